@@ -1,0 +1,1 @@
+"""Where blocks of samples run: threads, devices or a cluster, with checkpoints."""

@@ -1,0 +1,1 @@
+"""The grid, its operating point, and the checks on both."""

@@ -1,0 +1,113 @@
+"""The part of a power system that a study leaves fixed."""
+
+import dataclasses
+import hashlib
+from functools import cached_property
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pflow_jax.errors import InputError
+from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable, GenTable, Ints
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    """A case as it was read: its topology, limits and ratings, and the values stored in the file.
+
+    To JAX a grid is static, so it can be closed over or passed through any transformation. Grids with
+    equal tables are equal, and share their compiled code.
+    """
+
+    name: str
+    base_mva: float
+    bus: BusTable
+    gen: GenTable
+    branch: BranchTable
+    dcline: DcLineTable = dataclasses.field(default_factory=DcLineTable.empty)
+    warnings: tuple[str, ...] = ()
+    """What the reader approximated or left out."""
+
+    @property
+    def bus_ids(self) -> Ints:
+        """The file's bus numbers."""
+        return self.bus.id
+
+    @property
+    def n_bus(self) -> int:
+        return len(self.bus)
+
+    @property
+    def n_gen(self) -> int:
+        return len(self.gen)
+
+    @property
+    def n_branch(self) -> int:
+        return len(self.branch)
+
+    def bus_index(self, ids: ArrayLike) -> Ints:
+        """Return where the buses with these numbers stand in every per-bus array."""
+        ids = np.asarray(ids)
+        slots = np.searchsorted(self.bus.id, ids, sorter=self._by_id).clip(max=self.n_bus - 1)
+        index = self._by_id[slots]
+        if (unknown := ids[self.bus.id[index] != ids]).size:
+            raise InputError(self.name, [f"there is no bus {number}" for number in np.unique(unknown)])
+        return index
+
+    @cached_property
+    def gen_bus(self) -> Ints:
+        """The index of each generator's bus."""
+        return self.bus_index(self.gen.bus)
+
+    @cached_property
+    def branch_from(self) -> Ints:
+        """The index of each branch's from bus."""
+        return self.bus_index(self.branch.from_bus)
+
+    @cached_property
+    def branch_to(self) -> Ints:
+        """The index of each branch's to bus."""
+        return self.bus_index(self.branch.to_bus)
+
+    @cached_property
+    def bus_node(self) -> Ints:
+        """The electrical node of each bus, from 0. Only buses that a closed switch ties share one."""
+        tied = np.flatnonzero(self.bus.merged_into >= 0)
+        ends = (tied, self.bus_index(self.bus.merged_into[tied]))
+        ties = sparse.coo_array((np.ones(len(tied)), ends), shape=(self.n_bus, self.n_bus))
+        return csgraph.connected_components(ties, directed=False)[1].astype(np.int64)
+
+    @property
+    def n_node(self) -> int:
+        return int(self.bus_node.max()) + 1
+
+    @cached_property
+    def slack_buses(self) -> Ints:
+        """The indices of the buses that the file marks as slack."""
+        return np.flatnonzero(self.bus.type == BusType.SLACK)
+
+    @cached_property
+    def _by_id(self) -> Ints:
+        return np.argsort(self.bus.id)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(repr((self.name, self.base_mva, self.warnings)).encode())
+        for table in (self.bus, self.gen, self.branch, self.dcline):
+            digest.update(str(len(table)).encode())
+            for values in table.columns().values():
+                digest.update(values.tobytes())
+        return digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return f"Grid({self.name!r}: {self.n_bus} buses, {self.n_gen} generators, {self.n_branch} branches)"

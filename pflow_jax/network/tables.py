@@ -1,0 +1,161 @@
+"""The tables that every reader fills: one row per element, in the file's order and bus numbers."""
+
+import dataclasses
+import enum
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Names = NDArray[np.str_]
+
+
+class BusType(enum.IntEnum):
+    """A bus's role, with MATPOWER's codes."""
+
+    PQ = 1
+    PV = 2
+    SLACK = 3
+    ISOLATED = 4
+
+
+def column(dtype: Any, default: object = None) -> Any:
+    """Declare a column of a `Table`. One with no default must be given."""
+    return dataclasses.field(metadata={"dtype": dtype, "default": default})
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """Read-only columns of one length."""
+
+    line: Ints = column(np.int64, 0)
+    """Where the row stands in its file, for messages; 0 if it has no line."""
+
+    @classmethod
+    def of(cls, **columns: ArrayLike) -> Self:
+        """Build a table. Scalars are repeated, and omitted columns take their defaults."""
+        fields = {field.name: field.metadata for field in dataclasses.fields(cls)}
+        if unknown := columns.keys() - fields.keys():
+            raise TypeError(f"{cls.__name__} has no column {', '.join(sorted(unknown))}")
+        rows = np.broadcast_shapes(*(np.shape(values) for values in columns.values())) or (1,)
+        filled = {}
+        for name, spec in fields.items():
+            values = columns.get(name, spec["default"])
+            if values is None:
+                raise TypeError(f"{cls.__name__} needs the column {name}")
+            filled[name] = np.broadcast_to(np.array(values, dtype=spec["dtype"]), rows)
+        return cls(**filled)
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls.of(**{field.name: [] for field in dataclasses.fields(cls)})
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def replace(self, **columns: ArrayLike) -> Self:
+        return self.of(**(self.columns() | columns))
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BusTable(Table):
+    """Buses, with their loads and shunts at 1 pu.
+
+    A load draws `load × (1 - i - z + i V + z V²)`, where i and z are its current and impedance shares.
+    """
+
+    id: Ints = column(np.int64)
+    type: Ints = column(np.int64, BusType.PQ)
+    name: Names = column(np.str_, "")
+    load_p_mw: Floats = column(np.float64, 0.0)
+    load_q_mvar: Floats = column(np.float64, 0.0)
+    load_p_current_share: Floats = column(np.float64, 0.0)
+    load_p_impedance_share: Floats = column(np.float64, 0.0)
+    load_q_current_share: Floats = column(np.float64, 0.0)
+    load_q_impedance_share: Floats = column(np.float64, 0.0)
+    shunt_g_mw: Floats = column(np.float64, 0.0)
+    """Drawn from the bus."""
+    shunt_b_mvar: Floats = column(np.float64, 0.0)
+    """Injected into the bus: positive for a capacitor."""
+    vm_pu: Floats = column(np.float64, 1.0)
+    va_deg: Floats = column(np.float64, 0.0)
+    vm_min_pu: Floats = column(np.float64, 0.9)
+    vm_max_pu: Floats = column(np.float64, 1.1)
+    base_kv: Floats = column(np.float64, 0.0)
+    area: Ints = column(np.int64, 1)
+    zone: Ints = column(np.int64, 1)
+    merged_into: Ints = column(np.int64, -1)
+    """The number of a bus that a closed switch ties this one to, or -1. Tied buses are one node."""
+    internal: Flags = column(np.bool_, False)
+    """Added by the reader, such as a transformer's star point. These rows follow the file's own."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GenTable(Table):
+    """Generators. One on a PV or slack bus holds `vm_pu`; one on a PQ bus injects `q_mvar`."""
+
+    bus: Ints = column(np.int64)
+    name: Names = column(np.str_, "")
+    on: Flags = column(np.bool_, True)
+    p_mw: Floats = column(np.float64, 0.0)
+    q_mvar: Floats = column(np.float64, 0.0)
+    vm_pu: Floats = column(np.float64, 1.0)
+    p_min_mw: Floats = column(np.float64, 0.0)
+    p_max_mw: Floats = column(np.float64, np.inf)
+    q_min_mvar: Floats = column(np.float64, -np.inf)
+    q_max_mvar: Floats = column(np.float64, np.inf)
+    participation: Floats = column(np.float64, 0.0)
+    """Weight in a distributed slack."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BranchTable(Table):
+    """Lines and transformers: an ideal `tap ∠ shift : 1` transformer at the from end, then a π section.
+
+    `g_pu + j b_pu` is the π section's whole shunt, half at each side. The `*_from_pu` and `*_to_pu`
+    shunts stand at the buses, outside the transformer, and trip with the branch. A rating of 0 means none.
+    """
+
+    from_bus: Ints = column(np.int64)
+    to_bus: Ints = column(np.int64)
+    x_pu: Floats = column(np.float64)
+    name: Names = column(np.str_, "")
+    on: Flags = column(np.bool_, True)
+    r_pu: Floats = column(np.float64, 0.0)
+    b_pu: Floats = column(np.float64, 0.0)
+    g_pu: Floats = column(np.float64, 0.0)
+    g_from_pu: Floats = column(np.float64, 0.0)
+    b_from_pu: Floats = column(np.float64, 0.0)
+    g_to_pu: Floats = column(np.float64, 0.0)
+    b_to_pu: Floats = column(np.float64, 0.0)
+    tap: Floats = column(np.float64, 1.0)
+    shift_deg: Floats = column(np.float64, 0.0)
+    is_transformer: Flags = column(np.bool_, False)
+    tap_min: Floats = column(np.float64, 0.9)
+    tap_max: Floats = column(np.float64, 1.1)
+    rating_mva: Floats = column(np.float64, 0.0)
+    rating_long_mva: Floats = column(np.float64, 0.0)
+    rating_short_mva: Floats = column(np.float64, 0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DcLineTable(Table):
+    """DC lines as paired injections: `p_mw` leaves the from bus and arrives less its losses.
+
+    The losses are `loss_mw + loss_share × p_mw`. Reactive power is injected into each bus.
+    """
+
+    from_bus: Ints = column(np.int64)
+    to_bus: Ints = column(np.int64)
+    on: Flags = column(np.bool_, True)
+    p_mw: Floats = column(np.float64, 0.0)
+    loss_mw: Floats = column(np.float64, 0.0)
+    loss_share: Floats = column(np.float64, 0.0)
+    q_from_mvar: Floats = column(np.float64, 0.0)
+    q_to_mvar: Floats = column(np.float64, 0.0)
