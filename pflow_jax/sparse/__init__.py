@@ -1,0 +1,1 @@
+"""Sparse block matrices of one pattern, many at a time. Knows no power systems."""

@@ -1,0 +1,164 @@
+"""Lets `jax.vmap` reach a kernel that lays out its own batch, and cuts a batch into tiles."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from pflow_jax.sparse.native import call_native
+from pflow_jax.sparse.tape import read, write
+
+Outputs = TypeVar("Outputs")
+
+
+def call_batched(
+    kernel: Callable[..., Outputs], bundle: int, static: tuple[Any, ...], inputs: Any, like: Outputs
+) -> Outputs:
+    """Evaluate one scenario such that any `vmap` around the call ends up inside `kernel`.
+
+    `kernel(*static, inputs)` gets arrays with a leading axis of all the scenarios, or of 1 where they
+    share the value, and returns arrays with the full leading axis. `like` gives the shapes and types
+    of one scenario's outputs. With a `bundle` of 1 the kernel is compiled by `call_native`, whose rules
+    it must follow. The call has no derivative: put a `custom_jvp` around it.
+    """
+    leaves, in_tree = jax.tree.flatten(inputs)
+    out_leaves, out_tree = jax.tree.flatten(like)
+    outputs = _batched_p.bind(
+        *(jnp.asarray(leaf)[None] for leaf in leaves),
+        kernel=kernel,
+        bundle=bundle,
+        static=static,
+        in_tree=in_tree,
+        out_types=tuple((leaf.shape, jnp.dtype(leaf.dtype)) for leaf in out_leaves),
+    )
+    return out_tree.unflatten(output[0] for output in outputs)
+
+
+def count_scenarios(inputs: Any) -> int:
+    """Return the length of the leading axis, which the shared arrays have as 1."""
+    return jnp.broadcast_shapes(*(leaf.shape[:1] for leaf in jax.tree.leaves(inputs)))[0]
+
+
+def over_tiles(
+    solve_tile: Callable[[Any], Outputs],
+    inputs: Any,
+    outputs: Outputs,
+    pending: Array,
+    tile: int,
+    bundle: int,
+) -> Outputs:
+    """Gather the `pending` scenarios into tiles, and overwrite their `outputs` with `solve_tile`'s.
+
+    Outside, scenarios are on the first axis; `solve_tile` has them on the last, where every gather
+    moves whole rows. The last tile is filled up with copies of its last scenario.
+    """
+    queue, length = _queue(pending, bundle)
+
+    def solve_next(number: Array, outputs: Outputs) -> Outputs:
+        rows = queue[jnp.minimum(number * tile + jnp.arange(tile), length - 1)]
+        results = solve_tile(jax.tree.map(lambda x: _gather(x, rows), inputs))
+        if bundle > 1:
+            return jax.tree.map(lambda old, new: old.at[rows].set(jnp.moveaxis(new, -1, 0)), outputs, results)
+
+        def store(lane: Array, outputs: Outputs) -> Outputs:
+            row = read(rows, lane[None])
+            return jax.tree.map(lambda old, new: write(old, row, _lane(new, lane)[None]), outputs, results)
+
+        return lax.fori_loop(
+            np.uint32(0), jnp.minimum(length - number * tile, tile).astype(jnp.uint32), store, outputs
+        )
+
+    return lax.fori_loop(0, (length + tile - 1) // tile, solve_next, outputs)
+
+
+def _gather(x: Array, rows: Array) -> Array:
+    return jnp.moveaxis(x if len(x) == 1 else x.at[rows].get(mode="promise_in_bounds"), 0, -1)
+
+
+def _lane(x: Array, lane: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, lane, axis=-1, keepdims=False)
+
+
+def _queue(pending: Array, bundle: int) -> tuple[Array, Array]:
+    """Return the indices of the pending scenarios, followed by filler, and their number."""
+    if bundle > 1:
+        return jnp.flatnonzero(pending, size=len(pending)).astype(jnp.uint32), pending.sum()
+
+    def append(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        queue, length = state
+        return write(queue, length[None], row[None].astype(jnp.uint32)), length + pending[row]
+
+    return lax.fori_loop(0, len(pending), append, (jnp.zeros(len(pending), jnp.uint32), jnp.zeros((), int)))
+
+
+def map_tiles(
+    solve_tile: Callable[[Any], Outputs], inputs: Any, like: Outputs, tile: int, bundle: int
+) -> Outputs:
+    """Run `solve_tile` on every scenario. `like` is one scenario's outputs."""
+    scenarios = count_scenarios(inputs)
+    return over_tiles(solve_tile, inputs, blank(like, scenarios), jnp.ones(scenarios, bool), tile, bundle)
+
+
+def blank(like: Outputs, scenarios: int) -> Outputs:
+    return jax.tree.map(lambda leaf: jnp.zeros((scenarios, *leaf.shape), leaf.dtype), like)
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "bundle", "static", "in_tree", "out_types"))
+def _run(
+    *leaves: Array,
+    kernel: Callable[..., Any],
+    bundle: int,
+    static: tuple[Any, ...],
+    in_tree: Any,
+    out_types: Any,
+) -> list[Array]:
+    def flat_kernel(leaves: list[Array]) -> list[Array]:
+        return jax.tree.leaves(kernel(*static, in_tree.unflatten(leaves)))
+
+    if not count_scenarios(leaves):
+        return [jnp.zeros((0, *shape), dtype) for shape, dtype in out_types]
+    if bundle == 1:
+        return call_native(flat_kernel, list(leaves))
+    return flat_kernel(list(lax.optimization_barrier(leaves)))  # or XLA folds constant inputs, very slowly
+
+
+def _output_types(*leaves: Any, out_types: Any, **_: Any) -> list[Any]:
+    # Starting from a batched input's type keeps what `shard_map` knows about it.
+    scenarios = count_scenarios(leaves)
+    batched = next(leaf for leaf in leaves if leaf.shape[0] == scenarios)
+    sharding = batched.sharding.update(spec=jax.P())
+    return [
+        batched.update(shape=(scenarios, *shape), dtype=dtype, weak_type=False, sharding=sharding)
+        for shape, dtype in out_types
+    ]
+
+
+def _fold_new_axis(leaves: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+    """The batching rule: merge the mapped axis with the scenario axis, and leave shared inputs shared."""
+    stacked = [
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(leaves, axes, strict=True)
+    ]
+    outer, inner = jnp.broadcast_shapes(*(x.shape[:2] for x in stacked))
+
+    def fold(x: Array) -> Array:
+        if x.shape[:2] == (1, 1):
+            return x[0]
+        return jnp.broadcast_to(x, (outer, inner, *x.shape[2:])).reshape(outer * inner, *x.shape[2:])
+
+    outputs = _batched_p.bind(*map(fold, stacked), **params)
+    return [x.reshape(outer, inner, *x.shape[1:]) for x in outputs], [0] * len(outputs)
+
+
+# `jax.custom_batching.custom_vmap` would be shorter, but fails under grad-of-vmap and `hessian`.
+_batched_p = Primitive("pflow_jax_batched")
+_batched_p.multiple_results = True
+_batched_p.def_impl(_run)
+_batched_p.def_abstract_eval(_output_types)
+mlir.register_lowering(_batched_p, mlir.lower_fun(_run, multiple_results=True))
+batching.primitive_batchers[_batched_p] = _fold_new_axis
