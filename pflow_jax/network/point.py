@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -51,10 +52,15 @@ class OperatingPoint(eqx.Module):
 FIELDS = tuple(field.name for field in dataclasses.fields(OperatingPoint))
 
 
+@functools.lru_cache(maxsize=32)
 def stored_values(grid: Grid) -> OperatingPoint:
-    """Return the file's own operating point, as NumPy arrays. What touches an isolated bus is off."""
+    """Return the file's own operating point, as NumPy arrays.
+
+    What touches an isolated bus is off. Without participation factors, generators take part by capacity.
+    """
     bus, gen, branch, dcline = grid.bus, grid.gen, grid.branch, grid.dcline
     live = bus.type != BusType.ISOLATED
+    capacity_mw = np.where(np.isfinite(gen.p_max_mw), gen.p_max_mw, gen.p_mw).clip(min=0)
     values: dict[str, Any] = {
         "load_p_mw": bus.load_p_mw,
         "load_q_mvar": bus.load_q_mvar,
@@ -64,7 +70,7 @@ def stored_values(grid: Grid) -> OperatingPoint:
         "gen_q_mvar": gen.q_mvar,
         "gen_vm_pu": gen.vm_pu,
         "gen_on": gen.on & live[grid.gen_bus],
-        "gen_participation": gen.participation,
+        "gen_participation": gen.participation if gen.participation.any() else capacity_mw,
         "branch_on": branch.on & live[grid.branch_from] & live[grid.branch_to],
         "branch_r_pu": branch.r_pu,
         "branch_x_pu": branch.x_pu,
@@ -80,3 +86,52 @@ def stored_point(grid: Grid) -> OperatingPoint:
     """Return the file's own operating point, as JAX arrays."""
     require_x64()
     return jax.tree.map(jnp.asarray, stored_values(grid))
+
+
+def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> OperatingPoint:
+    """Return `point` with each field in its proper type, or raise if one has the wrong shape.
+
+    In a `batch`, a field may have one leading axis. NumPy arrays stay on the host.
+    """
+    stored, fields, faults = vars(stored_values(grid)), {}, []
+    for name in FIELDS:
+        value, like = getattr(point, name), stored[name]
+        value = value if isinstance(value, jax.Array) else np.asarray(value)
+        if value.shape[-1:] != like.shape or value.ndim > 1 + batch:
+            wanted = f"{like.shape} or (scenarios, {len(like)})" if batch else f"{like.shape}"
+            hint = "; use solve_batch or jax.vmap for many scenarios" if value.shape[1:] == like.shape else ""
+            faults.append(f"{name} has the shape {value.shape}, but {grid.name} needs {wanted}{hint}")
+        elif value.dtype.kind not in "biuf":
+            faults.append(f"{name} must hold real numbers, not {value.dtype}")
+        else:
+            strong = value.dtype == like.dtype and not getattr(value, "weak_type", False)
+            fields[name] = value if strong else value.astype(like.dtype)
+    if faults:
+        raise InputError("point", faults)
+    return OperatingPoint(**fields)
+
+
+def finite(grid: Grid, point: OperatingPoint) -> OperatingPoint:
+    """Put the file's values in place of NaN and infinity, which would spoil a whole batch's gradient."""
+    return jax.tree.map(
+        lambda x, stored: x if x.dtype == bool else jnp.where(jnp.isfinite(x), x, stored),
+        point,
+        stored_values(grid),
+    )
+
+
+def with_base(grid: Grid, point: OperatingPoint) -> Grid:
+    """Return a grid that stores `point` in place of the file's values.
+
+    Scenarios start from the stored point's solution and share its factors, so a batch is fastest on a
+    grid whose base lies in its middle. The new grid compiles afresh.
+    """
+    values = jax.device_get(checked(grid, point))
+    columns: dict[str, dict[str, Any]] = {"bus": {}, "gen": {}, "branch": {}, "dcline": {}}
+    for name in FIELDS:
+        table, _, column = name.partition("_")
+        table, column = (table, column) if table in columns else ("bus", name)
+        columns[table][column] = getattr(values, name)
+    return dataclasses.replace(
+        grid, **{table: getattr(grid, table).replace(**new) for table, new in columns.items()}
+    )

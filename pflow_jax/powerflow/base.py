@@ -1,0 +1,82 @@
+"""The base case: the solution of the stored point, which every scenario starts from."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pflow_jax.network.point import OperatingPoint, stored_values
+from pflow_jax.network.tables import Floats
+from pflow_jax.powerflow import steps
+from pflow_jax.powerflow.dc import dc_state
+from pflow_jax.powerflow.equations import build_equations
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.powerflow.newton import Base, rescue
+from pflow_jax.powerflow.options import Dc, Newton, Status
+from pflow_jax.powerflow.roles import assign_roles, roles_like
+from pflow_jax.powerflow.state import State, as_tile, roles_and_voltages, unsolved_states
+
+
+@functools.lru_cache(maxsize=32)
+def base_of(layout: Layout, solver: Newton) -> Base:
+    """Return the base case, or the file's voltages if it has no solution. Solved once per grid and solver."""
+
+    def compute() -> Base:
+        with jax.enable_x64(True):
+            point = stored_values(layout.grid)
+            from_file = _start(layout, np.deg2rad(layout.grid.bus.va_deg[layout.node_bus]))
+            base = _solve_base(layout, solver, from_file, point)
+            if not np.asarray(base.solved).item():
+                # Flat angles are too far off where transformers shift the phase; the DC angles are not.
+                angles = np.asarray(dc_state(layout, Dc(), point, True).v_imag)
+                base = _solve_base(layout, solver, _start(layout, angles), point)
+            # By way of the host, so that the arrays are tied to no device.
+            return jax.device_put(jax.device_get(base if np.asarray(base.solved).item() else from_file))
+
+    # A new thread is outside any transformation that the caller is in, so the result is concrete.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(compute).result()
+
+
+def _start(layout: Layout, angles: Floats) -> Base:
+    vm = layout.grid.bus.vm_pu[layout.node_bus]
+    v = np.where(vm > 0, vm, 1.0) * np.stack([np.cos(angles), np.sin(angles)])
+    site = np.zeros(layout.n_site)
+    factors = np.zeros((layout.pattern.n_factor_slots, 2, 2), np.float32)
+    return as_tile(
+        Base._make((v.T, site, site.astype(np.int8), roles_like(layout), factors, np.array(False)))
+    )
+
+
+# This runs once, so optimising it would take longer than running it.
+@functools.partial(jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0})
+def _solve_base(layout: Layout, solver: Newton, start: Base, point: OperatingPoint) -> Base:
+    return layout.call_batched(_solve_and_factor, (solver,), (start, point), start)
+
+
+def _solve_and_factor(layout: Layout, solver: Newton, inputs: tuple[Base, OperatingPoint]) -> Base:
+    start, point = jax.tree.map(lambda x: x[0], inputs)
+    point = as_tile(point)
+
+    def attempt(tried: tuple[Array, State]) -> tuple[Array, State]:
+        return tried[0] + 1, rescue(layout, solver, start, 1, tried[0] > 0, point)
+
+    def failed(tried: tuple[Array, State]) -> Array:
+        return (tried[0] < 2) & (tried[1].status[0] != Status.CONVERGED.value)
+
+    untried = jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -1), unsolved_states(layout, solver, jnp.ones(1, bool))
+    )
+    state = lax.while_loop(failed, attempt, (jnp.array(0), untried))[1]
+    roles, v = roles_and_voltages(state)
+    v = jnp.where(roles.energized[:, None], v, start.v)
+    roles = assign_roles(layout, point.gen_on, point.branch_on, solver.distributed_slack)
+    imbalance = start.imbalance if state.imbalance is None else state.imbalance
+    system = steps.build_system(layout, build_equations(layout, point), roles, state.at_limit, None)
+    # Float32 factors only set how fast the float64 mismatch falls, and halve the memory traffic.
+    factors = steps.factor_at(system, steps.evaluate(system, v, imbalance, jnp.float64)).astype(jnp.float32)
+    base = Base(v, imbalance, state.at_limit, roles, factors, state.status == Status.CONVERGED.value)
+    return jax.tree.map(lambda x: x[None], base)

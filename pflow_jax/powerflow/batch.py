@@ -1,0 +1,139 @@
+"""Solves a batch of any size, in chunks, on every core and device."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from pflow_jax.errors import InputError
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import FIELDS, OperatingPoint, checked
+from pflow_jax.powerflow.layout import layout_of
+from pflow_jax.powerflow.options import Newton, Solver
+from pflow_jax.powerflow.solution import Solution
+from pflow_jax.powerflow.solve import solve
+from pflow_jax.powerflow.state import State
+from pflow_jax.precision import require_x64
+from pflow_jax.sparse.tuning import available_threads
+
+# A chunk is long enough to hide the cost of a call and to gather stragglers, and short enough for the cache.
+_NODE_VALUES_PER_CHUNK = 100_000
+_MOST_SHORT_CHUNKS = 8
+_ALIGNMENT_BYTES = 64
+
+
+def solve_batch(
+    grid: Grid,
+    point: OperatingPoint,
+    solver: Solver | None = None,
+    *,
+    keep: Callable[[Solution], Any] | None = None,
+    threads: int | None = None,
+) -> Any:
+    """Solve many scenarios: a field of `point` with a leading axis varies, and the others are shared.
+
+    Returns a `Solution` with that leading axis. Given `keep`, a JAX function of one scenario's solution,
+    returns only what that gives for each scenario, so that the voltages are never all in memory.
+    """
+    require_x64()
+    point, solver = checked(grid, point, batch=True), Newton() if solver is None else solver
+    varied = {name: getattr(point, name) for name in FIELDS if getattr(point, name).ndim == 2}
+    lengths = {name: len(values) for name, values in varied.items()}
+    if len(set(lengths.values())) != 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items()) or "none has one"
+        raise InputError(
+            "point", f"the fields that vary need one leading axis of the same length, but {found}"
+        )
+    scenarios, shared = max(lengths.values()), point.replace(**dict.fromkeys(varied))
+
+    if not scenarios or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(point)):
+        return _solve_chunk(grid, solver, keep or _whole, shared, varied, np.ones(scenarios, bool))
+    kept = _solve_in_chunks(
+        grid, solver, keep or _state_only, shared, jax.tree.map(np.asarray, varied), threads
+    )
+    if keep is not None:
+        return jax.device_put(kept, may_alias=True)
+    repeated = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), (scenarios, x.shape[-1])), point)
+    return Solution(layout_of(grid), solver, kept, repeated)
+
+
+def _whole(solution: Solution) -> Solution:
+    return solution
+
+
+def _state_only(solution: Solution) -> State:
+    return solution._state
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve_chunk(
+    grid: Grid,
+    solver: Solver,
+    keep: Callable[[Solution], Any],
+    shared: OperatingPoint,
+    varied: Any,
+    wanted: Any,
+) -> Any:
+    def solve_one(values: dict[str, Any], wanted: Any) -> Any:
+        return keep(solve(grid, dataclasses.replace(shared, **values), solver, where=wanted))
+
+    return jax.vmap(solve_one)(varied, wanted)
+
+
+def _solve_in_chunks(
+    grid: Grid,
+    solver: Solver,
+    keep: Callable[[Solution], Any],
+    shared: OperatingPoint,
+    varied: dict[str, NDArray[Any]],
+    threads: int | None,
+) -> Any:
+    scenarios, devices = len(next(iter(varied.values()))), jax.local_devices()
+    threads = threads or max(available_threads(), len(devices))
+    chunk = _chunk_size(grid, scenarios)
+    shared_on = [shared] if len(devices) == 1 else [jax.device_put(shared, device) for device in devices]
+    results, allocating = [], threading.Lock()
+
+    def solve_from(start: int) -> None:
+        size = min(chunk, scenarios - start)
+        rows = (
+            slice(start, start + size)
+            if size == chunk
+            else np.arange(start, start + chunk).clip(max=scenarios - 1)
+        )
+        values, wanted = {name: x[rows] for name, x in varied.items()}, np.arange(chunk) < size
+        with jax.enable_x64(True):
+            kept = _solve_chunk(grid, solver, keep, shared_on[start // chunk % len(devices)], values, wanted)
+        with allocating:
+            if not results:
+                results.append(
+                    jax.tree.map(lambda x: _aligned_empty((scenarios, *x.shape[1:]), x.dtype), kept)
+                )
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(kept), strict=True):
+            whole[start : start + size] = np.asarray(part)[:size]
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(solve_from, range(0, scenarios, chunk)))
+    return results[0]
+
+
+def _chunk_size(grid: Grid, scenarios: int) -> int:
+    """Return one of two sizes per grid, so that batches of other lengths reuse the compiled code."""
+    layout = layout_of(grid)
+    tile = layout.tile_for(layout.tuning.tile)
+    long = tile * max(1, _NODE_VALUES_PER_CHUNK // (tile * grid.n_node))
+    return long if scenarios > min(long, _MOST_SHORT_CHUNKS * tile) else tile
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+    """Allocate an array that JAX can adopt without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
+    offset = -raw.ctypes.data % _ALIGNMENT_BYTES
+    return raw[offset : offset + size].view(dtype).reshape(shape)

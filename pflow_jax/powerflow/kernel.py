@@ -1,0 +1,79 @@
+"""The batched AC solve: shared factors first, then the stragglers in tiles of their own."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pflow_jax.network.point import OperatingPoint, stored_values
+from pflow_jax.network.tables import Flags
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.powerflow.newton import Base, rescue, solve_with_own_factors, solve_with_shared_factors
+from pflow_jax.powerflow.options import Newton, Status
+from pflow_jax.powerflow.roles import any_gen
+from pflow_jax.powerflow.state import State, state_like, unsolved_states
+from pflow_jax.sparse.batching import count_scenarios, over_tiles
+
+
+def solve_state(layout: Layout, solver: Newton, base: Base, point: OperatingPoint, wanted: Array) -> State:
+    """Solve one scenario, such that `vmap` batches the call. It has no derivative."""
+    return layout.call_batched(_solve_scenarios, (solver,), (base, point, wanted), state_like(layout, solver))
+
+
+def _solve_scenarios(layout: Layout, solver: Newton, inputs: tuple[Base, OperatingPoint, Array]) -> State:
+    base, points = jax.tree.map(lambda x: x[0], inputs[0]), inputs[1]
+    scenarios = count_scenarios(inputs)
+    tile = layout.tile_for(scenarios)
+    own_tile, rescue_tile = layout.tuning.narrower_tiles(tile)
+    stored = stored_values(layout.grid)
+
+    def run(
+        method: Callable[..., State],
+        states: State,
+        pending: Array,
+        inputs: OperatingPoint,
+        tile: int,
+        *extra: Array,
+    ) -> State:
+        solve_tile = functools.partial(method, layout, solver, base, tile, *extra)
+        return over_tiles(
+            solve_tile, inputs, states, pending & (states.status != Status.CONVERGED), tile, layout.bundle
+        )
+
+    wanted = jnp.broadcast_to(inputs[2], scenarios)
+    states, usable = unsolved_states(layout, solver, wanted), wanted & _has_impedances(points)
+
+    # A scenario's route follows from its own values alone, never from the batch that it came in.
+    shares = usable & base.solved & _has_roles_of_base(layout, base, points)
+    intact = points.replace(branch_on=lax.optimization_barrier(jnp.asarray(stored.branch_on[None])))
+    states = run(solve_with_shared_factors, states, shares, intact, tile)
+    states = run(solve_with_own_factors, states, usable, points, own_tile)
+    return lax.fori_loop(
+        0, 2, lambda attempt, states: run(rescue, states, usable, points, rescue_tile, attempt > 0), states
+    )
+
+
+def _has_impedances(points: OperatingPoint) -> Array:
+    """Return which scenarios have no branch in service without an impedance."""
+    return ~(points.branch_on & (points.branch_r_pu == 0) & (points.branch_x_pu == 0)).any(axis=1)
+
+
+def _has_roles_of_base(layout: Layout, base: Base, points: OperatingPoint) -> Array:
+    """Return which scenarios are sure to have the base's roles, without a search for islands."""
+    stored = stored_values(layout.grid)
+    gen_on, stored_gen_on = points.gen_on.T, jnp.asarray(stored.gen_on[:, None])
+
+    def same_sites_run(kind: Flags) -> Array:
+        now, before = (any_gen(layout, on & kind[:, None]) for on in (gen_on, stored_gen_on))
+        return (now == before).all(axis=0)
+
+    # Away from a slack bus, every generator has a say in which bus is the reference.
+    led_by_slack = any_gen(layout, stored_gen_on & layout.gen_is_slack[:, None])[base.roles.island[:, 0]]
+    same_generation = jnp.where(
+        (led_by_slack & base.roles.energized[layout.site_node]).all(),
+        same_sites_run(layout.gen_regulates) & same_sites_run(layout.gen_is_slack),
+        (gen_on == stored_gen_on).all(axis=0),
+    )
+    return same_generation & (points.branch_on == stored.branch_on[None]).all(axis=1)

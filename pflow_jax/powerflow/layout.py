@@ -1,0 +1,170 @@
+"""The indices that the kernel needs, worked out once per grid on the host.
+
+A *node* is a bus, or several that closed switches tie together. A *site* is a node with generators.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import BusType, Flags, Floats, Ints
+from pflow_jax.sparse import batching
+from pflow_jax.sparse.batching import Outputs
+from pflow_jax.sparse.pattern import Pattern, analyse
+from pflow_jax.sparse.tape import Tape, add, combine_rows, raise_to, record
+from pflow_jax.sparse.tuning import Tuning
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A grid as the kernel sees it. Get one from `layout_of`, which keeps the work done for it."""
+
+    grid: Grid
+    tuning: Tuning
+    in_kernel: bool = False
+    """Whether sums may be played as tapes, which are fast in a kernel but have no derivative."""
+
+    @functools.cached_property
+    def kernel(self) -> "Layout":
+        """The twin to use inside `call_batched`."""
+        return dataclasses.replace(self, in_kernel=True)
+
+    @property
+    def bundle(self) -> int:
+        return self.tuning.bundle
+
+    def call_batched(
+        self, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any, like: Outputs
+    ) -> Outputs:
+        """Evaluate `kernel(layout, *static, inputs)` for one scenario, such that `vmap` batches it."""
+        return batching.call_batched(kernel, self.bundle, (self.kernel, *static), inputs, like)
+
+    def map_tiles(self, solve_tile: Callable[[Any], Outputs], inputs: Any, like: Outputs) -> Outputs:
+        """Inside a kernel, run `solve_tile` on every scenario. `like` is one scenario's outputs."""
+        tile = self.tuning.narrower_tiles(self.tile_for(batching.count_scenarios(inputs)))[0]
+        return batching.map_tiles(solve_tile, inputs, like, tile, self.bundle)
+
+    @functools.cached_property
+    def branch_nodes(self) -> tuple[Ints, Ints]:
+        return self.grid.bus_node[self.grid.branch_from], self.grid.bus_node[self.grid.branch_to]
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        """One pattern for all scenarios: it has every branch, and an outage is a zero admittance."""
+        if self.in_kernel:
+            return _cached_layout(self.grid, self.tuning).pattern
+        return analyse(self.grid.n_node, *self.branch_nodes, self.bundle)
+
+    @functools.cached_property
+    def branch_slots(self) -> Ints:
+        """The slots of all from-from admittances, then the from-to, to-from and to-to ones."""
+        f, t = self.branch_nodes
+        return self.pattern.slot(np.concatenate([f, f, t, t]), np.concatenate([f, t, f, t])).astype(np.int64)
+
+    @functools.cached_property
+    def spread(self) -> Tape:
+        """Steps `(node, branch, neighbour)` that carry a label to the middle of the grid and out again."""
+        f, t = self.branch_nodes
+        graph = sparse.coo_array((np.ones(len(f)), (f, t)), shape=(self.grid.n_node,) * 2)
+        hub = np.bincount(np.concatenate([f, t, [0]])).argmax()
+        depth = csgraph.shortest_path(graph, directed=False, unweighted=True, indices=hub)
+        depth = np.nan_to_num(depth, posinf=0).astype(np.int64)
+        near, far = np.where(depth[f] <= depth[t], [f, t], [t, f])
+        branch, deepest = np.arange(len(f)), int(depth.max())
+        steps = np.concatenate([np.column_stack([near, branch, far]), np.column_stack([far, branch, near])])
+        levels = np.concatenate([deepest - depth[near], deepest + depth[far]])
+        return record(steps, levels, 2 * deepest + 1, self.tuning.bundle)
+
+    @functools.cached_property
+    def node_bus(self) -> Ints:
+        """The bus whose stored voltage each node starts from: its slack, if it has one."""
+        slack_first = np.argsort(self.grid.bus.type != BusType.SLACK, kind="stable")
+        return slack_first[np.unique(self.grid.bus_node[slack_first], return_index=True)[1]]
+
+    @functools.cached_property
+    def site_node(self) -> Ints:
+        """Sites are in the order of their first generators."""
+        nodes = self.grid.bus_node[self.grid.gen_bus]
+        return nodes[np.sort(np.unique(nodes, return_index=True)[1])]
+
+    @property
+    def n_site(self) -> int:
+        return len(self.site_node)
+
+    @functools.cached_property
+    def node_site(self) -> Ints:
+        """Each node's site, or `n_site` if it has no generator."""
+        sites = np.full(self.grid.n_node, self.n_site)
+        sites[self.site_node] = np.arange(self.n_site)
+        return sites
+
+    @functools.cached_property
+    def gen_site(self) -> Ints:
+        return self.node_site[self.grid.bus_node[self.grid.gen_bus]]
+
+    @functools.cached_property
+    def gen_is_slack(self) -> Flags:
+        return self.grid.bus.type[self.grid.gen_bus] == BusType.SLACK
+
+    @functools.cached_property
+    def gen_regulates(self) -> Flags:
+        return self.gen_is_slack | (self.grid.bus.type[self.grid.gen_bus] == BusType.PV)
+
+    @functools.cached_property
+    def load_shares(self) -> tuple[Floats, Floats] | None:
+        """The loads' current and impedance shares as `[bus, 2, 1]`, or None if all are constant power."""
+        bus = self.grid.bus
+        current = np.stack([bus.load_p_current_share, bus.load_q_current_share], axis=1)[..., None]
+        impedance = np.stack([bus.load_p_impedance_share, bus.load_q_impedance_share], axis=1)[..., None]
+        return (current, impedance) if current.any() or impedance.any() else None
+
+    def tile_for(self, scenarios: int) -> int:
+        """Return how many scenarios to solve together, within the memory budget."""
+        doubles = 4 * self.pattern.n_factor_slots + 12 * self.pattern.n_slots + 16 * self.grid.n_node
+        return self.tuning.tile_for(scenarios, 8 * doubles)
+
+    def sum_rows(self, x: Array, into: Ints, n: int) -> Array:
+        """Return `n` rows, each the sum of the rows of `x` that `into` sends there."""
+        return (
+            combine_rows(self.bundle, add, x, into, n) if self.in_kernel else jax.ops.segment_sum(x, into, n)
+        )
+
+    def sum_to_nodes(self, per_bus: Array) -> Array:
+        if self.grid.n_node == self.grid.n_bus:
+            return per_bus
+        return self.sum_rows(per_bus, self.grid.bus_node, self.grid.n_node)
+
+    def sum_to_sites(self, per_gen: Array) -> Array:
+        if np.array_equal(self.gen_site, np.arange(self.n_site)):
+            return per_gen
+        return self.sum_rows(per_gen, self.gen_site, self.n_site)
+
+    def max_to_sites(self, per_gen: Array) -> Array:
+        """Return the largest of each site's values, none of which may be negative."""
+        if self.in_kernel:
+            return combine_rows(self.bundle, raise_to, per_gen, self.gen_site, self.n_site)
+        return jax.ops.segment_max(per_gen, self.gen_site, self.n_site)
+
+    def sites_to_nodes(self, per_site: Array) -> Array:
+        """Return each site's value at its node, and zero at the other nodes."""
+        has_site = (self.node_site < self.n_site).reshape(-1, *[1] * (per_site.ndim - 1))
+        return jnp.where(
+            has_site, per_site[self.node_site.clip(max=self.n_site - 1)], jnp.zeros((), per_site.dtype)
+        )
+
+
+def layout_of(grid: Grid) -> Layout:
+    return _cached_layout(grid, Tuning.for_backend())
+
+
+_cached_layout = functools.lru_cache(maxsize=32)(Layout)

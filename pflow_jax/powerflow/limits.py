@@ -1,0 +1,42 @@
+"""Reactive limits: when a site gives up its voltage, and when it takes it back."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pflow_jax.powerflow.equations import Equations
+from pflow_jax.powerflow.roles import Roles
+from pflow_jax.sparse.tape import reduce_rows
+
+# Releasing many sites at once can cycle. After this many rounds only the furthest off is released.
+_ROUNDS_RELEASING_ALL = 12
+MOST_ROUNDS = 60
+
+
+def limited_q(equations: Equations, at_limit: Array) -> Array:
+    """Return the reactive output of the sites at a limit (`at_limit` is +1 or -1), and 0 for the others."""
+    return jnp.where(at_limit > 0, equations.q_max, jnp.where(at_limit < 0, equations.q_min, 0))
+
+
+def next_limits(
+    bundle: int,
+    equations: Equations,
+    roles: Roles,
+    at_limit: Array,
+    q: Array,
+    vm: Array,
+    slack: float,
+    rounds: Array | int,
+) -> Array:
+    """Return which limits should bind, given each site's reactive output and voltage.
+
+    Nothing changes exactly when the complementarity conditions hold to within `slack`: a site is within
+    its limits at its set point, or at its upper limit below it, or at its lower limit above it. Sites
+    are released only once no other has to be limited. A reference has no limit.
+    """
+    holding = roles.regulated & ~roles.reference & (at_limit == 0)
+    over, under = holding & (q > equations.q_max + slack), holding & (q < equations.q_min - slack)
+    overshoot = at_limit * (vm - equations.setpoint)
+    furthest = overshoot == reduce_rows(bundle, jnp.maximum, jnp.positive, overshoot)[None]
+    chosen = jnp.atleast_2d(jnp.asarray(rounds) < _ROUNDS_RELEASING_ALL) | furthest
+    release = (overshoot > slack) & chosen & ~(over | under).any(axis=0, keepdims=True)
+    return jnp.where(over, 1, jnp.where(under, -1, jnp.where(release, 0, at_limit))).astype(at_limit.dtype)

@@ -1,0 +1,69 @@
+"""The solvers that a caller can choose, and how a solve can end."""
+
+import dataclasses
+import enum
+import math
+import numbers
+
+from pflow_jax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    """AC power flow by Newton-Raphson."""
+
+    tol: float = 1e-8
+    """The largest mismatch accepted at any bus, in per unit."""
+    max_steps: int = 20
+    """Steps allowed from each start, and after each change of the reactive limits that bind."""
+    q_limits: bool = False
+    """Let a bus give up its voltage when its generators reach their summed reactive limit."""
+    distributed_slack: bool = False
+    """Share each island's imbalance by `gen_participation`, instead of leaving it to the slack."""
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < math.inf):
+            raise InputError("Newton", f"tol must be a number above 0, not {self.tol!r}")
+        if not (isinstance(self.max_steps, numbers.Integral) and self.max_steps >= 1):
+            raise InputError("Newton", f"max_steps must be a whole number from 1, not {self.max_steps!r}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Dc:
+    """DC power flow as in MATPOWER: no losses, voltages of 1 pu, and susceptances 1 / (x · tap)."""
+
+    distributed_slack: bool = False
+    """Share each island's imbalance by `gen_participation`, instead of leaving it to the slack."""
+
+
+Solver = Newton | Dc
+
+
+class Status(enum.IntEnum):
+    """How a scenario's solve ended. A failure does not prove that there is no solution."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    SINGULAR = 3
+    NONFINITE = 4
+    LIMITS_CYCLE = 5
+    NO_GENERATION = 6
+    SKIPPED = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "the power flow converged",
+    Status.MAX_STEPS: "the mismatch was still falling at the last step; raise max_steps or tol",
+    Status.STALLED: "the mismatch stopped falling; the load is probably beyond what the grid can carry",
+    Status.SINGULAR: "the Jacobian is singular; look for impedances that cancel or set points of 0",
+    Status.NONFINITE: "an input is NaN or infinite, or a branch in service has no impedance",
+    Status.LIMITS_CYCLE: "no set of reactive limits holds; the grid is probably past a limit-induced collapse",
+    Status.NO_GENERATION: "no generator is in service, so all load is lost",
+    Status.SKIPPED: "the caller did not ask for this scenario",
+}

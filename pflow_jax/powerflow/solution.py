@@ -1,0 +1,182 @@
+"""A solved power flow in the user's units and order. What derives from the voltages is computed on demand."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pflow_jax.network.admittance import branch_admittance, dc_susceptance
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import OperatingPoint, finite
+from pflow_jax.network.tables import BusType
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.powerflow.options import Dc, Newton, Solver, Status
+from pflow_jax.powerflow.sharing import share_active, share_reactive
+from pflow_jax.powerflow.state import SiteRole, State
+
+
+def _derived(compute: Callable[[Any], Array]) -> Array:
+    """Make a property of a function of one scenario. It is compiled, and mapped over any leading axes."""
+
+    @functools.partial(jax.jit, static_argnums=(1, 2))
+    def mapped(leaves: list[Array], tree: Any, n_axes: tuple[int, ...]) -> Array:
+        def function(*leaves: Array) -> Array:
+            return compute(tree.unflatten(leaves))
+
+        for depth in range(max(n_axes)):
+            function = jax.vmap(function, in_axes=tuple(0 if n > depth else None for n in n_axes))
+        return function(*leaves)
+
+    @functools.wraps(compute)
+    def getter(solution: "Solution") -> Array:
+        leaves, tree = jax.tree.flatten(solution)
+        batch = solution._state.status.ndim
+        # A field that a batch shares is stored as a view that repeats one row: compute with that row.
+        shared = [
+            batch == 1 and isinstance(x, np.ndarray) and x.ndim == 2 and x.strides[0] == 0 and len(x) > 1
+            for x in leaves
+        ]
+        leaves = [x[0] if is_shared else x for x, is_shared in zip(leaves, shared, strict=True)]
+        return mapped(leaves, tree, tuple(0 if is_shared else batch for is_shared in shared))
+
+    return property(getter)  # type: ignore[return-value]
+
+
+class Solution(eqx.Module):
+    """Voltages, flows and outputs, with a leading axis for a batch.
+
+    Check `converged` first. An unsolved scenario holds its last finite guess, or zeros, with a
+    derivative of zero. Flows are signed, into the branch. Dead buses have a voltage of 0.
+    """
+
+    _layout: Layout
+    _solver: Solver = eqx.field(static=True)
+    _state: State
+    _point: OperatingPoint
+
+    @property
+    def grid(self) -> Grid:
+        return self._layout.grid
+
+    @property
+    def status(self) -> Array:
+        """A `Status` per scenario, as an integer."""
+        return jnp.asarray(self._state.status)
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def mismatch_pu(self) -> Array:
+        """The largest mismatch at the returned voltages."""
+        return jnp.asarray(self._state.mismatch)
+
+    @_derived
+    def energized(self) -> Array:
+        """Per bus: whether its island has generation."""
+        return self._at_buses((self._state.v_real != 0) | (self._state.v_imag != 0))
+
+    @_derived
+    def vm_pu(self) -> Array:
+        if isinstance(self._solver, Dc):
+            return self._at_buses(self._state.v_real)
+        return self._at_buses(_magnitude(self._state.v_real, self._state.v_imag))
+
+    @_derived
+    def va_deg(self) -> Array:
+        if isinstance(self._solver, Dc):
+            return jnp.rad2deg(self._at_buses(self._state.v_imag))
+        real = jnp.where(self.energized, self._at_buses(self._state.v_real), 1)
+        return jnp.rad2deg(jnp.arctan2(self._at_buses(self._state.v_imag), real))
+
+    @_derived
+    def p_from_mw(self) -> Array:
+        return self._flows()[0].real
+
+    @_derived
+    def q_from_mvar(self) -> Array:
+        return self._flows()[0].imag
+
+    @_derived
+    def p_to_mw(self) -> Array:
+        return self._flows()[1].real
+
+    @_derived
+    def q_to_mvar(self) -> Array:
+        return self._flows()[1].imag
+
+    @_derived
+    def flow_mva(self) -> Array:
+        """Per branch: the apparent power at its more heavily loaded end."""
+        return jnp.maximum(*(_magnitude(s.real, s.imag) for s in self._flows()))
+
+    @_derived
+    def loss_mw(self) -> Array:
+        """The active losses of all branches."""
+        return jnp.add(*self._flows()).real.sum()
+
+    @_derived
+    def gen_p_mw(self) -> Array:
+        point, distributed = finite(self.grid, self._point), self._solver.distributed_slack
+        extra = share_active(self._layout, point, self._state.balance_p * self.grid.base_mva, distributed)
+        return jnp.where(self._running(), point.gen_p_mw + extra, 0)
+
+    @_derived
+    def gen_q_mvar(self) -> Array:
+        point = finite(self.grid, self._point)
+        q = share_reactive(self._layout, point, self._state.balance_q * self.grid.base_mva)
+        return jnp.where(self._running() & isinstance(self._solver, Newton), q, 0)
+
+    @_derived
+    def slack_p_mw(self) -> Array:
+        """The output of all generators at the reference buses."""
+        return jnp.where(self._state.has(SiteRole.REFERENCE)[self._layout.gen_site], self.gen_p_mw, 0).sum()
+
+    @_derived
+    def gen_at_q_limit(self) -> Array:
+        """Per generator: +1 or -1 where its bus is at its upper or lower reactive limit, otherwise 0."""
+        regulating = self._running() & self._layout.gen_regulates
+        return jnp.where(regulating, self._state.at_limit[self._layout.gen_site], 0)
+
+    @_derived
+    def lost_load_mw(self) -> Array:
+        """The load of the dead buses, apart from those that the file marks as isolated."""
+        lost = ~self.energized & (self.grid.bus.type != BusType.ISOLATED)
+        return jnp.where(lost, finite(self.grid, self._point).load_p_mw.clip(min=0), 0).sum()
+
+    @_derived
+    def n_islands(self) -> Array:
+        """The number of islands that are alive."""
+        return self._state.has(SiteRole.LEADS_ISLAND).sum()
+
+    def _at_buses(self, per_node: Array) -> Array:
+        return per_node if self.grid.n_node == self.grid.n_bus else per_node[self.grid.bus_node]
+
+    def _running(self) -> Array:
+        return self._point.gen_on & self.energized[self.grid.gen_bus]
+
+    def _flows(self) -> tuple[Array, Array]:
+        point, (f, t) = finite(self.grid, self._point), self._layout.branch_nodes
+        real, imag = self._state.v_real, self._state.v_imag
+        if isinstance(self._solver, Dc):
+            p = real[f] * dc_susceptance(point) * (imag[f] - imag[t] - jnp.deg2rad(point.branch_shift_deg))
+            return p * self.grid.base_mva + 0j, -p * self.grid.base_mva + 0j
+        y, v = branch_admittance(self.grid, point), jax.lax.complex(real, imag)
+        at_from, at_to = v[f] * (y.ff * v[f] + y.ft * v[t]).conj(), v[t] * (y.tf * v[f] + y.tt * v[t]).conj()
+        scale = jnp.where(point.branch_on, self.grid.base_mva, 0)
+        return at_from * scale, at_to * scale
+
+    def __repr__(self) -> str:
+        return f"Solution({self.grid!r}, status={self.status})"
+
+
+def _magnitude(real: Array, imag: Array) -> Array:
+    """The absolute value, with a derivative of zero, not NaN, at zero."""
+    square = real**2 + imag**2
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

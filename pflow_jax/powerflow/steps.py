@@ -1,0 +1,174 @@
+"""Newton steps on a tile, with factors that are kept for as long as they make the mismatch fall quickly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float
+
+from pflow_jax.powerflow import phasors
+from pflow_jax.powerflow.equations import Equations, NodePairs, PerSite, currents, jacobian, scheduled
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.powerflow.limits import limited_q
+from pflow_jax.powerflow.roles import Roles, free_unknowns
+from pflow_jax.powerflow.state import widen
+from pflow_jax.sparse import lu
+from pflow_jax.sparse.tape import reduce_rows
+
+
+class System(NamedTuple):
+    """The square system of one choice of roles and limits."""
+
+    layout: Layout
+    equations: Equations
+    """With the output of the sites at a limit added to the injections."""
+    roles: Roles
+    free: Bool[Array, "node 2 #scenario"]
+    weights: PerSite | None
+    """Of a distributed slack."""
+
+
+class Iterate(NamedTuple):
+    """A guess, and how far it is from a solution."""
+
+    v: NodePairs
+    imbalance: PerSite
+    """The power that a distributed slack shares out in the site's island."""
+    current: NodePairs
+    residual: NodePairs
+    """The power to spare where it must balance, in the precision of the factors."""
+    mismatch: Float[Array, " scenario"]
+
+
+def build_system(
+    layout: Layout, equations: Equations, roles: Roles, at_limit: Array | None, weights: PerSite | None
+) -> System:
+    """`at_limit` is +1 or -1 for each site at a reactive limit, or None if limits are off."""
+    if at_limit is not None:
+        q = layout.sites_to_nodes(limited_q(equations, at_limit))
+        equations = equations._replace(injection=equations.injection + phasors.pair(jnp.zeros_like(q), q))
+    return System(layout, equations, roles, free_unknowns(layout, roles, at_limit), weights)
+
+
+def hold_setpoints(system: System, v: NodePairs) -> NodePairs:
+    """Return `v` with the magnitudes that are held at their set points."""
+    layout = system.layout
+    held = system.roles.energized & ~system.free[:, 1]
+    stretch = layout.sites_to_nodes(system.equations.setpoint) / phasors.magnitude(v)
+    return v * jnp.where(held, stretch, 1)[:, None]
+
+
+def evaluate(system: System, v: NodePairs, imbalance: PerSite, dtype: DTypeLike) -> Iterate:
+    v = lax.optimization_barrier(v)  # barriers stop XLA from computing an array again for each of its readers
+    current = currents(system.layout, system.equations, v)
+    residual = jnp.where(balanced(system), -gap(system, v, imbalance, current), 0).astype(dtype)
+    return Iterate(v, imbalance, current, residual, largest(system.layout, residual))
+
+
+def balanced(system: System) -> Bool[Array, "node 2 #scenario"]:
+    """Return where P and Q must balance: a distributed slack adds P at the references."""
+    return system.free if system.weights is None else phasors.pair(system.roles.energized, system.free[:, 1])
+
+
+def gap(system: System, v: NodePairs, imbalance: PerSite, current: NodePairs) -> NodePairs:
+    """Return the power that each node lacks: a mismatch where it must balance, else its generators' to give."""
+    lacking = phasors.times_conjugate(v, current) - scheduled(system.equations, v)
+    return (
+        lacking
+        if system.weights is None
+        else lacking - active_at_sites(system.layout, system.weights * imbalance)
+    )
+
+
+def active_at_sites(layout: Layout, p: PerSite) -> NodePairs:
+    return layout.sites_to_nodes(phasors.pair(p, jnp.zeros_like(p)))
+
+
+def largest(layout: Layout, x: NodePairs) -> Float[Array, " scenario"]:
+    """Return each scenario's largest absolute entry, or infinity if one is NaN."""
+    both = jnp.maximum(*reduce_rows(layout.bundle, jnp.maximum, jnp.abs, x))
+    return jnp.where(jnp.isnan(both), jnp.inf, both).astype(jnp.float64)
+
+
+def factor_at(system: System, at: Iterate) -> Array:
+    matrix = jacobian(system.layout, system.equations, at.v, at.current, system.free, at.residual.dtype)
+    return lu.factor(system.layout.pattern, matrix)
+
+
+def share_imbalance(
+    layout: Layout,
+    roles: Roles,
+    free: Array,
+    weights: PerSite,
+    solve: Callable[[NodePairs], NodePairs],
+    power_change: Callable[[NodePairs], NodePairs],
+    step: NodePairs,
+    gap: NodePairs,
+) -> tuple[NodePairs, PerSite]:
+    """Extend a step to a distributed slack, by bordering. Return it and the change of the imbalances.
+
+    `step` closes `gap` everywhere but at the references. Each island adds the multiple of its response
+    to one more unit of imbalance that closes the gap at its reference too.
+    """
+    unit = active_at_sites(layout, weights)
+    response = solve(jnp.where(free, unit, 0))
+    left = (gap + power_change(step))[layout.site_node, 0]
+    slope = (unit - power_change(response))[layout.site_node, 0]
+    change = jnp.where(roles.reference, left / jnp.where(roles.reference, slope, 1), 0)
+    change = jnp.take_along_axis(change, jnp.broadcast_to(roles.island, change.shape), axis=0)
+    return step + solve(jnp.where(free, active_at_sites(layout, weights * change), 0)), change
+
+
+def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs, PerSite]:
+    def solve(rhs: NodePairs) -> NodePairs:
+        return lu.solve(system.layout.pattern, factors, rhs)
+
+    def power_change(step: NodePairs) -> NodePairs:  # right at the references, whose own voltage stays
+        return phasors.times_conjugate(
+            at.v, currents(system.layout, system.equations, phasors.differential(at.v, step))
+        )
+
+    if system.weights is None:
+        return solve(at.residual), jnp.zeros_like(at.imbalance)
+    step = solve(jnp.where(system.free, at.residual, 0))
+    return share_imbalance(
+        system.layout, system.roles, system.free, system.weights, solve, power_change, step, -at.residual
+    )
+
+
+def descend(
+    system: System,
+    factors: Array,
+    start: Iterate,
+    going: Bool[Array, " scenario"],
+    tol: float,
+    contraction: float,
+    most_steps: Array | int,
+    radius: Float[Array, " scenario"] | None = None,
+) -> tuple[Iterate, Float[Array, " scenario"]]:
+    """Step while each step cuts the mismatch by `contraction`. Also return the longest step taken.
+
+    No angle or relative magnitude moves by more than `radius` in a step. A scenario that has stopped
+    takes steps of exactly zero, so it never depends on how long its neighbours go on.
+    """
+
+    def take_step(state: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
+        at, going, longest, steps = state
+        step, change = newton_step(system, factors, at)
+        step = lax.optimization_barrier(jnp.where(going[None, None], step, 0))
+        if radius is not None:
+            length = largest(system.layout, step)
+            longest, damping = jnp.maximum(longest, length), jnp.minimum(1, radius / length)
+            step, change = step * damping[None, None], change * damping[None]
+        imbalance = (
+            at.imbalance if system.weights is None else at.imbalance + jnp.where(going[None], change, 0)
+        )
+        new = evaluate(system, phasors.advance(at.v, step), imbalance, factors.dtype)
+        going &= (new.mismatch > tol) & (new.mismatch < contraction * at.mismatch) & (steps + 1 < most_steps)
+        return new, going, longest, steps + 1
+
+    state = (widen(start, len(going)), going, jnp.zeros(len(going)), jnp.array(0))
+    end, _, longest, _ = lax.while_loop(lambda s: s[1].any(), take_step, state)
+    return end, longest
