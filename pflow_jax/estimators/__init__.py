@@ -1,0 +1,1 @@
+"""Estimators of expectations and probabilities. They know nothing of grids."""
