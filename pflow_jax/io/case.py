@@ -1,16 +1,64 @@
-"""Load a case."""
+"""Load a case from whatever holds it."""
 
+import dataclasses
+import difflib
+import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pflow_jax import cases
+from pflow_jax.errors import InputError
+from pflow_jax.io import matpower
+from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.text import read_text
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_point
+from pflow_jax.network.validation import find_doubts, validate
+
+CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def load_case(source: Any) -> tuple[Grid, OperatingPoint]:
+def load_case(source: CaseSource) -> tuple[Grid, OperatingPoint]:
+    """Return a grid and the operating point stored with it.
+
+    `source` is a built-in name (`ieee14`, `rts79`, `ieee118`), a PYPOWER dictionary, a pandapower net, or
+    the path of a MATPOWER, PSS/E RAW, IEEE CDF, ANAREDE or pandapower file. `grid.warnings` says what
+    was approximated. A case that cannot be used raises an `InputError` that lists its faults.
+    """
     grid = read_grid(source)
     return grid, stored_point(grid)
 
 
-def read_grid(source: Any) -> Grid:
-    return cases.built_in_grid(source)
+def read_grid(source: CaseSource) -> Grid:
+    """Return the grid of `load_case` alone, which needs no 64-bit JAX."""
+    if isinstance(source, str) and source in cases.NAMES:
+        return cases.built_in_grid(source)
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        _refuse_misspelt_name(path)
+        return _finished(matpower.read_m(read_text(path), str(path)), path.name)
+    if not isinstance(source, Mapping):
+        wanted = "a built-in name, a path, a PYPOWER dictionary or a pandapower net"
+        raise InputError("case", f"expected {wanted}, not {type(source).__name__}")
+    grid = matpower.read_struct(source, "PYPOWER case")
+    return _finished(grid, grid.name)
+
+
+def _refuse_misspelt_name(path: Path) -> None:
+    if path.suffix or os.path.exists(path):
+        return
+    nearest = difflib.get_close_matches(path.name.lower(), cases.NAMES, n=1)
+    hint = f"did you mean {nearest[0]}?" if nearest else f"the built-in ones are {', '.join(cases.NAMES)}"
+    raise InputError(str(path), f"there is no such file or built-in case; {hint}")
+
+
+def _finished(grid: Grid, name: str) -> Grid:
+    if grid.n_bus > MAX_BUSES:
+        raise InputError(grid.name, f"the case has {grid.n_bus:,} buses; the limit is {MAX_BUSES:,}")
+    validate(grid)
+    # A stored voltage is only where the solver starts, and a case that was never solved may have none.
+    bus = grid.bus.replace(vm_pu=np.where(grid.bus.vm_pu > 0, grid.bus.vm_pu, 1.0))
+    return dataclasses.replace(grid, name=name, bus=bus, warnings=(*grid.warnings, *find_doubts(grid)))

@@ -53,7 +53,7 @@ def find_doubts(grid: Grid) -> list[str]:
             generating & ~balanced
         ),
         "No generator is connected to the load at {}, which is not served.": loaded & ~powered,
-        "The generators at {} have different voltage set points; one of them is held.": (
+        "The generators at {} have different voltage set points; the last one in service is held.": (
             _differing_set_points(grid, regulating)
         ),
         "A generator's lower reactive limit is above its upper one at {}.": np.isin(
