@@ -7,15 +7,22 @@ import importlib
 from typing import Any
 
 _HOMES = {
+    "CustomInput": "study.resolved",
     "Dc": "powerflow.options",
     "Estimate": "estimate",
     "Grid": "network.grid",
     "InputError": "errors",
     "Newton": "powerflow.options",
     "OperatingPoint": "network.point",
+    "Result": "result",
+    "Scenarios": "analysis.scenarios",
     "Solution": "powerflow.solution",
     "Status": "powerflow.options",
+    "Study": "study.resolved",
     "load_case": "io.case",
+    "load_result": "result",
+    "load_study": "loading",
+    "run": "driver",
     "solve": "powerflow.solve",
     "solve_batch": "powerflow.batch",
     "with_base": "network.point",

@@ -1,6 +1,7 @@
 """The error that bad input raises."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 _MOST_FAULTS_SHOWN = 50
 
@@ -20,3 +21,20 @@ class InputError(ValueError):
         if len(self.faults) > _MOST_FAULTS_SHOWN:
             lines.append(f"... and {len(self.faults) - _MOST_FAULTS_SHOWN} more")
         return "\n  ".join(lines)
+
+
+def gather(*steps: Callable[[], Any]) -> list[Any]:
+    """Return each step's result, or raise with the faults of all the steps, so that one run shows them all."""
+    results, errors = [], []
+    for step in steps:
+        try:
+            results.append(step())
+        except InputError as error:
+            errors.append(error)
+    if len({error.source for error in errors}) > 1:
+        raise InputError(
+            "the input", [f"{error.source}: {fault}" for error in errors for fault in error.faults]
+        )
+    if errors:
+        raise InputError(errors[0].source, [fault for error in errors for fault in error.faults])
+    return results

@@ -6,6 +6,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
+
+from pflow_jax.sparse.tuning import Tuning
 
 Sums = TypeVar("Sums")
 """A pytree of NumPy arrays whose structure does not change from block to block."""
@@ -48,12 +51,22 @@ class Accumulated(NamedTuple, Generic[Sums]):
     sums: Sums
     samples: int
     stop: Stop
+    trace: NDArray[np.float64]
+    """Rows of a number of samples, followed by what the stage's `trace` gave at that point."""
 
 
 def cut_into_blocks(start: int, stop: int, block_size: int) -> Iterator[Block]:
     """Yield the blocks from `start` to `stop`; only the last may be short."""
     for first in range(start, stop, block_size):
         yield Block(first, min(block_size, stop - first))
+
+
+def block_size_for(bytes_per_sample: int, preferred: int) -> int:
+    """Return `preferred`, halved until a block fits the memory budget of one thread."""
+    size, budget_bytes = preferred, Tuning.for_backend().memory_bytes
+    while size > 1 and size * bytes_per_sample > budget_bytes // 4:  # the rest is the kernel's
+        size //= 2
+    return size
 
 
 def add_sums(left: Sums, right: Sums) -> Sums:

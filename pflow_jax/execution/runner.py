@@ -1,13 +1,15 @@
 """Runs the stages of a study, and merges their blocks in index order."""
 
 import collections
-import itertools
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from pflow_jax.execution.blocks import (
     Accumulated,
@@ -19,17 +21,72 @@ from pflow_jax.execution.blocks import (
     add_sums,
     cut_into_blocks,
 )
+from pflow_jax.execution.checkpoint import Checkpoint, SavedStage
+from pflow_jax.execution.signals import handling_ctrl_c
+from pflow_jax.execution.workers import LocalWorkers, Workers
+
+# The trace gets a row whenever the samples have grown by this factor, so it stays short.
+_TRACE_GROWTH = 1.15
+# Another machine repeats a stage's parameters only to within rounding.
+_SAME_PARAMETERS = 1e-6
 
 
 class Runner:
-    """Runs blocks on local threads. Results never depend on their number or on which finishes first."""
+    """Results never depend on who the `workers` are, on their number or on which finishes first.
 
-    def __init__(self, threads: int | None = None) -> None:
-        self.threads = threads or os.cpu_count() or 1
+    `deadline` is a time on `time.monotonic`'s clock.
+    """
+
+    def __init__(
+        self,
+        threads: int | None = None,
+        *,
+        workers: Workers | None = None,
+        checkpoint: Checkpoint | None = None,
+        deadline: float = math.inf,
+        on_progress: Callable[[str, Progress], None] | None = None,
+    ) -> None:
+        self.workers = workers or LocalWorkers(threads)
+        self._checkpoint, self._deadline, self._on_progress = checkpoint, deadline, on_progress
+        self._interrupted = False
+        self._cut_short: Stop | None = None
+        self._stages: collections.Counter[str] = collections.Counter()
+
+    @property
+    def stopped(self) -> Stop | None:
+        """Why the study should wind up now, if it should. A long adaptation looks here between rounds."""
+        if self._interrupted:
+            return Stop.INTERRUPTED
+        return Stop.OUT_OF_TIME if time.monotonic() >= self._deadline else None
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know about how the stages ran."""
+        reasons = {Stop.INTERRUPTED: "was interrupted", Stop.OUT_OF_TIME: "reached method.max_seconds"}
+        early = (
+            [f"The study {reasons[self._cut_short]}: these are the estimates so far."]
+            if self._cut_short
+            else []
+        )
+        return early + ([self._checkpoint.failure] if self._checkpoint and self._checkpoint.failure else [])
+
+    def interrupt(self) -> None:
+        """End this stage after the block in hand, and every later one at once."""
+        self._interrupted = True
+
+    def stopping_on_ctrl_c(self) -> contextlib.AbstractContextManager[None]:
+        """Within this, the first Ctrl-C calls `interrupt`, and the second raises as usual."""
+
+        def handle(*_: object) -> None:
+            if self._interrupted:
+                raise KeyboardInterrupt
+            self.interrupt()
+
+        return handling_ctrl_c(handle)
 
     def map(self, task: Task[Sums], params: Any, blocks: Iterable[Block]) -> list[Sums]:
         """Return every block's result. For short rounds, such as adaptation, that a resumed run repeats."""
-        return list(self._in_order(task, params, blocks))
+        return list(self.workers.results(task, params, blocks, lambda: False))
 
     def accumulate(
         self,
@@ -42,27 +99,72 @@ class Runner:
         max_samples: int,
         progress: Callable[[Sums, int], Progress] | None = None,
         merge: Callable[[Sums, Sums], Sums] = add_sums,
+        trace: Callable[[Sums], ArrayLike] | None = None,
     ) -> Accumulated[Sums]:
         """Merge blocks until `progress(sums, samples)` reaches 1, or `max_samples` are done.
 
-        `stage` is a label, unique within the study. After an interruption every later stage returns at
-        once, perhaps with no samples.
+        `stage` names it to the user and in the checkpoint. `trace` picks the numbers whose history is kept.
+        Out of time, a stage still takes one block, so that it has an estimate. Interrupted, it may have none.
         """
-        sums, samples = empty, 0
-        for result in self._in_order(task, params, cut_into_blocks(0, max_samples, block_size)):
-            sums, samples = merge(sums, result), min(samples + block_size, max_samples)
-            if progress is not None and progress(sums, samples).fraction >= 1:
-                return Accumulated(sums, samples, Stop.ENOUGH)
-        return Accumulated(sums, samples, Stop.EXHAUSTED)
+        self._stages[stage] += 1
+        name, signature = f"{stage} #{self._stages[stage]}", _signature(params)
+        sums, samples, rows = self._resumed(name, signature, empty, block_size)
+        checkpoint = self._checkpoint
+        if samples > max_samples:  # a shorter run must not overwrite a longer one's progress
+            sums, samples, rows, checkpoint = empty, 0, [], None
 
-    def _in_order(self, task: Task[Sums], params: Any, blocks: Iterable[Block]) -> Iterator[Sums]:
-        def run(block: Block) -> Sums:
-            with jax.enable_x64(True):
-                return jax.device_get(task(params, block))
+        def has_enough() -> bool:
+            now = Progress(0.0) if progress is None else progress(sums, samples)
+            if self._on_progress is not None:
+                shown = max(now.fraction, samples / max_samples)
+                self._on_progress(stage, Progress(shown, now.text or f"{samples:,} samples"))
+            return now.fraction >= 1
 
-        blocks = iter(blocks)
-        with ThreadPoolExecutor(self.threads) as pool:
-            pending = collections.deque(pool.submit(run, b) for b in itertools.islice(blocks, self.threads))
-            while pending:
-                yield pending.popleft().result()
-                pending.extend(pool.submit(run, b) for b in itertools.islice(blocks, 1))
+        def must_stop() -> bool:
+            return self._interrupted or (samples > 0 and self.stopped is not None)
+
+        enough = samples > 0 and has_enough()
+        blocks = () if enough or must_stop() else cut_into_blocks(samples, max_samples, block_size)
+        with contextlib.closing(self.workers.results(task, params, blocks, must_stop)) as results:
+            for result in results:
+                sums, samples = merge(sums, result), min(samples + block_size, max_samples)
+                if trace is not None and (not rows or samples >= _TRACE_GROWTH * rows[-1][0]):
+                    rows.append(np.append(samples, trace(sums)))
+                if checkpoint is not None and samples % block_size == 0:
+                    checkpoint.keep(
+                        name, SavedStage(jax.tree.leaves(sums), samples, np.array(rows), signature)
+                    )
+                if (enough := has_enough()) or must_stop():
+                    break
+        if checkpoint is not None:
+            checkpoint.save()
+        if trace is not None and rows and rows[-1][0] != samples:
+            rows.append(np.append(samples, trace(sums)))
+        return Accumulated(sums, samples, self._ending(enough, samples >= max_samples), np.array(rows))
+
+    def _ending(self, enough: bool, exhausted: bool) -> Stop:
+        if enough or exhausted:
+            return Stop.ENOUGH if enough else Stop.EXHAUSTED
+        self._cut_short = self.stopped or Stop.INTERRUPTED
+        return self._cut_short
+
+    def _resumed(
+        self, name: str, signature: NDArray[np.float64], empty: Sums, block_size: int
+    ) -> tuple[Sums, int, list[NDArray[np.float64]]]:
+        """Return a stage's saved sums, samples and trace, or empty ones."""
+        saved, tree = self._checkpoint and self._checkpoint.stages.get(name), jax.tree.structure(empty)
+        if (
+            saved
+            and saved.samples % block_size == 0
+            and len(saved.sums) == tree.num_leaves
+            and saved.signature.shape == signature.shape
+            and np.allclose(saved.signature, signature, rtol=_SAME_PARAMETERS, atol=0)
+        ):
+            return tree.unflatten(saved.sums), saved.samples, list(saved.trace)
+        return empty, 0, []
+
+
+def _signature(params: Any) -> NDArray[np.float64]:
+    """Return the summed size of each array of numbers in `params`."""
+    arrays = [x for x in jax.tree.leaves(params) if getattr(getattr(x, "dtype", None), "kind", "O") in "biuf"]
+    return np.array([np.abs(np.nan_to_num(np.asarray(x, float), posinf=0, neginf=0)).sum() for x in arrays])

@@ -136,7 +136,12 @@ class Solution(eqx.Module):
     @_derived
     def slack_p_mw(self) -> Array:
         """The output of all generators at the reference buses."""
-        return jnp.where(self._state.has(SiteRole.REFERENCE)[self._layout.gen_site], self.gen_p_mw, 0).sum()
+        return jnp.where(self.gen_at_reference, self.gen_p_mw, 0).sum()
+
+    @_derived
+    def gen_at_reference(self) -> Array:
+        """Per generator: whether it runs at a bus that is its island's reference."""
+        return self._state.has(SiteRole.REFERENCE)[self._layout.gen_site] & self._point.gen_on
 
     @_derived
     def gen_at_q_limit(self) -> Array:
@@ -154,6 +159,11 @@ class Solution(eqx.Module):
     def n_islands(self) -> Array:
         """The number of islands that are alive."""
         return self._state.has(SiteRole.LEADS_ISLAND).sum()
+
+    def _or_else(self, chosen: Array, other: "Solution") -> "Solution":
+        """Return this solution where `chosen`, and elsewhere the voltages of `other`, which has the same point."""
+        state = jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self._state, other._state)
+        return Solution(self._layout, self._solver, state, self._point)
 
     def _at_buses(self, per_node: Array) -> Array:
         return per_node if self.grid.n_node == self.grid.n_bus else per_node[self.grid.bus_node]

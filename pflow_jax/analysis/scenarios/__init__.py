@@ -1,0 +1,6 @@
+"""A study as a pure function from a random draw to a solved power flow."""
+
+from pflow_jax.analysis.scenarios.labels import InputLabel, InputLabels
+from pflow_jax.analysis.scenarios.model import Outcome, Scenario, Scenarios
+
+__all__ = ["InputLabel", "InputLabels", "Outcome", "Scenario", "Scenarios"]

@@ -1,0 +1,212 @@
+"""From a draw to a dispatched scenario, and on to its power flow."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from pflow_jax.analysis.scenarios.failures import Failures, build_failures
+from pflow_jax.analysis.scenarios.generation import at_slack, host_units
+from pflow_jax.analysis.scenarios.labels import InputLabels, InputRegister
+from pflow_jax.analysis.scenarios.loads import Loads, build_loads
+from pflow_jax.analysis.scenarios.variations import Conditions, Variation, build_variations
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import OperatingPoint, stored_values, with_base
+from pflow_jax.network.tables import BusType
+from pflow_jax.operation.dispatch import Fleet, dispatch, share_served
+from pflow_jax.powerflow.options import Solver
+from pflow_jax.powerflow.solution import Solution
+from pflow_jax.powerflow.solve import solve
+from pflow_jax.precision import require_x64
+from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.inputs import Draw, Inputs
+from pflow_jax.uncertainty.transforms import Copula
+
+
+class Scenario(NamedTuple):
+    """One sample, dispatched and ready to solve."""
+
+    point: OperatingPoint
+    """Its loads are what is served, less `injection_mw`."""
+    capacity_mw: Float[Array, " gen"]
+    """What each generator has available; infinite for one with no limit."""
+    rating_mva: Float[Array, " branch"]
+    """By the study's choice of ratings; 0 means none."""
+    demand_mw: Float[Array, " bus"]
+    """The load before any curtailment."""
+    injection_mw: Float[Array, " bus"]
+    """From wind, sun and measured generation."""
+
+
+class Outcome(NamedTuple):
+    """A scenario after any curtailment, and its power flow."""
+
+    scenario: Scenario
+    solution: Solution
+    solved: Bool[Array, ""]
+    shed_mw: Float[Array, ""]
+    """The demand that was curtailed or cut off."""
+
+
+class Rules(NamedTuple):
+    dispatch: str
+    curtailment: str
+    ratings: str
+    voltage_control: str
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Names:
+    """Left out of comparisons: a sweep that changes a unit's size, and so its name, must not recompile."""
+
+    labels: InputLabels = dataclasses.field(compare=False)
+    warnings: tuple[str, ...] = dataclasses.field(compare=False)
+
+
+class Scenarios(eqx.Module):
+    """A study's random model, as a pytree. Every number of the study is a leaf: new values never recompile."""
+
+    grid: Grid
+    """Stores the nominal scenario. It has the case's generators in their order, then any that units needed."""
+    solver: Solver = eqx.field(static=True)
+    rules: Rules = eqx.field(static=True)
+    inputs: Inputs
+    point: OperatingPoint
+    """Gives the set points, shunts, switches and branch parameters."""
+    copula: Copula | None
+    loads: Loads
+    variations: tuple[Variation, ...]
+    failures: Failures
+    fleet: Fleet
+    host: Int[Array, " row"]
+    unlimited: Bool[Array, " gen"]
+    switch: Int[Array, " gen"] | None
+    _names: _Names
+
+    @classmethod
+    def of(cls, study: Study, grid: Grid | None = None) -> "Scenarios":
+        """Build a study's model. Given another model's `grid`, it shares that model's compiled code."""
+        require_x64()
+        register, hosting, operation = InputRegister(), host_units(study), study.spec.operation
+        loads = build_loads(study, register)
+        variations = tuple(build_variations(study, register, np.asarray(loads.mean[0])))
+        failures = build_failures(study, hosting.grid, len(hosting.host), register)
+        switching = operation.voltage_control == "available" and (hosting.switch >= 0).any()
+        model = cls(
+            grid=hosting.grid,
+            solver=study.solver,
+            rules=Rules(*(getattr(operation, name) for name in Rules._fields)),
+            inputs=register.inputs(),
+            point=stored_values(hosting.grid),
+            copula=register.copula(study),
+            loads=loads,
+            variations=variations,
+            failures=failures,
+            fleet=Fleet(hosting.installed_mw, hosting.scheduled_mw, at_slack(hosting.grid)[hosting.host]),  # type: ignore[arg-type]
+            host=hosting.host,  # type: ignore[arg-type]
+            unlimited=hosting.unlimited,  # type: ignore[arg-type]
+            switch=hosting.switch if switching else None,  # type: ignore[arg-type]
+            _names=_Names(register.labels(), hosting.warnings),
+        )
+        if grid is None:
+            grid = with_base(hosting.grid, jax.jit(_nominal_point)(model))
+        leaves, tree = jax.tree.flatten(dataclasses.replace(model, grid=grid))
+        return tree.unflatten(jax.device_put(leaves))
+
+    @property
+    def labels(self) -> InputLabels:
+        """What each entry of a draw stands for."""
+        return self._names.labels
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._names.warnings
+
+    def nominal_draw(self) -> Draw:
+        """Return the draw with every load at its mean, every other normal at 0 and everything in service."""
+        choice = self.inputs.choice_probabilities
+        choice = choice.at[self.failures.derated_choice].set(np.arange(choice.shape[1]) == 0)
+        return Draw(jnp.zeros(self.inputs.n_normal), choice, jnp.zeros_like(self.inputs.group_sizes))
+
+    def state(self, draw: Draw) -> Scenario:
+        """Return the draw's scenario: loads and outages, a pro-rata cut to the capacity, and the dispatch."""
+        point, injection_mw = self._conditions(draw)
+        available_mw = self.fleet.installed_mw - self.failures.lost_mw(draw)
+        limited_mw = self._on_hosts(available_mw)
+        point = self.failures.switched(point, draw)
+        if self.switch is not None:
+            has_units = limited_mw[self.switch] > _NO_CAPACITY_MW
+            point = point.replace(gen_on=point.gen_on & (has_units | (self.switch < 0)))
+        if self.solver.distributed_slack and not self.grid.gen.participation.any():
+            point = point.replace(gen_participation=limited_mw)
+        capacity_mw = jnp.where(point.gen_on & self.unlimited, jnp.inf, limited_mw)
+
+        netted = point.replace(load_p_mw=point.load_p_mw - injection_mw)
+        scenario = Scenario(netted, capacity_mw, self._ratings(point), point.load_p_mw, injection_mw)
+        if self.rules.curtailment == "pro-rata":
+            scenario = _cut(scenario, netted.load_p_mw.sum() - capacity_mw.sum())
+        output_mw = dispatch(self.rules.dispatch, self.fleet, available_mw, scenario.point.load_p_mw.sum())
+        return scenario._replace(point=scenario.point.replace(gen_p_mw=self._on_hosts(output_mw)))
+
+    def solve(self, draw: Draw, where: ArrayLike = True) -> Outcome:
+        """Return the draw's power flow, after the study's curtailment. `where` is that of `solve`."""
+        scenario = self.state(draw)
+        if self.rules.curtailment == "pro-rata":
+            scenario, solution = self._solve_pro_rata(scenario, where)
+        else:
+            solution = solve(self.grid, scenario.point, self.solver, where=where)
+        served_mw = jnp.where(solution.energized, scenario.point.load_p_mw + scenario.injection_mw, 0)
+        counted = (scenario.demand_mw > 0) & (self.grid.bus.type != BusType.ISOLATED)
+        shed_mw = jnp.where(counted, scenario.demand_mw - served_mw, 0).sum()
+        return Outcome(scenario, solution, solution.converged, shed_mw)
+
+    def _conditions(self, draw: Draw) -> Conditions:
+        if self.copula is not None:
+            draw = draw._replace(normal=self.copula(draw.normal))
+        p_mw, q_mvar = self.loads(draw)
+        conditions = Conditions(self.point.replace(load_p_mw=p_mw, load_q_mvar=q_mvar), jnp.zeros_like(p_mw))
+        for vary in self.variations:
+            conditions = vary(conditions, draw.normal)
+        return conditions
+
+    def _on_hosts(self, per_row: Array) -> Array:
+        return jax.ops.segment_sum(per_row, self.host, self.grid.n_gen)
+
+    def _ratings(self, point: OperatingPoint) -> Array:
+        branch = self.grid.branch
+        long_mva = np.where(branch.rating_long_mva > 0, branch.rating_long_mva, branch.rating_mva)
+        if self.rules.ratings == "long-term-after-outage":
+            return jnp.where((point.branch_on != self.point.branch_on).any(), long_mva, branch.rating_mva)
+        return jnp.asarray(long_mva if self.rules.ratings == "long-term" else branch.rating_mva)
+
+    def _solve_pro_rata(self, scenario: Scenario, where: ArrayLike) -> tuple[Scenario, Solution]:
+        """Solve; where the slack is beyond its capacity, cut the loads by that much and solve once more."""
+        first = solve(self.grid, scenario.point, self.solver, where=where)
+        limit_mw = jnp.where(first.gen_at_reference, scenario.capacity_mw, 0).sum()
+        again = first.converged & (first.slack_p_mw > limit_mw)
+        scenario = _cut(scenario, jnp.where(again, first.slack_p_mw - limit_mw, 0))
+        second = solve(self.grid, scenario.point, self.solver, where=again)
+        return scenario, second._or_else(again, first)
+
+
+# Below this, what is left of a row's capacity is rounding.
+_NO_CAPACITY_MW = 1e-9
+
+
+def _nominal_point(model: Scenarios) -> OperatingPoint:
+    return model.state(model.nominal_draw()).point
+
+
+def _cut(scenario: Scenario, shortfall_mw: Array) -> Scenario:
+    """Return the scenario with every P and Q cut by the one share that makes up the shortfall."""
+    point = scenario.point
+    load_mw = point.load_p_mw + scenario.injection_mw
+    served = share_served(load_mw.sum(), shortfall_mw)
+    loads = {"load_p_mw": point.load_p_mw - (1 - served) * load_mw, "load_q_mvar": served * point.load_q_mvar}
+    return scenario._replace(point=point.replace(**loads))

@@ -1,0 +1,127 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` answers at once."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pflow_jax.errors import InputError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+app = typer.Typer(
+    help="How likely is an overload, a low voltage, a loss of load or a voltage collapse?",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Case = Annotated[str, typer.Argument(metavar="CASE", help="A case file, or ieee14, rts79 or ieee118.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document in place of tables.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        import importlib.metadata
+
+        print("pflow-jax", importlib.metadata.version("pflow-jax"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
+
+@app.command()
+def run(
+    study: Annotated[
+        Path, typer.Argument(metavar="STUDY", help="A study file; `new` prints one to start from.")
+    ],
+    changes: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as seed=7.")
+    ] = None,
+    as_json: AsJson = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Save the result, a report and a checkpoint to resume from."),
+    ] = None,
+    cluster: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS|local:N", help="Sample on a Dask cluster, or start one here."),
+    ] = None,
+    threads: Annotated[
+        int | None, typer.Option(min=1, help="Local threads; by default one for each core.")
+    ] = None,
+) -> None:
+    """Run a study."""
+    from pflow_jax.cli.studies import run_study
+
+    raise typer.Exit(run_study(study, changes or [], as_json, out, cluster, threads))
+
+
+@app.command()
+def new(
+    case: Case,
+    kind: Annotated[
+        str, typer.Option(help="risk, distribution, adequacy, reliability, ranking or stability.")
+    ] = "risk",
+) -> None:
+    """Print a commented study that runs as it is."""
+    from pflow_jax.cli.starters import starter
+
+    sys.stdout.write(starter(case, kind))
+
+
+@app.command()
+def solve(
+    case: Case,
+    q_limits: Annotated[
+        bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")
+    ] = False,
+    as_json: AsJson = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the solved case as a MATPOWER file.")
+    ] = None,
+) -> None:
+    """Solve a case's power flow."""
+    from pflow_jax.cli.grids import solve_case
+
+    raise typer.Exit(solve_case(case, q_limits, as_json, out))
+
+
+@app.command()
+def check(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A case, a table or a study file.")],
+) -> None:
+    """Say what a file holds and what is wrong with it, without running anything."""
+    from pflow_jax.cli.checks import check_file
+
+    raise typer.Exit(check_file(file))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):  # a terminal that has no ± or × must still show the answer
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="pflow-jax")
+    except InputError as error:
+        from pflow_jax.report.text import printable
+
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except SystemExit as leaving:
+        if leaving.code == INTERRUPTED:  # a second Ctrl-C: do not wait for a thread that is compiling
+            os._exit(INTERRUPTED)
+        raise

@@ -1,0 +1,51 @@
+"""What every command sets up: JAX and the terminal."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+import jax
+from rich import progress
+from rich.console import Console
+
+from pflow_jax.execution.blocks import Progress
+from pflow_jax.execution.compilation import keep_compilations_on_disk
+from pflow_jax.report.terminal import UNWRAPPED_WIDTH
+from pflow_jax.report.text import printable
+
+ANSWERED, FELL_SHORT = 0, 1
+
+
+def set_up_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    keep_compilations_on_disk()
+
+
+def open_console(stderr: bool = False) -> Console:
+    is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(stderr=stderr, width=None if is_terminal else UNWRAPPED_WIDTH, highlight=False)
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[str, Progress], None] | None]:
+    """Yield what moves a bar on standard error, or None if that is no terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=24),
+        progress.TextColumn("{task.fields[text]}", markup=False),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(
+        *columns, console=open_console(stderr=True), transient=True, refresh_per_second=5
+    ) as bar:
+        task = bar.add_task("compiling and adapting", total=None, text="")
+
+        def show(stage: str, now: Progress) -> None:
+            # Short of full, or the bar's clock would stop at the end of the first stage.
+            done = min(now.fraction, 0.999)
+            bar.update(task, description=printable(stage), total=1, completed=done, text=printable(now.text))
+
+        yield show

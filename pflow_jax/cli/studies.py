@@ -1,0 +1,40 @@
+"""`pflow-jax run`."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pflow_jax.cli.console import ANSWERED, FELL_SHORT, open_console, progress_bar, set_up_jax
+from pflow_jax.driver import run
+from pflow_jax.errors import InputError
+from pflow_jax.io.result_file import to_json
+from pflow_jax.report.terminal import print_result, print_warnings
+
+
+def run_study(
+    study: Path, changes: list[str], as_json: bool, out: Path | None, cluster: str | None, threads: int | None
+) -> int:
+    overrides = dict(map(parse_change, changes))
+    set_up_jax()
+    with progress_bar() as on_progress:
+        result = run(study, overrides, out=out, cluster=cluster, threads=threads, on_progress=on_progress)
+    if as_json:
+        print(to_json(result))
+        print_warnings(open_console(stderr=True), result["warnings"])
+    else:
+        print_result(open_console(), result, result.tables())
+    return ANSWERED if result.reached_target and result.get("saved", True) else FELL_SHORT
+
+
+def parse_change(change: str) -> tuple[str, Any]:
+    """Split `KEY=VALUE`. The value is TOML, or else a bare word."""
+    key, equals, text = (part.strip() for part in change.partition("="))
+    if not key or not equals:
+        raise InputError("--set", f"expected KEY=VALUE, such as seed=7, not {change!r}")
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError) as invalid:
+        if text.startswith(("[", "{", '"', "'")):
+            raise InputError("--set", f"the value of {key} is not valid TOML: {invalid}") from None
+        return key, text
+    return key, value

@@ -1,0 +1,116 @@
+"""Runs a study from end to end: its workers, its checkpoint, its clock and its record."""
+
+import contextlib
+import importlib.metadata
+import os
+import platform
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from pflow_jax.errors import InputError
+from pflow_jax.execution.blocks import Progress
+from pflow_jax.execution.checkpoint import Checkpoint
+from pflow_jax.execution.compilation import CompileClock
+from pflow_jax.execution.runner import Runner
+from pflow_jax.execution.workers import open_workers
+from pflow_jax.io.result_file import FORMAT
+from pflow_jax.kinds import part_of_kind
+from pflow_jax.loading import StudySource, load_study
+from pflow_jax.result import Result
+from pflow_jax.study.resolved import Study
+
+# These say when to stop, not what is sampled, so a run with other values carries on from a checkpoint.
+_STOPPING_KEYS = ("target_cov", "max_samples", "samples", "max_seconds")
+
+
+def run(
+    study: StudySource | Study,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    cluster: Any = None,
+    threads: int | None = None,
+    on_progress: Callable[[str, Progress], None] | None = None,
+) -> Result:
+    """Run a study: a file's path, its keys as a dictionary, or what `load_study` returned.
+
+    `out` is a folder for the result, the report and a checkpoint, from which the same call resumes.
+    `cluster` is a Dask client, a scheduler's address or `"local:N"`; without one, local `threads` work.
+    `on_progress` is told each stage's name and progress. Ctrl-C returns the estimates so far.
+    """
+    started = time.monotonic()
+    if isinstance(study, Study) and overrides:
+        raise InputError("overrides", "a loaded study is fixed; pass them to load_study instead")
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        study = study if isinstance(study, Study) else load_study(study, overrides)
+        analysis = part_of_kind("analysis", study.spec.kind)
+        compiling = stack.enter_context(CompileClock())
+        checkpoint = None if out is None or study.custom_inputs else Checkpoint(Path(out), _identity(study))
+        runner = Runner(
+            workers=stack.enter_context(open_workers(cluster, threads)),
+            checkpoint=checkpoint,
+            deadline=started + (study.spec.method.max_seconds or float("inf")),
+            on_progress=on_progress,
+        )
+        with runner.stopping_on_ctrl_c():
+            findings = analysis.run(study, runner)
+
+    seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
+    result = Result(_document(study, findings, runner, seconds))
+    return result if out is None else _saved(result, Path(out))
+
+
+def _document(
+    study: Study, findings: dict[str, Any], runner: Runner, seconds: dict[str, float]
+) -> dict[str, Any]:
+    spec = study.spec
+    warnings = [*study.warnings, *findings.get("warnings", ()), *runner.warnings]
+    return {
+        "format": FORMAT,
+        "kind": spec.kind,
+        "title": spec.title,
+        "seed": spec.seed,
+        "workers": runner.workers.processes_used,
+        **findings,
+        "warnings": list(dict.fromkeys(warnings)),
+        "seconds": seconds,
+        "study": _keys(study),
+        "custom_inputs": [given.name for given in study.custom_inputs],
+        "hashes": dict(study.hashes),
+        "versions": {
+            "python": platform.python_version(),
+            **{
+                name: importlib.metadata.version(name)
+                for name in ("pflow-jax", "jax", "jaxlib", "numpy", "scipy")
+            },
+        },
+    }
+
+
+def _keys(study: Study) -> dict[str, Any]:
+    """The study with its defaults filled in. Given to `run`, it repeats the study."""
+    return study.spec.model_dump(mode="json", exclude_none=True, by_alias=True)
+
+
+def _identity(study: Study) -> dict[str, Any]:
+    """What must be the same for a checkpoint to be resumed. The study file's comments and layout need not."""
+    keys = _keys(study)
+    keys["method"] = {key: value for key, value in keys["method"].items() if key not in _STOPPING_KEYS}
+    del keys["title"]
+    files = {name: digest for name, digest in study.hashes.items() if name != Path(study.source).name}
+    return {"study": keys, "files": files}
+
+
+def _saved(result: Result, folder: Path) -> Result:
+    """A folder that cannot be written must not cost the user the result."""
+    try:
+        result.save(folder)
+    except OSError as error:
+        warning = f"The result could not be saved in {folder}: {error.strerror or error}."
+        return Result({**result, "warnings": [*result["warnings"], warning], "saved": False})
+    return result

@@ -1,0 +1,238 @@
+"""Reads a study file, and the files that it names."""
+
+import dataclasses
+import hashlib
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pflow_jax import cases
+from pflow_jax.errors import InputError, gather
+from pflow_jax.io import equipment, series
+from pflow_jax.io.case import read_grid
+from pflow_jax.io.text import read_text
+from pflow_jax.network.equipment import Outages
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import Floats
+from pflow_jax.study.elements import Place, find_areas, find_buses
+from pflow_jax.study.inputs import Impedance, Series
+from pflow_jax.study.resolved import Measured, Study
+from pflow_jax.study.scaling import scaled_grid, scaled_outages
+from pflow_jax.study.spec import FORMAT, StudySpec
+from pflow_jax.study.validation import nearest
+
+Read = TypeVar("Read")
+
+
+@dataclasses.dataclass(frozen=True)
+class StudyFile:
+    """A study's keys as they were written, and the folder that its paths start from."""
+
+    source: str
+    folder: Path
+    keys: Mapping[str, Any]
+    hashes: Mapping[str, str]
+    _read: dict[Any, Any] = dataclasses.field(default_factory=dict, repr=False)
+    """What has been read, so that the points of a sweep read each file once."""
+
+    @classmethod
+    def open(cls, source: str | os.PathLike[str] | Mapping[str, Any]) -> "StudyFile":
+        """Read a TOML file. Keys given as a dictionary have their paths start from the current folder."""
+        if isinstance(source, Mapping):
+            return cls("study", Path(), plain(source), {})
+        path = Path(source)
+        try:
+            keys = tomllib.loads(read_text(path))
+        except RecursionError:
+            raise InputError(str(path), "its lists or tables are nested too deeply") from None
+        except InputError:
+            raise
+        except ValueError as invalid:
+            raise InputError(str(path), f"not valid TOML: {invalid}") from None
+        if isinstance(number := keys.get("format"), int) and number > FORMAT:
+            raise InputError(
+                str(path), f"format: this release reads format {FORMAT}, not {number}; upgrade it"
+            )
+        return cls(str(path), path.parent, keys, {path.name: _sha256(path)})
+
+    def resolve(self, spec: StudySpec) -> Study:
+        """Read what `spec` names, and apply its scales."""
+        return _Resolver(self, spec, dict(self.hashes)).study()
+
+
+@dataclasses.dataclass
+class _Resolver:
+    file: StudyFile
+    spec: StudySpec
+    hashes: dict[str, str]
+
+    def study(self) -> Study:
+        spec = self.spec
+        grid = self._named("case", spec.case, read_grid, built_in=spec.case in cases.NAMES)
+        outages, profile, measured, correlations = gather(
+            lambda: self._outages(grid),
+            lambda: self._profile(grid),
+            lambda: self._measured(grid),
+            lambda: self._correlations(grid),
+        )
+        if profile is not None and measured and len(profile) != len(measured[0].values_mw):
+            raise self._place("demand.profile").fault(
+                f"it has {len(profile)} hours but the series have {len(measured[0].values_mw)}; "
+                "an hour is drawn from all of them together, so they need the same rows"
+            )
+        return Study(
+            source=self.file.source,
+            spec=spec,
+            grid=scaled_grid(grid, spec.scale),
+            outages=scaled_outages(outages, spec, self._place("outages.rate_scale")),
+            profile=profile,
+            measured=measured,
+            correlations=correlations,
+            hashes=self.hashes,
+            warnings=grid.warnings,
+        )
+
+    def _place(self, key: str) -> Place:
+        return Place(self.file.source, key)
+
+    def _named(
+        self, key: str, name: str, read: Callable[..., Read], *context: Any, built_in: bool = False
+    ) -> Read:
+        """Read the file that a key names."""
+        path = self.file.folder / os.path.expanduser(name)
+        if not built_in and not os.path.isfile(path):
+            others = f", nor a built-in case ({', '.join(cases.NAMES)})" if key == "case" else ""
+            raise self._place(key).fault(f"there is no file {path}{others}")
+        if (known := (read, name, *context)) not in self.file._read:
+            self.file._read[known] = (read(name), None) if built_in else (read(path, *context), _sha256(path))
+        content, digest = self.file._read[known]
+        if digest is not None:
+            self.hashes[name] = digest
+        return content
+
+    def _outages(self, grid: Grid) -> Outages:
+        own = cases.built_in_outages(self.spec.case) or Outages()
+
+        def part(name: str, read: Callable[..., Any], of_case: Any, nothing: Any) -> Any:
+            key, given = f"outages.{name}", getattr(self.spec.outages, name)
+            if given is None:
+                return nothing
+            if isinstance(given, list):
+                return read(equipment.InlineRows(self.file.source, key, given), grid)
+            if given != "case":
+                return self._named(key, given, read, grid)
+            if not len(getattr(own, name) or ()):
+                cause = f"{grid.name} comes with no outage data for its {name}"
+                raise self._place(key).fault(
+                    f"{cause}; give the path of a table, or rows {_EXAMPLE_ROWS[name]}"
+                )
+            return of_case
+
+        none = Outages()
+        units, branches, compensators = gather(
+            lambda: part("units", equipment.read_units, (own.units, own.derated), (None, ())),
+            lambda: part("branches", equipment.read_branch_outages, own.branches, none.branches),
+            lambda: part("compensators", equipment.read_compensators, own.compensators, none.compensators),
+        )
+        return Outages(units[0], units[1], branches, compensators)
+
+    def _profile(self, grid: Grid) -> Floats | None:
+        name = self.spec.demand.profile
+        if name not in ("peak", "case"):
+            return self._named("demand.profile", name, series.read_profile, grid)
+        profile = cases.built_in_profile(self.spec.case) if name == "case" else None
+        if name == "case" and profile is None:
+            cause = f'{grid.name} comes with no load profile; give the path of an hourly table, or "peak"'
+            raise self._place("demand.profile").fault(cause)
+        return profile
+
+    def _measured(self, grid: Grid) -> tuple[Measured, ...]:
+        tables, measured = [], []
+        for number, entry in enumerate(self.spec.series, 1):
+            place = self._place(f"series[{number}]")
+            tables.append(self._named(f"{place.key}.table", entry.table, series.read_series))
+            _check_same_rows(tables[0], tables[-1], place)
+            measured += self._columns(grid, entry, tables[-1], place)
+        return tuple(measured)
+
+    def _columns(self, grid: Grid, entry: Series, table: series.Series, place: Place) -> list[Measured]:
+        is_load, names = entry.quantity == "load", [name.casefold() for name in table.names]
+        scale = entry.scale * (self.spec.scale.load if is_load else self.spec.scale.generation)
+        measured = []
+        for key, find in (("buses", find_buses), ("areas", find_areas)):
+            for column, number in getattr(entry, key).items():
+                here = place.at(f'{key}."{column}"')
+                if column.casefold() not in names:
+                    raise here.fault(f"{entry.table} has no such column; {nearest(column, table.names)}")
+                values_mw = scale * table.values[:, names.index(column.casefold())]
+                measured.append(Measured(here, is_load, find(grid, [number], here), values_mw))
+        return measured
+
+    def _correlations(self, grid: Grid) -> dict[str, Floats]:
+        matrices = {}
+        for key, entry in self.spec.parametric_entries().items():
+            if not isinstance(entry.correlation, str):
+                continue
+            if isinstance(entry, Impedance):
+                raise self._place(f"{key}.correlation").fault(
+                    "a table correlates buses; give branches one number"
+                )
+            buses = find_buses(grid, entry.buses, self._place(f"{key}.buses"))  # type: ignore[attr-defined]
+            listed = _varying(grid, entry, buses)
+            ids = tuple(grid.bus_ids[buses[listed]].tolist())
+            matrices[key] = np.eye(len(buses))
+            matrices[key][np.ix_(listed, listed)] = self._named(
+                f"{key}.correlation", entry.correlation, series.read_correlation, ids
+            )
+        return matrices
+
+
+_EXAMPLE_ROWS = {
+    "units": "such as { bus = 1, count = 2, capacity_mw = 100, forced_outage_rate = 0.04 }",
+    "branches": "such as { branch = 1, outages_per_yr = 0.3, repair_h = 10 }",
+    "compensators": "such as { bus = 6, forced_outage_rate = 0.01 }",
+}
+
+
+def _varying(grid: Grid, entry: Any, buses: Any) -> Any:
+    """Under `buses = "all"`, a table need not list the buses that have no load."""
+    if entry.buses != "all" or entry.mean is not None:
+        return np.ones(len(buses), bool)
+    return (grid.bus.load_p_mw if entry.quantity == "p" else grid.bus.load_q_mvar)[buses] != 0
+
+
+def _check_same_rows(first: series.Series, other: series.Series, place: Place) -> None:
+    reason = "a row is drawn from all the tables together"
+    if len(other.values) != len(first.values):
+        raise place.fault(
+            f"its table has {len(other.values)} rows and the first has {len(first.values)}; {reason}"
+        )
+    if (
+        first.times is not None
+        and other.times is not None
+        and (rows := np.flatnonzero(first.times != other.times)).size
+    ):
+        row = rows[0]
+        raise place.fault(
+            f"its row {row + 1} is at {other.times[row]} and the first table's at {first.times[row]}; {reason}"
+        )
+
+
+def plain(value: Any) -> Any:
+    """Return keys from Python in the types that TOML would give."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

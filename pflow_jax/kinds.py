@@ -1,0 +1,20 @@
+"""The kinds of study. Each has its keys in `study`, its computation in `analysis` and its tables in `report`."""
+
+import importlib
+from types import ModuleType
+from typing import Any, Literal
+
+from pflow_jax.errors import InputError
+from pflow_jax.study.validation import nearest
+
+KINDS = ("risk", "distribution", "adequacy", "reliability", "ranking", "stability")
+
+
+def part_of_kind(
+    layer: Literal["study", "analysis", "report"], kind: Any, source: str = "study"
+) -> ModuleType:
+    """Return the module with a kind's `Spec`, its `run`, or its `tables` and `charts`. Only that is imported."""
+    if kind not in KINDS:
+        problem = "this key is missing" if kind is None else f"there is no kind {kind!r}"
+        raise InputError(source, f"kind: {problem}; {nearest(kind or '', KINDS)}")
+    return importlib.import_module(f"pflow_jax.{layer}.{kind}")

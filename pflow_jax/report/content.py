@@ -1,0 +1,74 @@
+"""What a result shows, apart from how: each kind lists tables and charts, and every output draws on those."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pflow_jax.estimate import Estimate
+
+Document = Mapping[str, Any]
+"""A result: what `Result.to_dict` returns, with an `Estimate` for each value and its error."""
+
+Cell = str | int | float | bool | Estimate | None
+
+
+class Table(NamedTuple):
+    name: str
+    """Lower case, with underscores: the name of its CSV file and of its data frame."""
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    notes: Sequence[str] = ()
+    terminal_rows: int | None = None
+    """How many rows the terminal shows, if not all. With 0 the table is left out there."""
+
+
+class Curve(NamedTuple):
+    label: str
+    x: Sequence[float]
+    y: Sequence[float]
+    stderr: Sequence[float] | None = None
+    """Drawn as a band of two standard errors."""
+
+
+class Lines(NamedTuple):
+    """Convergence, PV curves, sweeps."""
+
+    title: str
+    x_label: str
+    y_label: str
+    curves: Sequence[Curve]
+    log_x: bool = False
+    log_y: bool = False
+
+
+class Bars(NamedTuple):
+    """A ranking, first row on top."""
+
+    title: str
+    value_label: str
+    labels: Sequence[str]
+    values: Sequence[float | Estimate]
+
+
+class Histogram(NamedTuple):
+    title: str
+    x_label: str
+    edges: Sequence[float]
+    probabilities: Mapping[str, Sequence[float]]
+    """For each distribution shown, such as the true and the tilted one: the probability of each bin."""
+    limits: Sequence[float] = ()
+    log_y: bool = False
+
+
+class GridMap(NamedTuple):
+    """The document's `network`, coloured."""
+
+    title: str
+    value_label: str
+    buses: Mapping[int, float] = {}
+    """By bus number."""
+    branches: Mapping[int, float] = {}
+    """By row number, from 1."""
+
+
+Chart = Lines | Bars | Histogram | GridMap

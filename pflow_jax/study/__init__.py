@@ -1,0 +1,1 @@
+"""What a study asks: its keys, and the data that they name."""

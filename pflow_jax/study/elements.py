@@ -1,0 +1,96 @@
+"""Finds the buses and branches that a study names."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pflow_jax.errors import InputError
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import BusType, Flags, Floats, Ints
+
+_FROM_TO = re.compile(r"\s*(\d{1,18})\s*[-–]\s*(\d{1,18})\s*")
+
+
+class Place(NamedTuple):
+    """A key of a study, for messages."""
+
+    source: str
+    key: str
+
+    def at(self, key: str) -> "Place":
+        return Place(self.source, f"{self.key}.{key}")
+
+    def fault(self, *causes: str) -> InputError:
+        return InputError(self.source, [f"{self.key}: {cause}" for cause in causes])
+
+
+def own_buses(grid: Grid) -> Flags:
+    """Return which buses "all" stands for: those of the file that it does not mark as isolated."""
+    return ~grid.bus.internal & (grid.bus.type != BusType.ISOLATED)
+
+
+def find_buses(grid: Grid, buses: Sequence[int] | Literal["all"], place: Place) -> Ints:
+    """Return the indices of the buses with these numbers."""
+    if buses == "all":
+        return np.flatnonzero(own_buses(grid))
+    numbers, counts = np.unique(buses, return_counts=True)
+    faults = [f"there is no bus {n} in {grid.name}" for n in np.setdiff1d(numbers, grid.bus_ids)]
+    if faults := faults + [f"bus {n} is listed twice" for n in numbers[counts > 1]]:
+        raise place.fault(*faults)
+    return grid.bus_index(np.array(buses, np.int64))
+
+
+def find_areas(grid: Grid, areas: Sequence[int], place: Place) -> Ints:
+    """Return the indices of the buses in these areas."""
+    if (unknown := np.setdiff1d(areas, grid.bus.area)).size:
+        known = ", ".join(map(str, np.unique(grid.bus.area)[:20]))
+        raise place.fault(*(f"there is no area {area}; {grid.name} has {known}" for area in unknown))
+    return np.flatnonzero(np.isin(grid.bus.area, areas) & own_buses(grid))
+
+
+def find_branches(
+    grid: Grid, branches: Sequence[int | str] | Literal["all"], place: Place
+) -> tuple[Ints, Flags]:
+    """Return the branches' indices, and which of them are named from their to end."""
+    if branches == "all":
+        return np.arange(grid.n_branch), np.zeros(grid.n_branch, bool)
+    found: list[tuple[int, bool]] = []
+    faults = []
+    for branch in branches:
+        if isinstance(branch, int):
+            circuits = [(branch - 1, False)] if 1 <= branch <= grid.n_branch else []
+            fault = f"there is no branch {branch}; the rows of {grid.name} count from 1 to {grid.n_branch}"
+        elif ends := _FROM_TO.fullmatch(branch):
+            circuits = _circuits(grid, int(ends[1]), int(ends[2]))
+            fault = f"there is no branch {branch} in {grid.name}: none joins buses {ends[1]} and {ends[2]}"
+        else:
+            circuits, fault = [], f'expected a row number or two bus numbers such as "3-4", not {branch!r}'
+        faults += [] if circuits else [fault]
+        faults += [f"branch {branch} is listed twice"] if set(circuits) & set(found) else []
+        found += circuits
+    if faults:
+        raise place.fault(*faults)
+    index, reversed_ = zip(*found, strict=True)
+    return np.array(index, np.int64), np.array(reversed_)
+
+
+def _circuits(grid: Grid, first: int, second: int) -> list[tuple[int, bool]]:
+    table = grid.branch
+    forward = (table.from_bus == first) & (table.to_bus == second)
+    backward = (table.from_bus == second) & (table.to_bus == first)
+    return [(int(k), not forward[k]) for k in np.flatnonzero(forward | backward)]
+
+
+def branch_label(grid: Grid, index: int, reversed_: bool = False) -> str:
+    """Return a branch's row number and ends, such as `branch 6 (3-4)`."""
+    first, second = grid.branch.from_bus[index], grid.branch.to_bus[index]
+    return f"branch {index + 1} ({second}-{first})" if reversed_ else f"branch {index + 1} ({first}-{second})"
+
+
+def one_per_bus(values: float | Sequence[float], n_bus: int, place: Place) -> Floats:
+    """Return one number for each bus of an entry."""
+    if np.ndim(values) and len(values) != n_bus:  # type: ignore[arg-type]
+        raise place.fault(f"there are {n_bus} buses but {len(values)} numbers")  # type: ignore[arg-type]
+    return np.broadcast_to(np.array(values, float), n_bus)

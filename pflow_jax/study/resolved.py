@@ -1,0 +1,80 @@
+"""A study with everything that it names read in."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from pflow_jax.errors import InputError
+from pflow_jax.network.equipment import Outages
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import OperatingPoint, stored_point
+from pflow_jax.network.tables import Floats, Ints
+from pflow_jax.powerflow.options import Dc, Newton, Solver
+from pflow_jax.study.elements import Place
+
+
+class Measured(NamedTuple):
+    """One column of a measured series, scaled. Every column of a study has the same rows."""
+
+    place: Place
+    is_load: bool
+    buses: Ints
+    """The indices of the buses whose load it replaces, or of the one bus where it is generated."""
+    values_mw: Floats
+
+
+class CustomInput(NamedTuple):
+    """A distribution of your own, as a JAX function of `size` independent standard normals.
+
+    `apply(point, normals)` returns the changed point. It comes after the study's own inputs and before
+    the dispatch. The estimators tilt the normals, so importance sampling works with any such function.
+    """
+
+    name: str
+    size: int
+    apply: Callable[[OperatingPoint, Array], OperatingPoint]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """What `load_study` returns and `run` runs. The grid and the units have `[scale]` applied."""
+
+    source: str
+    """The study's name in messages."""
+    spec: Any
+    """The checked keys: the kind's subclass of `StudySpec`."""
+    grid: Grid
+    outages: Outages
+    profile: Floats | None = None
+    """Hourly factors on every load, or None for a constant peak."""
+    measured: tuple[Measured, ...] = ()
+    correlations: Mapping[str, Floats] = dataclasses.field(default_factory=dict)
+    """The matrices read from tables, by their entries' keys, in the order of those entries' members."""
+    custom_inputs: tuple[CustomInput, ...] = ()
+    hashes: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """The SHA-256 of each input file, by the name that the study gives it."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def point(self) -> OperatingPoint:
+        """The case's operating point, scaled."""
+        return stored_point(self.grid)
+
+    @property
+    def solver(self) -> Solver:
+        settings = self.spec.solver
+        if self.spec.operation.network == "ac":
+            return Newton(settings.tol, settings.max_steps, settings.q_limits, settings.distributed_slack)
+        return Dc(settings.distributed_slack)
+
+    def place(self, key: str) -> Place:
+        return Place(self.source, key)
+
+    def fault(self, key: str, cause: str) -> InputError:
+        return self.place(key).fault(cause)
+
+    def with_inputs(self, *inputs: CustomInput) -> "Study":
+        """Return the study with these distributions of your own added."""
+        return dataclasses.replace(self, custom_inputs=(*self.custom_inputs, *inputs))

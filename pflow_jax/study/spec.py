@@ -1,0 +1,128 @@
+"""The keys that every kind of study shares. A kind subclasses `StudySpec`, and the sections that it extends."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pflow_jax.study.fields import Branches, Buses, Count, NonNegative, Number, Positive, Section
+from pflow_jax.study.inputs import (
+    Correlation,
+    Demand,
+    Impedance,
+    Load,
+    OutageSources,
+    Parametric,
+    Series,
+    Solar,
+    Wind,
+)
+
+FORMAT = 1
+
+QuantityName = Literal[
+    "vm_pu",
+    "va_deg",
+    "flow_mva",
+    "loading_pct",
+    "p_from_mw",
+    "q_from_mvar",
+    "p_to_mw",
+    "q_to_mvar",
+    "interface_mw",
+    "slack_p_mw",
+    "gen_q_mvar",
+    "loss_mw",
+    "shed_mw",
+    "loading_margin",
+]
+
+
+class Scale(Section):
+    load: NonNegative = 1.0
+    generation: NonNegative = 1.0
+
+
+class Operation(Section):
+    dispatch: Literal["case", "available", "proportional", "merit-order"] = "case"
+    curtailment: Literal["none", "pro-rata", "penalty", "exact"] = "none"
+    ratings: Literal["continuous", "long-term", "long-term-after-outage"] = "continuous"
+    network: Literal["ac", "dc", "none"] = "ac"
+    voltage_control: Literal["available", "always"] = "available"
+    unsolved: Literal["event", "safe", "discard"] = "event"
+
+
+class SolverSettings(Section):
+    tol: Positive = 1e-8
+    max_steps: int = Field(20, ge=1, le=10_000)
+    q_limits: bool = False
+    distributed_slack: bool = False
+
+
+class Method(Section):
+    """A kind narrows `name` to the methods that it has."""
+
+    name: str = "auto"
+    target_cov: float = Field(0.01, gt=0, lt=1)
+    max_samples: Count = 100_000_000
+    samples: Count | None = None
+    max_seconds: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _whole_counts(cls, keys: Any) -> Any:
+        """TOML reads 1e6 as a float."""
+        if not isinstance(keys, dict):
+            return keys
+        counts = {name: keys.get(name) for name in ("samples", "max_samples")}
+        return keys | {name: int(x) for name, x in counts.items() if isinstance(x, float) and x.is_integer()}
+
+
+class Quantity(Section):
+    """Something to measure on each sample: the base of events and outputs."""
+
+    name: str | None = None
+    quantity: QuantityName
+    buses: Buses | None = None
+    areas: list[Number] | None = Field(None, min_length=1)
+    branches: Branches | None = None
+
+
+class StudySpec(Section):
+    format: Literal[1] = 1
+    kind: str
+    case: str
+    title: str = ""
+    seed: int = Field(0, ge=0, lt=2**63)
+    scale: Scale = Field(default_factory=Scale)
+    load: list[Load] = []
+    wind: list[Wind] = []
+    solar: list[Solar] = []
+    series: list[Series] = []
+    impedance: list[Impedance] = []
+    correlation: list[Correlation] = []
+    outages: OutageSources = Field(default_factory=OutageSources)
+    demand: Demand = Field(default_factory=Demand)
+    operation: Operation = Field(default_factory=Operation)
+    solver: SolverSettings = Field(default_factory=SolverSettings)
+    method: Method = Field(default_factory=Method)
+
+    def parametric_entries(self) -> dict[str, Parametric]:
+        """Return the entries that follow standard normals, by their keys, such as `wind[1]`."""
+        return {
+            f"{section}[{number}]": entry
+            for section in ("load", "wind", "solar", "impedance")
+            for number, entry in enumerate(getattr(self, section), 1)
+            if isinstance(entry, Parametric)
+        }
+
+    @model_validator(mode="after")
+    def _correlations_name_entries(self) -> Self:
+        names = [entry.name for entry in self.parametric_entries().values()]
+        for number, correlation in enumerate(self.correlation, 1):
+            for name in correlation.between:
+                if names.count(name) != 1 or correlation.between.count(name) != 1:
+                    raise ValueError(
+                        f"correlation[{number}].between: {name!r} must stand once here, and be the name of "
+                        "exactly one normal load, wind, solar or impedance entry"
+                    )
+        return self
