@@ -1,0 +1,224 @@
+"""Read the outage data of units, branches and compensators, from a table or from a study's own rows.
+
+Each reader adds to `warnings`, if given, a sentence on anything that it left out.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pflow_jax.io.branch_names import BranchFinder
+from pflow_jax.io.failure_data import FAILURE_FIELDS, Failure, read_failure, read_states
+from pflow_jax.io.faults import quoted
+from pflow_jax.io.rows import table_of
+from pflow_jax.io.sheets.records import InlineRows, Record, Records, Schema, read_records
+from pflow_jax.network.equipment import BranchOutageTable, CompensatorTable, DeratedUnit, UnitTable
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import BusType
+
+__all__ = ["InlineRows", "read_branch_outages", "read_compensators", "read_units"]
+
+Source = str | Path | InlineRows
+_BUS = {"bus": "busid busnumber busno busnum busi node barra"}
+_GEN = {"gen": "genrow matpowergenrow"}
+_FAILS = ("forced_outage_rate", "mttf_h", "outages_per_yr")
+UNITS = Schema(
+    ("units", "generators", "gen"),
+    {
+        **_BUS,
+        "capacity_mw": "capacity pmaxmw pmax sizemw unitsizemw unitcapacitymw installedmw mw",
+        "count": "numberofunits nounits noofunits nunits numunits unitcount units quantity qty",
+        **FAILURE_FIELDS,
+        "station": "plant",
+        "name": "genuid unitname unit uid",
+        **_GEN,
+        "in_service": "status",
+        "states_mw": "",
+        "probabilities": "",
+        "rates_per_h": "",
+    },
+    (("bus",), ("capacity_mw", "states_mw"), (*_FAILS, "states_mw")),
+)
+BRANCHES = Schema(
+    ("branches", "lines", "branch"),
+    {
+        "branch": "branchrow branchnumber",
+        "from_bus": "from fbus frombusid busfrom",
+        "to_bus": "to tbus tobusid busto",
+        "circuit": "ckt circuitid",
+        **FAILURE_FIELDS,
+    },
+    (("branch", "from_bus"), _FAILS),
+)
+COMPENSATORS = Schema(("compensators",), {**_BUS, "kind": "", **_GEN, **FAILURE_FIELDS}, (("bus",), _FAILS))
+
+_MOST_UNITS_IN_A_ROW = 10_000
+_SWITCH = dict.fromkeys(("1", "true", "yes", "y", "on"), True) | dict.fromkeys(
+    ("0", "false", "no", "n", "off"), False
+)
+
+
+def read_units(
+    source: Source, grid: Grid | None, warnings: list[str] | None = None
+) -> tuple[UnitTable, tuple[DeratedUnit, ...]]:
+    """Return the units in the order of their rows, and the states of those that can be derated.
+
+    A table with one row for each of the case's generators, in their order, stands for those generators,
+    and the ones that are off in the case are left out. Without a grid, buses are not checked.
+    """
+    records = read_records(source, UNITS)
+    row_for_row = grid is not None and _lists_the_generators(records, grid)
+    rows: list[dict[str, Any]] = []
+    derated, left_out_mw = [], []
+    for number, record in enumerate(records.rows):
+        with records.faults.gathering():
+            states = read_states(record, len(rows)) if "states_mw" in record else None
+            row = _unit(record, states, grid) | {"station": record.text("station") or number}
+            if "station" in records.columns and "station" not in record:
+                raise record.fault("station", "a value is needed, since other rows have one")
+            running = True
+            if grid is not None and row_for_row:
+                row["gen"], running = number, grid.gen.on[number]
+            if not _in_service(record, default=running):
+                left_out_mw.append(row["capacity_mw"] * row["count"])
+            elif row["capacity_mw"] and row["count"]:
+                rows.append(row)
+                derated += [states] if states else []
+    records.faults.check()
+    if not rows:
+        records.faults.add(f"{records.rows[0].place('')}: no row has a unit in service with any capacity")
+        records.faults.check()
+    if left_out_mw and warnings is not None:
+        warnings.append(
+            f"{len(left_out_mw)} rows of units with {sum(left_out_mw):,.6g} MW are out of service in the table "
+            "or the case, and are left out; an in_service column of 1s brings them in."
+        )
+    table = table_of(UnitTable, [row | {"station": 0} for row in rows])
+    return table.replace(station=_station_numbers([row["station"] for row in rows])), tuple(derated)
+
+
+def read_branch_outages(source: Source, grid: Grid) -> BranchOutageTable:
+    """Return the branches that can fail, each named by its row in the case or by its two buses.
+
+    A pair of buses that is named once means all circuits between them; one that is named as often as
+    it has circuits means each in turn.
+    """
+    records = read_records(source, BRANCHES)
+    finder, rows = BranchFinder(grid, records.rows), {}
+    for record in records.rows:
+        with records.faults.gathering():
+            branches, failure = finder.find(record), read_failure(record)
+            for branch in branches:
+                if branch in rows:
+                    raise record.fault("", f"branch {branch + 1} is already in an earlier row")
+                rows[branch] = {"line": record.line, "branch": branch, **failure._asdict()}
+    records.faults.check()
+    return table_of(BranchOutageTable, list(rows.values()))
+
+
+def read_compensators(source: Source, grid: Grid) -> CompensatorTable:
+    """Return the synchronous condensers (generators at 0 MW) and bus shunts that can fail."""
+    records = read_records(source, COMPENSATORS)
+    rows: dict[tuple[int, int], dict[str, Any]] = {}
+    for record in records.rows:
+        with records.faults.gathering():
+            bus = _bus(record, "bus", grid)
+            free = [gen for gen in _compensators_at(record, bus, grid) if (bus, gen) not in rows]
+            if not free:
+                raise record.fault("bus", f"earlier rows already list the compensators at bus {bus}")
+            rows[bus, free[0]] = {
+                "line": record.line,
+                "bus": bus,
+                "gen": free[0],
+                **read_failure(record)._asdict(),
+            }
+    records.faults.check()
+    return table_of(CompensatorTable, list(rows.values()))
+
+
+def _bus(record: Record, field: str, grid: Grid | None) -> int:
+    bus = record.whole(field)
+    if grid is not None and bus not in grid.bus.id:
+        raise record.fault(field, f"there is no bus {bus} in {grid.name}")
+    return bus
+
+
+def _gen(record: Record, bus: int, grid: Grid | None) -> int:
+    gen = record.whole("gen") - 1
+    if grid is not None and not (0 <= gen < grid.n_gen and grid.gen.bus[gen] == bus):
+        there = ", ".join(map(str, np.flatnonzero(grid.gen.bus == bus) + 1)) or "none"
+        raise record.fault("gen", f"generator {gen + 1} is not at bus {bus}, which has {there}")
+    return gen
+
+
+def _unit(record: Record, states: DeratedUnit | None, grid: Grid | None) -> dict[str, Any]:
+    bus = _bus(record, "bus", grid)
+    if (
+        grid is not None
+        and grid.bus.type[grid.bus_index(bus)] == BusType.ISOLATED
+        and _in_service(record, False)
+    ):
+        raise record.fault("bus", f"bus {bus} is isolated in {grid.name}")
+    if states:
+        capacity_mw = states.capacities_mw[0]
+        failure = Failure(states.probabilities[-1] if states.capacities_mw[-1] == 0 else 0.0)
+        if "capacity_mw" in record and record.number("capacity_mw") != capacity_mw:
+            raise record.fault("states_mw", "the first state must be the full capacity_mw")
+    elif "probabilities" in record or "rates_per_h" in record:
+        raise record.fault("states_mw", "a value is needed beside probabilities or rates_per_h")
+    else:
+        capacity_mw, failure = record.number("capacity_mw"), read_failure(record)
+    count = record.whole("count") if "count" in record else 1
+    if count > _MOST_UNITS_IN_A_ROW:
+        raise record.fault("count", f"{count} is above the limit of {_MOST_UNITS_IN_A_ROW:,}")
+    # A table of all generators may list its condensers; in a study, an empty row is a slip.
+    if not record.line and not (capacity_mw and count):
+        raise record.fault("count" if capacity_mw else "capacity_mw", "it must be above 0")
+    gen = _gen(record, bus, grid) if "gen" in record else -1
+    row = {"line": record.line, "bus": bus, "capacity_mw": capacity_mw, "count": count, "gen": gen}
+    return row | {"name": record.text("name"), **failure._asdict()}
+
+
+def _in_service(record: Record, default: bool) -> bool:
+    if "in_service" not in record:
+        return default
+    if (text := record.text("in_service").lower()) not in _SWITCH:
+        raise record.fault("in_service", f"{quoted(text)} is neither 1 nor 0")
+    return _SWITCH[text]
+
+
+def _lists_the_generators(records: Records, grid: Grid) -> bool:
+    if not records.columns or "gen" in records.columns:
+        return False
+    return [record.text("bus") for record in records.rows] == [str(bus) for bus in grid.gen.bus]
+
+
+def _station_numbers(stations: list[str | int]) -> list[int]:
+    """Keep the user's numbers if all rows have one. Otherwise count the stations as they first appear."""
+    if all(isinstance(label, str) and re.fullmatch("[1-9][0-9]{0,5}", label) for label in stations):
+        return [int(label) for label in stations]
+    keys = [label.casefold() if isinstance(label, str) else label for label in stations]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys), 1)}
+    return [numbers[key] for key in keys]
+
+
+def _compensators_at(record: Record, bus: int, grid: Grid) -> list[int]:
+    """Return the generators that the row may mean, or -1 for the shunt."""
+    if "gen" in record:
+        return [_gen(record, bus, grid)]
+    gen = grid.gen
+    idle = np.flatnonzero((gen.bus == bus) & gen.on & (gen.p_mw == 0))
+    condensers = idle[gen.p_max_mw[idle] <= 0].tolist() or idle.tolist()
+    found = {"condenser": condensers, "shunt": [-1] if grid.bus.shunt_b_mvar[grid.bus_index(bus)] else []}
+    kind = record.text("kind").lower()
+    if kind and kind not in found:
+        raise record.fault("kind", f"{quoted(kind)} is neither condenser nor shunt")
+    if not kind and all(found.values()):
+        raise record.fault("bus", f"bus {bus} has a condenser and a shunt; say which in `kind`")
+    if not (chosen := found[kind] if kind else found["condenser"] + found["shunt"]):
+        raise record.fault(
+            "bus", f"bus {bus} has no {kind or 'shunt and no condenser (a generator at 0 MW)'}"
+        )
+    return chosen

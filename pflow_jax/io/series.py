@@ -1,0 +1,249 @@
+"""Read columns of numbers over time: measured series, and hourly load profiles."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+import numpy as np
+
+from pflow_jax.errors import InputError
+from pflow_jax.io.correlation import read_correlation
+from pflow_jax.io.faults import Faults, quoted
+from pflow_jax.io.sheets.cells import Page, Row, usual_width
+from pflow_jax.io.sheets.numbers import Percent, readings
+from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, is_missing, key_of, words
+from pflow_jax.io.sheets.times import HOUR, Times, is_time, numbers_in, read_times, split_stamp, time_columns
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import Floats
+
+__all__ = ["Series", "read_correlation", "read_profile", "read_series"]
+
+_SAMPLE_ROWS = 200
+_UNIT_OF_WORD = {
+    **dict.fromkeys(("mw", "mwh", "gw", "kw", "kwh"), "MW"),
+    **dict.fromkeys(("pct", "percent", "percentage"), "percent"),
+    **dict.fromkeys(("pu", "factor", "multiplier", "fraction"), "per unit"),
+}
+_LOAD_WORDS = {"load", "demand", "factor", "profile", "multiplier", "carga", "demanda"}
+_GENERATION_WORDS = {"wind", "solar", "pv", "generation", "gen", "hydro", "price", "forecast"}
+# Bare numbers up to the first bound are factors, and above the second they are MW.
+_LARGEST_FACTOR, _LARGEST_PERCENTAGE = 3.0, 300.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """A table's columns of numbers. Those that only say when a row is are not among them."""
+
+    names: tuple[str, ...]
+    values: Floats
+    """`[row, column]`. A cell with a percent sign holds the fraction."""
+    times: Times | None
+    """When each row begins, if the table has dates."""
+
+
+def read_series(path: str | Path) -> Series:
+    """Read every column of numbers. A cell that is empty or is not a number is a fault."""
+    sheet = _find_table(Path(path), ("series",))
+    columns = _value_columns(sheet)
+    values = _values(sheet, columns)
+    times = read_times(sheet, time_columns(sheet), order_matters=True)
+    return Series(tuple(sheet.header[column] for column in columns), values, times)
+
+
+def read_profile(path: str | Path, grid: Grid | None = None, warnings: list[str] | None = None) -> Floats:
+    """Return one factor on the case's load for each hour.
+
+    Factors are taken as they are, and percentages are divided by 100. MW, summed over regions if there
+    are several, are divided by their peak, so that the case's load is the peak; `warnings` is told if
+    that rescales them. The header gives the unit. Failing that the
+    size of the numbers does, and a doubt is a fault.
+    """
+    sheet = _find_table(Path(path), ("profile", "load", "demand"))
+    columns = _load_columns(sheet)
+    values = _values(sheet, columns)
+    _check_hourly(sheet)
+    units = {_unit(sheet, column, values.sum(axis=1).max()) for column in columns}
+    if len(columns) > 1 and units != {"MW"}:
+        raise _several_columns(sheet, columns)
+    total = values.sum(axis=1)
+    if total.min() < 0 or total.max() == 0:
+        cause = "the load is negative" if total.min() < 0 else "the load is 0 in every hour"
+        raise InputError(sheet.source, f"{sheet.place(sheet.rows[total.argmin()].line)}: {cause}")
+    if units != {"MW"}:
+        return total / 100 if units == {"percent"} else total
+    case_mw = float(grid.bus.load_p_mw.sum()) if grid else np.nan
+    if warnings is not None and not np.isclose(total.max(), case_mw, rtol=1e-6):
+        summed = f", summed over {len(columns)} columns," if len(columns) > 1 else ""
+        remedy = (
+            f" of {case_mw:,.6g} MW; scale.load = {total.max() / case_mw:.6g} keeps the file's MW"
+            if case_mw > 0
+            else ""
+        )
+        warnings.append(
+            f"The load in {Path(path).name}{summed} gives only the profile's shape. "
+            f"Its peak of {total.max():,.6g} stands for the case's load{remedy}."
+        )
+    return total / total.max()
+
+
+def _is_number(cell: object) -> bool:
+    return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, int | float)
+
+
+def _is_value(cell: object) -> bool:
+    return _is_number(cell) or is_time(cell)
+
+
+def _first_data_row(page: Page) -> int | None:
+    """Titles are narrower than the table, and a header has a word where the first column of values begins."""
+    sample = page.rows[:_SAMPLE_ROWS]
+    width = usual_width([row for row in sample if any(map(_is_value, row.cells))])
+    full = [row for row in sample if len(row.cells) == width]
+    columns = [c for c in range(width) if 2 * sum(_is_value(row.cells[c]) for row in full) >= len(full)]
+    for at, (_, cells) in enumerate(sample if columns else []):
+        damaged = len(cells) >= width and any(_is_damaged_value(cells[column]) for column in columns)
+        if damaged or (
+            len(cells) > columns[0] and _is_value(cells[columns[0]]) and not _is_title(sample, at, width)
+        ):
+            return at
+    return None
+
+
+def _is_title(rows: list[Row], at: int, width: int) -> bool:
+    """A year or a date may stand alone above the header."""
+    header_follows = any(
+        len(row.cells) >= width and not _is_value(row.cells[0]) for row in rows[at + 1 : at + 3]
+    )
+    return len(rows[at].cells) < width and header_follows
+
+
+def _is_damaged_value(cell: object) -> bool:
+    """No header is a fraction or `NaN`, so its row is data, whatever else it holds."""
+    text = as_text(cell)
+    return (text != "" and text[0] != "-" and is_missing(text)) or bool(
+        re.match(r"-?[0-9]*[.,][0-9]\S*$", text)
+    )
+
+
+def _find_table(path: Path, names: tuple[str, ...]) -> Sheet:
+    page = choose_page(path, names, lambda page: _first_data_row(page) is not None)
+    first = _first_data_row(page)
+    if first is None:
+        raise InputError(str(path), f"line {page.rows[0].line}: there is no column of numbers below")
+    width, above = len(page.rows[first].cells), page.rows[max(first - 2, 0) : first]
+    if len(above) == 2 and len(above[0].cells) >= width and _only_units(above[1]):
+        names_and_units = zip(above[0].cells, above[1].cells + [""] * len(above[0].cells), strict=False)
+        above = [Row(above[0].line, [f"{as_text(name)} {unit}".strip() for name, unit in names_and_units])]
+    if not above and width > 1 and not is_time(page.rows[first].cells[0]):
+        cause = "several columns need a header that begins with a word, such as `hour,load_mw`"
+        raise InputError(str(path), f"line {page.rows[first].line}: {cause}")
+    return Sheet(str(path), page, above[-1] if above else None, first)
+
+
+def _only_units(row: Row) -> bool:
+    return all(key_of(cell) in ("", "h", *_UNIT_OF_WORD) for cell in row.cells)
+
+
+def _value_columns(sheet: Sheet) -> list[int]:
+    """Columns of words, such as a day's name, and empty ones are passed over."""
+    timing = time_columns(sheet)
+    columns = [
+        c for c in range(len(sheet.header)) if c not in timing and any(map(_is_number, sheet.column(c)))
+    ]
+    if not columns:
+        raise InputError(
+            sheet.source, f"{sheet.place(sheet.header_line)}: no column holds anything but times"
+        )
+    return columns
+
+
+def _values(sheet: Sheet, columns: list[int]) -> Floats:
+    faults, values = Faults(sheet.source), np.empty((len(sheet.rows), len(columns)))
+    for at, column in enumerate(columns):
+        signed = _has_percent_sign(sheet.rows[0].cells[column])
+        for number, row in enumerate(sheet.rows):
+            with faults.gathering():
+                values[number, at] = value = sheet.number(row, column)
+                if isinstance(value, Percent) != signed and value:
+                    cause = "some cells have a percent sign and some have none"
+                    faults.add(f"{sheet.place(row.line)}, {sheet.label(column)}: {cause}")
+    faults.check()
+    return values
+
+
+def _has_percent_sign(cell: object) -> bool:
+    return isinstance(cell, Percent) or str(cell).endswith("%")
+
+
+def _load_columns(sheet: Sheet) -> list[int]:
+    """Return the one column of load, or the regions whose loads add up to it."""
+    columns = _value_columns(sheet)
+    named = {column: set(words(sheet.header[column])) for column in columns}
+    loads = [column for column in columns if named[column] & _LOAD_WORDS] or columns
+    totals = [column for column in loads if named[column] & {"total", "system", "sum"}]
+    for chosen in (totals, loads):
+        if len(chosen) == 1:
+            return chosen
+    regions = all(sheet.header[c].isdecimal() or named[c] & {"mw", "load", "demand"} for c in loads)
+    hours_of_a_day = len(loads) == 24 and all(sheet.header[c] in map(str, range(25)) for c in loads)
+    if totals or not regions or hours_of_a_day or any(named[c] & _GENERATION_WORDS for c in loads):
+        raise _several_columns(sheet, loads)
+    return loads
+
+
+def _several_columns(sheet: Sheet, columns: list[int]) -> InputError:
+    names = ", ".join(quoted(sheet.header[column]) for column in columns[:6])
+    return InputError(
+        sheet.source,
+        f"{sheet.place(sheet.header_line)}: which of {names} is the load? Give one row per hour with one "
+        "column named `load`, or put MW in the name of each region to have them summed",
+    )
+
+
+def _unit(sheet: Sheet, column: int, peak: float) -> str:
+    if _has_percent_sign(sheet.rows[0].cells[column]):
+        return "per unit"
+    named = {_UNIT_OF_WORD.get(word) for word in words(sheet.header[column])}
+    unit = next((unit for unit in ("percent", "per unit", "MW") if unit in named), None)
+    place = f"{sheet.place(sheet.header_line)}, {sheet.label(column)}"
+    fits = {"per unit": peak <= _LARGEST_FACTOR, "percent": _LARGEST_FACTOR < peak <= _LARGEST_PERCENTAGE}
+    if unit and not fits.get(unit, True):
+        raise InputError(sheet.source, f"{place}: the name says {unit}, but the peak is {peak:g}")
+    if not unit and fits["percent"] and peak != 100:
+        cause = f"with a peak of {peak:g}, this may be percent or MW; name the column load_pct or load_mw"
+        raise InputError(sheet.source, f"{place}: {cause}")
+    return unit or next((unit for unit, fitting in fits.items() if fitting), "MW")
+
+
+def _check_hourly(sheet: Sheet) -> None:
+    """Indices count a row as an hour, so other steps, gaps and repeats would falsify them."""
+    timing = time_columns(sheet)
+    steps_h, allowed = np.ones(0), np.ones(0, bool)
+    if (times := read_times(sheet, timing, order_matters=False)) is not None:
+        steps_h = np.diff(times) / HOUR
+        allowed = _clock_changes(times, steps_h)
+    elif counters := [column for column, part in timing.items() if part in ("hour", "period", "stamp")]:
+        hours = _hours(sheet, counters[0])
+        steps_h = np.diff(hours)
+        allowed = (hours[1:] <= 1) & np.isin(steps_h, (-23, -167))
+    faults = Faults(sheet.source)
+    for row in np.flatnonzero((steps_h != 1) & ~allowed)[:5]:
+        cause = (
+            f"this row comes {steps_h[row]:.4g} h after the one before; a profile has one row for each hour"
+        )
+        faults.add(f"{sheet.place(sheet.rows[row + 1].line)}: {cause}")
+    faults.check()
+
+
+def _hours(sheet: Sheet, column: int) -> Floats:
+    if is_time(sheet.rows[0].cells[column]):
+        return np.array([(split_stamp(cell)[1] or 0) / 3600 for cell in sheet.column(column)])
+    return numbers_in(sheet, column)
+
+
+def _clock_changes(times: Times, steps_h: Floats) -> np.ndarray:
+    """Allow an hour skipped or repeated for daylight saving, and a 29 February that was left out."""
+    days = times[1:].astype("M8[D]")
+    month = days.astype("M8[M]").astype(np.int64) % 12 + 1
+    shifted = np.isin(steps_h, (0, 2)) & ~np.is_busday(days) & np.isin(month, (2, 3, 4, 9, 10, 11))
+    return shifted | ((steps_h == 25) & (month == 3) & (days == days.astype("M8[M]")))

@@ -1,0 +1,173 @@
+"""Read the cells of a CSV file or of a workbook's sheets."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pflow_jax.errors import InputError
+from pflow_jax.io.limits import MAX_CELLS, MAX_FILE_BYTES
+from pflow_jax.io.sheets.numbers import DecimalMark, Percent, readings
+from pflow_jax.io.text import decode, read_bytes
+
+ZIP_MARK = b"PK\x03\x04"
+_OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+_EXCEL_ROWS = 2**20
+_SAMPLE_LINES = 200
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\n\w]*\n', re.IGNORECASE)
+_NO_DELIMITER = "\x1f"
+_FORMULA = "a formula with no saved result"
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[Any]
+    """Trimmed text, numbers or times. An empty cell is "", and the last one is never empty."""
+
+
+class Page(NamedTuple):
+    """A CSV file or one sheet of a workbook, without its empty rows."""
+
+    name: str
+    rows: list[Row]
+    usual_mark: DecimalMark | None
+    """How to read `1.234` if no other cell shows it."""
+
+
+def read_pages(path: Path) -> list[Page]:
+    data, source = read_bytes(path), str(path)
+    if data.startswith(_OLD_EXCEL_MARK):
+        raise InputError(source, "this is an old or encrypted Excel file; save it as .xlsx or CSV")
+    pages = (
+        _workbook_pages(data, source)
+        if data.startswith(ZIP_MARK)
+        else [_csv_page(decode(data, source), source)]
+    )
+    if not (pages := [page for page in pages if page.rows]):
+        raise InputError(source, "the file is empty")
+    return pages
+
+
+def usual_width(rows: list[Row]) -> int:
+    """Return the commonest number of cells in a row; of equally common ones, the largest."""
+    counts = collections.Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _trimmed(cells: list[Any]) -> list[Any]:
+    cells = [cell.strip().strip("\u200b\ufeff") if isinstance(cell, str) else cell for cell in cells]
+    while cells and cells[-1] == "":
+        cells.pop()
+    return cells
+
+
+def _csv_page(text: str, source: str) -> Page:
+    if declared := _DECLARED_DELIMITER.match(text):
+        text = text[declared.end() - 1 :]
+    delimiter = declared[1] if declared and declared[1] in ",;\t|" else _find_delimiter(text)
+    if text.count(delimiter) + text.count("\n") > MAX_CELLS:
+        raise InputError(source, f"the table has more than the limit of {MAX_CELLS:,} cells")
+    # Semicolons and tabs go with either decimal mark.
+    return Page("", list(_csv_rows(text, delimiter, source)), None if delimiter in ";\t" else ".")
+
+
+def _csv_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in map(_trimmed, reader):
+            # An open quotation mark would swallow the rows after it.
+            if any(cell.count("\n") and cell.count(delimiter) >= len(cells) - 1 > 0 for cell in cells):
+                raise InputError(source, f"line {line}: a quotation mark is not closed on its line")
+            if cells and not (len(cells) == 1 and cells[0].startswith("# ")):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(source, f"line {line}: {error}; is a quotation mark left open?") from None
+
+
+def _find_delimiter(text: str) -> str:
+    """Return the first delimiter that splits most lines. A comma may instead be a decimal mark."""
+    filled = (
+        line.strip() for line in io.StringIO(text) if line.strip(" \t\n,;") and not line.startswith("# ")
+    )
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in itertools.islice(filled, _SAMPLE_LINES)]
+    for delimiter in "\t;,|":
+        split = [line for line in lines if delimiter in line]
+        if 2 * len(split) >= len(lines) and len(split) > (len(lines) > 1):
+            return _NO_DELIMITER if delimiter == "," and _is_one_column(lines, split) else delimiter
+    raw = text[: 100 * _SAMPLE_LINES]
+    # One column, though perhaps with an empty one beside it.
+    return next((mark for mark in "\t;," if f"{mark}\n" in raw), _NO_DELIMITER)
+
+
+def _is_one_column(lines: list[str], with_comma: list[str]) -> bool:
+    """Tell a column such as `load / 0,85 / 0,9` from two columns, whose header has a comma too."""
+    first = next((at for at, line in enumerate(lines) if readings(line)), 0)
+    counts_rows = len(with_comma) > 2 and all(
+        line.startswith(f"{number},") for number, line in enumerate(with_comma[1:3], 2)
+    )
+    return first > 0 and "," not in lines[first - 1] and not counts_rows
+
+
+def _workbook_pages(data: bytes, source: str) -> list[Page]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
+                raise InputError(source, f"the workbook unpacks to more than {MAX_FILE_BYTES // 2**20} MiB")
+        with warnings.catch_warnings(action="ignore"):
+            pages = _sheets(data, source, results=False)
+            if any(_FORMULA in row.cells for page in pages for row in page.rows):
+                return list(map(_with_results, pages, _sheets(data, source, results=True)))
+            return pages
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no error type of its own for a damaged file
+        raise InputError(source, f"this is not a readable .xlsx workbook ({error})") from None
+
+
+def _sheets(data: bytes, source: str, results: bool) -> list[Page]:
+    import openpyxl  # slow to import, and seldom needed
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results, keep_links=False)
+    pages, n_cells = [], 0
+    for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
+        sheet.reset_dimensions()
+        rows = []
+        for line, cells in enumerate(sheet.iter_rows(), 1):
+            n_cells += len(cells)
+            if n_cells > MAX_CELLS or line > _EXCEL_ROWS:
+                raise InputError(
+                    source, f"row {line}: the workbook has more than the limit of {MAX_CELLS:,} cells"
+                )
+            values = [_cell_value(cell) for cell in cells]
+            if values := values if results else _trimmed(values):
+                rows.append(Row(line, values))
+        pages.append(Page(sheet.title, rows, None))
+    return pages
+
+
+def _cell_value(cell: Any) -> Any:
+    if cell.data_type == "f":
+        return _FORMULA
+    if cell.value is None:
+        # A formula whose result is empty text differs from one with no result.
+        return " " if cell.data_type in ("s", "str") else ""
+    if cell.data_type == "n" and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+        return Percent(cell.value)
+    return cell.value
+
+
+def _with_results(formulas: Page, results: Page) -> Page:
+    saved, rows = dict(results.rows), []
+    for line, cells in formulas.rows:
+        both = zip(cells, saved[line], strict=False)
+        if cells := _trimmed([cell if result == "" else result for cell, result in both]):
+            rows.append(Row(line, cells))
+    return formulas._replace(rows=rows)

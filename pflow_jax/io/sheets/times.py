@@ -1,0 +1,192 @@
+"""The time stamps of a table's rows, from one column or from several."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pflow_jax.errors import InputError
+from pflow_jax.io.faults import Faults, quoted
+from pflow_jax.io.sheets.numbers import readings
+from pflow_jax.io.sheets.sheet import Sheet, as_text, key_of, words
+
+Times = NDArray[np.datetime64]
+HOUR = np.timedelta64(3600, "s")
+
+_PARTS = {
+    "year": "year yr ano",
+    "month": "month mes",
+    "day": "day dia",
+    "hour": "hour hours hr h he hourending hourbeginning hourofday hourofyear hora",
+    "period": "period interval",
+    "minute": "minute",
+    "count": "week weekday dayofweek season daytype index idx row step timestep t n no id",
+}
+_PART_OF = {header: part for part, headers in _PARTS.items() for header in headers.split()}
+_STAMP_WORDS = {"date", "time", "timestamp", "datetime", "utc", "snapshot", "data", "datum", "fecha", "zeit"}
+_CLOCK = re.compile(
+    r"(?:^|(?<=[\sT]))([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:[.,][0-9]+)?)? ?(?:([AP])\.?M\.?)? ?"
+    r"(?:Z|UTC|GMT)? ?(?:([-+])([0-9]{2}):?([0-9]{2})?)?$",
+    re.IGNORECASE,
+)
+_DATE = re.compile(
+    r"(?:\w+,? )?(?:\w{1,9}[-/. ]+\w{1,9}[-/., ]+[0-9]{2,4})|[0-9]{4}[-/.]\w{1,3}[-/.][0-9]{1,2}"
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
+_FORMATS = ("%Y %m %d", "%Y%m%d", "%Y %b %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y")
+_FORMATS_WITH_NAMES = ("%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y")
+_EXCEL_EPOCH, _EXCEL_DAYS = np.datetime64("1899-12-30", "s"), (20_000, 80_000)
+_UNIX_SECONDS = (1e8, 5e9)
+_DAY_S = 86_400
+_LONGEST_STAMP = 60
+
+
+def is_time(cell: Any) -> bool:
+    """Tell whether a cell looks like a date, a time of day or both."""
+    if not isinstance(cell, str):
+        return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
+    if len(cell) > _LONGEST_STAMP:
+        return False
+    date, seconds = split_stamp(cell)
+    return (
+        bool(_DATE.fullmatch(date) and len(re.findall("[0-9]+", date)) > 1) if date else seconds is not None
+    )
+
+
+def time_columns(sheet: Sheet) -> dict[int, str]:
+    """Return the columns that say when a row is, each with its part of a time, or `stamp`."""
+    found = {}
+    for column, name in enumerate(sheet.header):
+        first, part = sheet.rows[0].cells[column], _PART_OF.get(key_of(name))
+        if is_time(first) or (
+            not part and _STAMP_WORDS & set(words(name)) and column < len(sheet.header) - 1
+        ):
+            found[column] = "stamp"
+        elif part or (column == 0 and not key_of(name) and len(sheet.header) > 1):
+            found[column] = part or "count"
+    return found
+
+
+def read_times(sheet: Sheet, columns: dict[int, str], order_matters: bool) -> Times | None:
+    """Return when each row begins, or None if the table has no dates.
+
+    Day and month are told apart by which order fits all rows, and then by which gives the evenest steps.
+    If that leaves a doubt and the `order_matters`, the table is refused.
+    """
+    parts = {part: column for column, part in reversed(columns.items())}
+    candidates: list[Times] = []
+    clock_s = None
+    for column in (column for column, part in columns.items() if part == "stamp"):
+        dates, seconds = _stamps(sheet, column)
+        if dates and candidates:
+            break  # a second stamp, such as the interval's end or the local time
+        candidates, clock_s = candidates or dates, seconds if clock_s is None else clock_s
+    if not candidates and parts.keys() >= {"year", "month", "day"}:
+        candidates = _dates(sheet, [parts[part] for part in ("year", "month", "day")])
+    if not candidates:
+        return None
+    if clock_s is None or (not clock_s.any() and parts.keys() & {"hour", "period"}):
+        clock_s = _counted_clock(sheet, parts)
+    times = sorted((dates + clock_s.astype("m8[s]") for dates in candidates), key=_unevenness)
+    if order_matters and len(times) > 1 and _unevenness(times[0]) == _unevenness(times[1]):
+        row = int(np.argmax(times[0] != times[1]))
+        cause = f"the date may be {times[0][row].astype('M8[D]')} or {times[1][row].astype('M8[D]')}"
+        raise InputError(
+            sheet.source, f"{sheet.place(sheet.rows[row].line)}: {cause}; write it as year-month-day"
+        )
+    return times[0]
+
+
+def numbers_in(sheet: Sheet, column: int) -> NDArray[np.float64]:
+    faults, values = Faults(sheet.source), []
+    for row in sheet.rows:
+        with faults.gathering():
+            values.append(sheet.number(row, column))
+    faults.check()
+    return np.array(values)
+
+
+def _unevenness(times: Times) -> tuple[int, float]:
+    steps = np.diff(times) / HOUR
+    return len(np.unique(steps)), float(np.abs(steps).sum())
+
+
+def split_stamp(cell: Any) -> tuple[str, int | None]:
+    """Return a cell's date as text, and its time of day in seconds (UTC, if it has an offset)."""
+    if isinstance(cell, datetime.timedelta):
+        return "", round(cell.total_seconds())
+    if isinstance(cell, datetime.datetime):
+        cell += datetime.timedelta(seconds=0.5)  # a spreadsheet's sums of hours fall just short
+    text = as_text(cell)[:_LONGEST_STAMP]
+    if not (clock := _CLOCK.search(text)):
+        return text, None
+    hour, minute, second, half, sign, offset_h, offset_min = clock.groups(default="")
+    hours = int(hour) % 12 + 12 * (half.upper() == "P") if half else int(hour)
+    offset_s = int(f"{sign}1") * (3600 * int(offset_h or 0) + 60 * int(offset_min or 0))
+    return text[: clock.start()].rstrip("T, "), 3600 * hours + 60 * int(minute) + int(second or 0) - offset_s
+
+
+def _stamps(sheet: Sheet, column: int) -> tuple[list[Times], NDArray[np.int64] | None]:
+    """Return the dates that a column may mean, if any, and its times of day, if any."""
+    first = as_text(sheet.rows[0].cells[column])
+    if readings(first) and not re.fullmatch("(19|20)[0-9]{6}", first):
+        return _serial_stamps(numbers_in(sheet, column))
+    dates, seconds = zip(*map(split_stamp, sheet.column(column)), strict=True)
+    # Spreadsheets print midnight as a bare date.
+    clock_s = np.array([s or 0 for s in seconds]) if any(s is not None for s in seconds) else None
+    return _parse_dates(sheet, list(dates)) if any(dates) else [], clock_s
+
+
+def _serial_stamps(numbers: NDArray[np.float64]) -> tuple[list[Times], NDArray[np.int64] | None]:
+    for (low, high), epoch, unit_s in (
+        (_EXCEL_DAYS, _EXCEL_EPOCH, _DAY_S),
+        (_UNIX_SECONDS, np.datetime64(0, "s"), 1),
+    ):
+        if low < numbers.min() and numbers.max() < high:
+            days, seconds = np.divmod(60 * np.round(numbers * unit_s / 60).astype(np.int64), _DAY_S)
+            return [epoch + days.astype("m8[D]")], seconds
+    return [], None
+
+
+def _dates(sheet: Sheet, columns: list[int]) -> list[Times]:
+    return _parse_dates(sheet, ["-".join(as_text(row.cells[c]) for c in columns) for row in sheet.rows])
+
+
+def _parse_dates(sheet: Sheet, texts: list[str]) -> list[Times]:
+    """Return the dates under each format that fits every row and gives other dates than the rest."""
+    plain = {text: " ".join(re.findall(r"[^\W_]+", _WEEKDAY.sub("", text))) for text in dict.fromkeys(texts)}
+    dotted = re.match(r"[0-9]+\.", texts[0])  # never written with the month first
+    found, furthest = {}, ""
+    most_parsed = -1
+    for form in (form for form in _FORMATS + _FORMATS_WITH_NAMES if not (dotted and form.startswith("%m"))):
+        parsed = {}
+        try:
+            for text, fields in plain.items():
+                parsed[text] = np.datetime64(datetime.datetime.strptime(fields, form), "s")
+        except ValueError:
+            if len(parsed) > most_parsed:
+                most_parsed, furthest = len(parsed), text
+        else:
+            found[tuple(parsed.values())] = np.array([parsed[text] for text in texts])
+    if not found:
+        place = sheet.place(sheet.rows[texts.index(furthest)].line)
+        raise InputError(
+            sheet.source, f"{place}: {quoted(furthest)} is not a date like the others; use year-month-day"
+        )
+    return list(found.values())
+
+
+def _counted_clock(sheet: Sheet, parts: dict[str, int]) -> NDArray[np.int64]:
+    """Hours and periods count from 0 or from 1. More than 25 periods divide the day evenly."""
+    part = "hour" if "hour" in parts else "period"
+    if part not in parts:
+        return np.zeros(len(sheet.rows), np.int64)
+    count = numbers_in(sheet, parts[part]).clip(0, _DAY_S)
+    count -= count.min() > 0 and "minute" not in parts
+    if part == "hour" and count.max() > 25:  # the hour of the year
+        count %= 24
+    step_s = _DAY_S / (count.max() + 1) if count.max() > 25 else 3600
+    minutes = numbers_in(sheet, parts["minute"]).clip(0, 60) if "minute" in parts else 0
+    return np.round(count * step_s + 60 * minutes).astype(np.int64)
