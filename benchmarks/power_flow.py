@@ -90,9 +90,8 @@ def reactive_limits(name: str, grid: pf.Grid, points: pf.OperatingPoint) -> None
     solver = pf.Newton(tol=TOL_PU, q_limits=True)
     solved = pf.solve_batch(grid, points, solver).converged
     seconds = best_seconds({"ours": lambda: pf.solve_batch(grid, points, solver).vm_pu})["ours"]
-    print(
-        f"| {name}, reactive limits | {seconds / len(solved) * 1e6:.2f} | | | | | {(~solved).sum()} of {len(solved)} |"
-    )
+    ours_us, unsolved = seconds / len(solved) * 1e6, (~solved).sum()
+    print(f"| {name}, reactive limits | {ours_us:.2f} | | | | | {unsolved} of {len(solved)} |")
 
 
 def main(names: list[str]) -> None:

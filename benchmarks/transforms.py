@@ -45,7 +45,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(f"{machine()}; µs per scenario\n")
     print(
-        "| Case | solve_batch | vmap: voltages | vmap: whole solution | Own Jacobian | Solve and gradient | vmap / batch | Gradient / own |"
+        "| Case | solve_batch | vmap: voltages | vmap: whole solution | Own Jacobian "
+        "| Solve and gradient | vmap / batch | Gradient / own |"
     )
     print("|---|---|---|---|---|---|---|---|")
     for case in sys.argv[1:] or ["case14", "case118", "case1354pegase"]:

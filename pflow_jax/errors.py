@@ -24,7 +24,7 @@ class InputError(ValueError):
 
 
 def gather(*steps: Callable[[], Any]) -> list[Any]:
-    """Return each step's result, or raise with the faults of all the steps, so that one run shows them all."""
+    """Return each step's result, or raise with the faults of them all."""
     results, errors = [], []
     for step in steps:
         try:

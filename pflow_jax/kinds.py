@@ -1,4 +1,4 @@
-"""The kinds of study. Each has its keys in `study`, its computation in `analysis` and its tables in `report`."""
+"""The kinds of study. Each has its keys in `study`, its work in `analysis` and its tables in `report`."""
 
 import importlib
 from types import ModuleType
@@ -13,7 +13,7 @@ KINDS = ("risk", "distribution", "adequacy", "reliability", "ranking", "stabilit
 def part_of_kind(
     layer: Literal["study", "analysis", "report"], kind: Any, source: str = "study"
 ) -> ModuleType:
-    """Return the module with a kind's `Spec`, its `run`, or its `tables` and `charts`. Only that is imported."""
+    """Return the module with a kind's `Spec`, its `run`, or its `tables` and `charts`."""
     if kind not in KINDS:
         problem = "this key is missing" if kind is None else f"there is no kind {kind!r}"
         raise InputError(source, f"kind: {problem}; {nearest(kind or '', KINDS)}")

@@ -1,7 +1,7 @@
 """Saves each stage's sums, so that the same study carries on from them.
 
-`checkpoint.json` says which study it is. `checkpoint.npz` holds, for stage k, the arrays `k/sums/0`, `k/sums/1`,
-..., `k/samples`, `k/trace` and `k/signature`, beside `stages` (their names), `format` and `identity` (a hash).
+`checkpoint.json` says which study it is. `checkpoint.npz` holds `format`, `identity` (a hash of the other
+file), `stages` (their names), and for stage k: `k/samples`, `k/trace`, `k/signature` and `k/sums/0` onwards.
 """
 
 import hashlib

@@ -218,7 +218,7 @@ def _check_same_rows(first: series.Series, other: series.Series, place: Place) -
     ):
         row = rows[0]
         raise place.fault(
-            f"its row {row + 1} is at {other.times[row]} and the first table's at {first.times[row]}; {reason}"
+            f"its row {row + 1} is at {other.times[row]} and the first's at {first.times[row]}; {reason}"
         )
 
 

@@ -38,5 +38,5 @@ def dc_susceptance(point: OperatingPoint) -> Array:
 
 
 def _impedance(z: Array) -> Array:
-    # A branch that is off may have no impedance, and must not spoil gradients. The solvers refuse one that is on.
+    # A branch that is off may have none, and must not spoil gradients. The solvers refuse one that is on.
     return jnp.where(z == 0, 1.0, z)

@@ -112,10 +112,7 @@ def _solve_jacobians(layout: Layout, transposed: bool, inputs: tuple[OperatingPo
         equations = build_equations(layout, point)
         free = free_unknowns(layout, roles, state.at_limit)
         matrix = jacobian(layout, equations, v, currents(layout, equations, v), free, transposed=transposed)
-        factors = lu.factor(layout.pattern, matrix)
-        return jnp.where(
-            (state.status == Status.CONVERGED)[None, None], lu.solve(layout.pattern, factors, rhs), 0
-        )
+        return lu.solve(layout.pattern, lu.factor(layout.pattern, matrix), rhs)
 
-    like = jax.ShapeDtypeStruct(inputs[2].shape[1:], inputs[2].dtype)
-    return layout.map_tiles(solve_tile, inputs, like)  # type: ignore[arg-type, return-value]
+    like: Any = jax.ShapeDtypeStruct(inputs[2].shape[1:], inputs[2].dtype)
+    return layout.map_tiles(solve_tile, inputs, like, inputs[1].status == Status.CONVERGED.value)

@@ -49,10 +49,12 @@ class Layout:
         """Evaluate `kernel(layout, *static, inputs)` for one scenario, such that `vmap` batches it."""
         return batching.call_batched(kernel, self.bundle, (self.kernel, *static), inputs, like)
 
-    def map_tiles(self, solve_tile: Callable[[Any], Outputs], inputs: Any, like: Outputs) -> Outputs:
-        """Inside a kernel, run `solve_tile` on every scenario. `like` is one scenario's outputs."""
+    def map_tiles(
+        self, solve_tile: Callable[[Any], Outputs], inputs: Any, like: Outputs, wanted: Array | bool = True
+    ) -> Outputs:
+        """Inside a kernel: `batching.map_tiles`, with the tile of scenarios that have their own matrices."""
         tile = self.tuning.narrower_tiles(self.tile_for(batching.count_scenarios(inputs)))[0]
-        return batching.map_tiles(solve_tile, inputs, like, tile, self.bundle)
+        return batching.map_tiles(solve_tile, inputs, like, tile, self.bundle, wanted)
 
     @functools.cached_property
     def branch_nodes(self) -> tuple[Ints, Ints]:

@@ -63,7 +63,7 @@ _MESSAGES = {
     Status.STALLED: "the mismatch stopped falling; the load is probably beyond what the grid can carry",
     Status.SINGULAR: "the Jacobian is singular; look for impedances that cancel or set points of 0",
     Status.NONFINITE: "an input is NaN or infinite, or a branch in service has no impedance",
-    Status.LIMITS_CYCLE: "no set of reactive limits holds; the grid is probably past a limit-induced collapse",
+    Status.LIMITS_CYCLE: "no set of reactive limits holds; the limits have probably caused a collapse",
     Status.NO_GENERATION: "no generator is in service, so all load is lost",
     Status.SKIPPED: "the caller did not ask for this scenario",
 }

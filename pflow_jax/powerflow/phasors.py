@@ -16,7 +16,7 @@ def pair(first: Array, second: Array) -> Array:
 
 
 def _one_scenario(a: Array, b: Array) -> bool:
-    """Broadcasts fuse better across a tile, but reverse mode, which sees one scenario, makes slow sums of them."""
+    """Broadcasts fuse better across a tile, but reverse mode sees one scenario and sums them slowly."""
     return a.shape[-1] == b.shape[-1] == 1
 
 

@@ -22,7 +22,7 @@ def share_active(layout: Layout, point: OperatingPoint, site_mw: Array, distribu
 
 
 def share_reactive(layout: Layout, point: OperatingPoint, site_mvar: Array) -> Array:
-    """Return each generator's output. As in MATPOWER, those of a bus stand at one fraction of their ranges."""
+    """Return each generator's output. As in MATPOWER, those of a bus use one share of their ranges."""
     gen = layout.grid.gen
     # Generators on a PQ bus only take part where an outage has made that bus a reference.
     regulating = point.gen_on & layout.gen_regulates

@@ -161,7 +161,7 @@ class Solution(eqx.Module):
         return self._state.has(SiteRole.LEADS_ISLAND).sum()
 
     def _or_else(self, chosen: Array, other: "Solution") -> "Solution":
-        """Return this solution where `chosen`, and elsewhere the voltages of `other`, which has the same point."""
+        """Return this solution, with the state of `other` unless `chosen`. They must then share a point."""
         state = jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self._state, other._state)
         return Solution(self._layout, self._solver, state, self._point)
 

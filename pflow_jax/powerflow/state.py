@@ -83,7 +83,7 @@ def unsolved_states(layout: Layout, solver: Solver, wanted: Array) -> State:
 
 
 def roles_and_voltages(state: State) -> tuple[Roles, Array]:
-    """Unpack a state whose scenarios are on the last axis. Dead nodes get 1 pu, which is safe to divide by."""
+    """Unpack a state whose scenarios are on the last axis. Dead nodes get 1 pu, safe to divide by."""
     energized = (state.v_real != 0) | (state.v_imag != 0)
     v = phasors.pair(jnp.where(energized, state.v_real, 1), state.v_imag)
     island = jnp.zeros_like(state.role, jnp.int32) if state.island is None else state.island

@@ -73,7 +73,7 @@ def balanced(system: System) -> Bool[Array, "node 2 #scenario"]:
 
 
 def gap(system: System, v: NodePairs, imbalance: PerSite, current: NodePairs) -> NodePairs:
-    """Return the power that each node lacks: a mismatch where it must balance, else its generators' to give."""
+    """Return what each node lacks: a mismatch where it must balance, else its generators' to give."""
     lacking = phasors.times_conjugate(v, current) - scheduled(system.equations, v)
     return (
         lacking

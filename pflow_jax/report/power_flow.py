@@ -17,7 +17,7 @@ _MOST_TERMINAL_ROWS = 300
 
 
 def describe(solution: Solution) -> dict[str, Any]:
-    """Return what `solve --json` prints. Without a solution, the values are NaN: a last guess would mislead."""
+    """Return what `solve --json` prints. Unsolved, the values are NaN: a last guess would mislead."""
     grid, status = solution.grid, Status(int(solution.status))
     values = jax.device_get(jax.jit(lambda s: {name: getattr(s, name) for name in _SHOWN})(solution))
     if status != Status.CONVERGED:
@@ -69,7 +69,8 @@ def tables(document: Document) -> list[Table]:
     lowest = min((bus for bus in document["buses"] if bus["vm_pu"] > 0), key=lambda bus: bus["vm_pu"])
     notes = [
         f"\nConverged: {mismatch}.",
-        f"Losses are {document['loss_mw']:.6g} MW. The lowest voltage is {lowest['vm_pu']:.4f} pu, at bus {lowest['id']}.",
+        f"Losses are {document['loss_mw']:.6g} MW.",
+        f"The lowest voltage is {lowest['vm_pu']:.4f} pu, at bus {lowest['id']}.",
     ]
     if limited := sorted({gen["bus"] for gen in document["generators"] if gen["at_q_limit"]}):
         notes.append(f"Buses at a reactive limit: {', '.join(map(str, limited))}.")

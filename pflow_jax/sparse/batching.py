@@ -98,11 +98,18 @@ def _queue(pending: Array, bundle: int) -> tuple[Array, Array]:
 
 
 def map_tiles(
-    solve_tile: Callable[[Any], Outputs], inputs: Any, like: Outputs, tile: int, bundle: int
+    solve_tile: Callable[[Any], Outputs],
+    inputs: Any,
+    like: Outputs,
+    tile: int,
+    bundle: int,
+    wanted: Array | bool = True,
 ) -> Outputs:
-    """Run `solve_tile` on every scenario. `like` is one scenario's outputs."""
+    """Run `solve_tile` on the `wanted` scenarios; the others get zeros. `like` is one scenario's outputs."""
     scenarios = count_scenarios(inputs)
-    return over_tiles(solve_tile, inputs, blank(like, scenarios), jnp.ones(scenarios, bool), tile, bundle)
+    return over_tiles(
+        solve_tile, inputs, blank(like, scenarios), jnp.broadcast_to(wanted, scenarios), tile, bundle
+    )
 
 
 def blank(like: Outputs, scenarios: int) -> Outputs:

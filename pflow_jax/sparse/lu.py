@@ -17,7 +17,8 @@ from pflow_jax.sparse.tape import add, play, read, write
 def factor(pattern: Pattern, matrix: Array) -> Array:
     """Return the factors of `A = L U D`, where L and U have unit diagonals and D is stored inverted.
 
-    `matrix` has `n_factor_slots`, with zeros for the fill-in. A singular pivot gives factors that are not finite, in its own scenario only.
+    `matrix` has `n_factor_slots`, with zeros for the fill-in. A singular pivot gives factors that are not
+    finite, in its own scenario only.
     """
 
     def invert(a: Array, at: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The keys that every kind of study shares. A kind subclasses `StudySpec`, and the sections that it extends."""
+"""The keys that every kind of study shares. A kind subclasses `StudySpec` and the sections it extends."""
 
 from typing import Any, Literal, Self
 

@@ -70,7 +70,8 @@ def _listed(grid: Grid, units: UnitTable) -> Hosting:
     slack, node = at_slack(grid), grid.bus_node[grid.gen_bus]
     unlimited = slack & ~np.isin(node, node[host])
     idled = gen.on & (switch < 0) & ~slack & (gen.p_mw != 0)
-    warning = f"{idled.sum()} generators with {gen.p_mw[idled].sum():.6g} MW in the case have no listed unit, and run at 0 MW"
+    idled_mw = gen.p_mw[idled].sum()
+    warning = f"The case has {idled_mw:.6g} MW from generators with no listed unit; those run at 0 MW here."
     gen = gen.replace(
         on=gen.on | np.isin(np.arange(grid.n_gen), host),
         p_min_mw=0.0,

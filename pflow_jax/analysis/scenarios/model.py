@@ -1,12 +1,14 @@
 """From a draw to a dispatched scenario, and on to its power flow."""
 
 import dataclasses
-from typing import NamedTuple
+import operator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
@@ -70,10 +72,10 @@ class _Names:
 
 
 class Scenarios(eqx.Module):
-    """A study's random model, as a pytree. Every number of the study is a leaf: new values never recompile."""
+    """A study's random model, as a pytree. Every number is a leaf, so new values never recompile."""
 
     grid: Grid
-    """Stores the nominal scenario. It has the case's generators in their order, then any that units needed."""
+    """Stores the nominal scenario. It has the case's generators, then any that listed units needed."""
     solver: Solver = eqx.field(static=True)
     rules: Rules = eqx.field(static=True)
     inputs: Inputs
@@ -187,12 +189,18 @@ class Scenarios(eqx.Module):
 
     def _solve_pro_rata(self, scenario: Scenario, where: ArrayLike) -> tuple[Scenario, Solution]:
         """Solve; where the slack is beyond its capacity, cut the loads by that much and solve once more."""
-        first = solve(self.grid, scenario.point, self.solver, where=where)
-        limit_mw = jnp.where(first.gen_at_reference, scenario.capacity_mw, 0).sum()
-        again = first.converged & (first.slack_p_mw > limit_mw)
-        scenario = _cut(scenario, jnp.where(again, first.slack_p_mw - limit_mw, 0))
-        second = solve(self.grid, scenario.point, self.solver, where=again)
-        return scenario, second._or_else(again, first)
+
+        def attempt(asked: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+            shortfall_mw, wanted = asked
+            solution = solve(self.grid, _cut(scenario, shortfall_mw).point, self.solver, where=wanted)
+            limit_mw = jnp.where(solution.gen_at_reference, scenario.capacity_mw, 0).sum()
+            again = solution.converged & (solution.slack_p_mw > limit_mw)
+            return (jnp.where(again, solution.slack_p_mw - limit_mw, 0), again), (shortfall_mw, solution)
+
+        # A loop of two, so that the solver is compiled once.
+        shortfalls_mw, both = lax.scan(attempt, (jnp.zeros(()), jnp.asarray(where, bool)), length=2)[1]
+        first, second = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
+        return _cut(scenario, shortfalls_mw[1]), second._or_else(shortfalls_mw[1] > 0, first)
 
 
 # Below this, what is left of a row's capacity is rounding.

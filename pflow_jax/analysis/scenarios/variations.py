@@ -65,7 +65,7 @@ class ForecastError(eqx.Module):
 
 
 class WindFarms(eqx.Module):
-    """Output is `(vᵏ - cut_inᵏ) / (ratedᵏ - cut_inᵏ)` of the capacity, up to all of it, and 0 past cut-out."""
+    """Output is `(vᵏ - cut_inᵏ) / (ratedᵏ - cut_inᵏ)` of the capacity, at most 1, and 0 past cut-out."""
 
     normal: Int[Array, " farm"]
     buses: Int[Array, " farm"]
