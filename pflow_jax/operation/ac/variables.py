@@ -1,0 +1,161 @@
+"""The variables of AC curtailment, and which of them meet in an equation. Worked out once per grid."""
+
+import dataclasses
+import functools
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from pflow_jax.network.point import stored_values
+from pflow_jax.network.tables import Floats, Ints, Names
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.sparse.pattern import analyse
+from pflow_jax.sparse.saddle import Structure
+
+Columns = dict[str, Ints]
+"""For one kind of element: the position in the vector of each variable that an element touches."""
+
+_MULTIPLIERS = ("price_p", "price_q", "too_high", "too_low", "overload")
+_PARTNERS = (("angle", "price_p"), ("log_vm", "price_q"), ("too_high", "too_low"))
+# Smaller values lose pivots to rounding, and larger ones slow the last steps.
+_DAMPING = 1e-9
+_MULTIPLIER_DAMPING = 1e-11  # per unit of the node's admittance
+_REACH = {"angle": 1.0, "log_vm": 0.25}
+
+
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """One vector holds them all. Get one from `variables_of`, which keeps the work done for it.
+
+    The state is `angle` and `log_vm`. The controls are `gen_p`, `site_q`, the `shed` share of each load
+    and, when `restoring`, the logarithm of each `tap` over its present value. The multipliers are the
+    prices of the two balances, and those of a voltage that is `too_high` or `too_low` and, unless
+    `restoring`, of an `overload` at a branch's end.
+    """
+
+    layout: Layout
+    restoring: bool
+
+    @functools.cached_property
+    def end_nodes(self) -> tuple[Ints, Ints]:
+        """The near and the far node of all from ends, then of all to ends."""
+        f, t = self.layout.branch_nodes
+        return np.concatenate([f, t]), np.concatenate([t, f])
+
+    @functools.cached_property
+    def nodes(self) -> dict[str, Ints]:
+        """The node at which each variable stands."""
+        layout, grid = self.layout, self.layout.grid
+        per_node = ("angle", "log_vm", "price_p", "price_q", "too_high", "too_low")
+        nodes = dict.fromkeys(per_node, np.arange(grid.n_node))
+        nodes |= {"gen_p": grid.bus_node[grid.gen_bus], "site_q": layout.site_node, "shed": grid.bus_node}
+        return nodes | (
+            {"tap": layout.branch_nodes[0]} if self.restoring else {"overload": self.end_nodes[0]}
+        )
+
+    @functools.cached_property
+    def index(self) -> Columns:
+        stops = np.cumsum([len(nodes) for nodes in self.nodes.values()])
+        return dict(zip(self.nodes, np.split(np.arange(stops[-1]), stops[:-1]), strict=True))
+
+    @functools.cached_property
+    def ends(self) -> Columns:
+        at, (near, far) = self.index, self.end_nodes
+        columns = {name: at[name][near] for name in ("angle", "log_vm", "price_p", "price_q")}
+        columns |= {"far_angle": at["angle"][far], "far_log_vm": at["log_vm"][far]}
+        return columns | ({"tap": np.tile(at["tap"], 2)} if self.restoring else {"overload": at["overload"]})
+
+    @functools.cached_property
+    def buses(self) -> Columns:
+        at, node = self.index, self.layout.grid.bus_node
+        return {name: at[name][node] for name in ("log_vm", "price_p", "price_q")} | {"shed": at["shed"]}
+
+    @functools.cached_property
+    def products(self) -> tuple[Columns, Floats]:
+        """The Lagrangian's terms `coefficient × multiplier × variable`, and their coefficients."""
+        at, nodes = self.index, self.nodes
+        terms = [
+            (at["price_p"][nodes["gen_p"]], at["gen_p"], -1.0),
+            (at["price_q"][nodes["site_q"]], at["site_q"], -1.0),
+            (at["too_high"], at["log_vm"], 1.0),
+            (at["too_low"], at["log_vm"], -1.0),
+        ]
+        multiplier, variable, coefficient = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
+        )
+        return {"multiplier": multiplier, "variable": variable}, coefficient[:, None]
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        at, place = self.index, 2 * np.arange(len(self._names))
+        partners = [(at[first], at[second]) for first, second in _PARTNERS]
+        for first, second in partners + ([] if self.restoring else [np.split(at["overload"], 2)]):
+            place[second] = place[first] + 1
+        blocks, block = np.unique(place // 2, return_inverse=True)
+        meetings = [
+            pair
+            for columns in (self.ends, self.buses, self.products[0])
+            for pair in itertools.combinations(columns.values(), 2)
+        ]
+        is_multiplier = np.isin(self._names, _MULTIPLIERS)
+        admittance = 1 + self._laplacian.diagonal()[np.concatenate(list(self.nodes.values()))]
+        return Structure(
+            pattern=analyse(len(blocks), *block[np.concatenate(meetings, axis=1)], self.layout.bundle),
+            place=2 * block + place % 2,
+            sign=np.where(is_multiplier, -1.0, 1.0)[:, None],
+            damping=np.where(is_multiplier, _MULTIPLIER_DAMPING * admittance, _DAMPING)[:, None],
+        )
+
+    @functools.cached_property
+    def reach(self) -> Floats:
+        """The longest step over which each variable's linear model is trusted."""
+        return np.array([_REACH.get(name, np.inf) for name in self._names])[:, None]
+
+    @functools.cached_property
+    def flat_angles(self) -> Floats:
+        """The angles at which nothing flows, as nearly as phase shifts allow, with the slack's as stored."""
+        grid = self.layout.grid
+        pull = self._incidence.T @ (self._admittance * np.deg2rad(grid.branch.shift_deg))
+        angles = np.atleast_1d(
+            spsolve((self._laplacian + 1e-9 * sparse.eye_array(grid.n_node)).tocsc(), pull)
+        )
+        for slack in grid.slack_buses[:1]:
+            angles += np.deg2rad(grid.bus.va_deg[slack]) - angles[grid.bus_node[slack]]
+        return angles
+
+    def join(self, parts: dict[str, ArrayLike], default: float = 0.0) -> Array:
+        """Return one scenario's vector, from the parts that differ from `default`."""
+        return jnp.concatenate(
+            [jnp.broadcast_to(1.0 * parts.get(name, default), len(at)) for name, at in self.index.items()]
+        )
+
+    def split(self, x: Array) -> dict[str, Array]:
+        return {name: x[at[0] : at[-1] + 1] if len(at) else x[:0] for name, at in self.index.items()}
+
+    @functools.cached_property
+    def _names(self) -> Names:
+        return np.repeat(list(self.nodes), [len(nodes) for nodes in self.nodes.values()])
+
+    @functools.cached_property
+    def _admittance(self) -> Floats:
+        point = stored_values(self.layout.grid)
+        impedance = np.hypot(point.branch_r_pu, point.branch_x_pu)
+        return np.asarray(point.branch_on) / np.where(impedance > 0, impedance, 1)
+
+    @functools.cached_property
+    def _incidence(self) -> sparse.csr_array:
+        grid = self.layout.grid
+        at = (np.tile(np.arange(grid.n_branch), 2), self.end_nodes[0])
+        return sparse.csr_array((np.repeat([1.0, -1.0], grid.n_branch), at), (grid.n_branch, grid.n_node))
+
+    @functools.cached_property
+    def _laplacian(self) -> sparse.csr_array:
+        return self._incidence.T @ (self._incidence * self._admittance[:, None])
+
+
+variables_of = functools.lru_cache(maxsize=32)(Variables)
