@@ -73,7 +73,13 @@ class CrossEntropy:
             evaluations=state.evaluations + len(scores),
             reached=reached,
         )
-        return self._fitted(state, scored.rows(elite)) if elite.any() else state
+        all_but_certain = len(state.levels) == 1 and reached and elite.mean() > 0.9
+        return self._fitted(state, scored.rows(elite)) if elite.any() and not all_but_certain else state
+
+    def step(self, state: Tilt, sampler: Sampler, *, key: PRNGKeyArray, runner: Runner | None = None) -> Tilt:
+        """Draw one round and fit it, for a sampler whose function gives one score per draw."""
+        source = Source.of(key, state.proposal)
+        return self.update(state, sampler.collect(source, self.round_samples, runner or Runner()))
 
     def finished(self, state: Tilt) -> bool:
         """Whether the level is the limit, or has stopped rising."""
@@ -82,11 +88,10 @@ class CrossEntropy:
         return state.reached or stalled or len(state.levels) >= self.max_rounds
 
     def adapt(self, sampler: Sampler, inputs: Inputs, *, key: PRNGKeyArray, runner: Runner) -> Tilt:
-        """Run the rounds, for a sampler whose function gives one score per draw."""
+        """Run the rounds."""
         state = self.init(inputs)
-        while not self.finished(state):
-            source = Source.of(jax.random.fold_in(key, len(state.levels)), state.proposal)
-            state = self.update(state, sampler.collect(source, self.round_samples, runner))
+        while not (self.finished(state) or runner.stopped):
+            state = self.step(state, sampler, key=jax.random.fold_in(key, len(state.levels)), runner=runner)
         return state
 
     def _fitted(self, state: Tilt, elite: Scored) -> Tilt:

@@ -59,7 +59,7 @@ class Scored(NamedTuple):
     values: Any
 
     def rows(self, index: Any) -> "Scored":
-        return jax.tree.map(lambda x: x[index], self)
+        return take(self, index)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,3 +108,22 @@ class Summing:
 
 def concatenate(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda field: field[index], tree)
+
+
+def in_batches(function: Callable[[Any], Any], arguments: Any, size: int) -> Any:
+    """Apply a compiled function to any number of rows, in batches of its one size."""
+    total = len(jax.tree.leaves(arguments)[0])
+    results = []
+    for start in range(0, total, size):
+        batch = take(arguments, np.minimum(start + np.arange(size), total - 1))
+        results.append(take(jax.device_get(function(jax.device_put(batch))), slice(total - start)))
+    return concatenate(results)
+
+
+def host_generator(key: PRNGKeyArray) -> np.random.Generator:
+    """Return NumPy's generator for a key, for the choices that adaptation makes on the host."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -21,7 +21,7 @@ _HALF_STEP = 2.0**-53  # keeps a point off the faces of the cube
 def unit_points(
     key: PRNGKeyArray, start: int, size: int, dimension: int, sampling: Sampling = "random"
 ) -> Float[ArrayLike, "size dimension"]:
-    """Return the points `start` to `start + size`. Each is uniform on the open cube, whatever the sampling."""
+    """Return the points `start` to `start + size`. Each is uniform, whatever the sampling."""
     if sampling in ("random", "antithetic"):
         return _independent_points(key, start, size, dimension, sampling == "antithetic")
     group = GROUP_SIZES[sampling]

@@ -1,83 +1,19 @@
 """The distribution that samples are drawn from: a mixture of tilted forms of the true inputs."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from scipy import special
 
 from pflow_jax.errors import InputError
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.points import standard_normal, unit_points
-
-_TINY = 1e-300
-
-
-class Tilts(NamedTuple):
-    """The components of a mixture, one per row.
-
-    The normals of a component have the density φ(y) Φ((r a·y − c) / √(1 − r²)) / Φ(−c) in y = z − shift,
-    for the unit `direction` a, the `sharpness` r in [0, 1) and the `depth` c. That is the normal beyond
-    a soft edge: a plain shift at r = 0, and the half-space a·y > c as r nears 1.
-    """
-
-    share: Any
-    shift: Any
-    choice: Any
-    """`[component, choice, option]`: the probability of each option."""
-    count: Any
-    """`[component, group, failures]`: the probability of each number of failures."""
-    direction: Any
-    sharpness: Any
-    depth: Any
-
-    def rows(self, index: Any) -> "Tilts":
-        return Tilts(*(field[index] for field in self))
-
-    def scaled(self, factor: ArrayLike) -> "Tilts":
-        return self._replace(share=self.share * factor)
-
-
-def join(parts: Sequence[Tilts]) -> Tilts:
-    return Tilts(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
-
-
-def count_probabilities(group_sizes: ArrayLike, rates: ArrayLike) -> np.ndarray:
-    """Return the binomial probability of 0, 1, ... failures in each group, along a new last axis."""
-    size, rate = np.asarray(group_sizes, float)[:, None], np.asarray(rates, float)[..., None]
-    failed = np.arange(size.max(initial=0) + 1)
-    working = np.maximum(size - failed, 0)
-    ways = special.gammaln(size + 1) - special.gammaln(failed + 1) - special.gammaln(working + 1)
-    logarithm = ways + special.xlogy(failed, rate) + special.xlog1py(working, -rate)
-    return np.exp(np.where(failed <= size, logarithm, -np.inf))
-
-
-def tilts_of(
-    inputs: Inputs,
-    shift: ArrayLike | None = None,
-    choice_probabilities: ArrayLike | None = None,
-    failure_rates: ArrayLike | None = None,
-) -> Tilts:
-    """Return equally likely components: one, or as many as the arguments' leading axis."""
-    shift = np.zeros(inputs.n_normal) if shift is None else np.asarray(shift, float)
-    choice = np.asarray(inputs.choice_probabilities if choice_probabilities is None else choice_probabilities)
-    rates = np.asarray(inputs.failure_rates if failure_rates is None else failure_rates, float)
-    count = count_probabilities(inputs.group_sizes, rates)
-    (n,) = np.broadcast_shapes((1,), shift.shape[:-1], choice.shape[:-2], rates.shape[:-1])
-    return Tilts(
-        share=np.ones(n) / max(n, 1),
-        shift=np.broadcast_to(shift, (n, inputs.n_normal)).copy(),
-        choice=np.broadcast_to(choice, (n, *np.shape(inputs.choice_probabilities))).astype(float),
-        count=np.broadcast_to(count, (n, *count.shape[-2:])).copy(),
-        direction=np.zeros((n, inputs.n_normal)),
-        sharpness=np.zeros(n),
-        depth=np.zeros(n),
-    )
+from pflow_jax.uncertainty.tilts import Tilts, join, tilts_of
 
 
 class Proposal(eqx.Module):
@@ -117,6 +53,15 @@ class Proposal(eqx.Module):
         """The number of uniforms that make one draw: the inputs', the component's and the edge's."""
         return self.truth.shift.shape[1] + self.truth.choice.shape[1] + self.truth.count.shape[1] + 2
 
+    @property
+    def true_share(self) -> float:
+        """The part of the mixture that is the true distribution. No weight exceeds its inverse."""
+        same = [
+            (np.asarray(tilted) == np.asarray(true)).all(tuple(range(1, tilted.ndim)))
+            for tilted, true in zip(self.tilts[1:4], self.truth[1:4], strict=True)
+        ]
+        return float(np.sum(self.tilts.share * np.all(same, axis=0)))
+
     def sample(self, key: PRNGKeyArray, size: int, start: int = 0) -> tuple[Draw, Float[Array, " size"]]:
         """Return the draws `start` to `start + size` of this key, and their log weights."""
         return self.at(unit_points(key, start, size, self.dimension))
@@ -125,49 +70,27 @@ class Proposal(eqx.Module):
     def at(self, points: Float[ArrayLike, "size dimension"]) -> tuple[Draw, Float[Array, " size"]]:
         """Turn points of the unit cube into draws and their log weights, by inverting distributions."""
         draws = jax.vmap(self._draw)(points)
-        return draws, jax.vmap(self.log_weight)(draws)
+        return draws, self.log_weight(draws)
 
     def log_weight(self, draw: Draw) -> Array:
-        """Return the logarithm of the true density over the mixture's, for one draw."""
-        return -jax.nn.logsumexp(self.log_ratios(draw) + jnp.log(self.tilts.share))
-
-    def log_ratios(self, draw: Draw) -> Float[Array, " component"]:
-        """Return the logarithm of each component's density over the true one, for one draw."""
-        t = self.tilts
-        counts = draw.count[:, None] == jnp.arange(t.count.shape[-1])
-        along = t.direction @ draw.normal - (t.direction * t.shift).sum(-1)
-        edge = _upper_tail((t.depth - t.sharpness * along) / jnp.sqrt(1 - t.sharpness**2))
-        return (
-            t.shift @ draw.normal
-            - (t.shift**2).sum(-1) / 2
-            + jnp.log(jnp.maximum(edge, _TINY) / _upper_tail(t.depth))
-            + jnp.tensordot(_log_ratio(t.choice, self.truth.choice), draw.choice, 2)
-            + jnp.tensordot(_log_ratio(t.count, self.truth.count), counts.astype(float), 2)
-        )
+        """Return the logarithm of the true density over the mixture's, for one draw or many."""
+        ratios = self.tilts.log_ratios(self.truth, draw, jnp, jax.scipy.special)
+        return -jax.nn.logsumexp(ratios + jnp.log(self.tilts.share), axis=-1)
 
     def _draw(self, point: Array) -> Draw:
         t = self.tilts
         n_choice, n_option = t.choice.shape[1:]
         u_normal, u_choice, u_count = jnp.split(point[2:], np.cumsum([t.shift.shape[1], n_choice]))
         k = _invert(_survival(t.share), point[0])
-        normal = standard_normal(u_normal)
-        r, direction = t.sharpness[k], t.direction[k]
-        beyond = -ndtri(point[1] * _upper_tail(t.depth[k]))
+        normal, direction, r = standard_normal(u_normal), t.directions(jnp)[k], t.sharpness[k]
+        beyond = -ndtri(point[1] / t.edge_share[k] * (erfc(t.depth / np.sqrt(2)) / 2)[k])
         along = r * beyond + (jnp.sqrt(1 - r**2) - 1) * (direction @ normal)
         option = _invert(_survival(t.choice)[k], u_choice)
         return Draw(
-            normal=normal + t.shift[k] + along * direction,
+            normal=normal + jnp.where(point[1] < t.edge_share[k], along * direction, t.shift[k]),
             choice=jax.nn.one_hot(option, n_option, dtype=float),
             count=_invert(_survival(t.count)[k], u_count).astype(float),
         )
-
-
-def _upper_tail(x: Array) -> Array:
-    return jax.lax.erfc(x / np.sqrt(2)) / 2
-
-
-def _log_ratio(tilted: Array, true: Array) -> Array:
-    return jnp.log(jnp.maximum(tilted, _TINY)) - jnp.log(jnp.maximum(true, _TINY))
 
 
 def _survival(probabilities: Array) -> Array:

@@ -1,0 +1,72 @@
+"""Scores and gradients at chosen draws, with a count of what they cost."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from pflow_jax.estimators.events import Events, Score, limit_score
+from pflow_jax.estimators.sampling import in_batches, take
+from pflow_jax.uncertainty.inputs import Draw
+
+_GRADIENT_BATCH = 32
+_STEP = 0.05  # in standard deviations: far above a solver's tolerance, far below the model's curvature
+
+
+class Probe:
+    """Evaluates any number of draws, in batches of the shapes that are compiled already."""
+
+    def __init__(self, events: Events) -> None:
+        self.events = events
+        self.evaluations = 0
+
+    @property
+    def gradient_cost(self) -> int:
+        """The evaluations that one gradient takes."""
+        return 2 if self.events.autodiff else self.events.inputs.n_normal + 1
+
+    def scores(self, draws: Draw) -> np.ndarray:
+        """Return `[draw, limit]`."""
+        self.evaluations += len(draws.normal)
+        return in_batches(self.events, draws, self.events.block_size)
+
+    def slopes(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the score of one limit at each draw, and its gradient by the normals: 0 where unsolved."""
+        if not len(limits):
+            return np.zeros(0), np.zeros(draws.normal.shape)
+        values, gradients = (self._derived if self.events.autodiff else self._differenced)(draws, limits)
+        return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0)
+
+    def _derived(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        events = self.events
+        self.evaluations += 2 * len(limits)
+        values, gradients = in_batches(
+            lambda batch: _values_and_gradients(events.score, *batch),
+            (draws, events.columns[limits]),
+            min(_GRADIENT_BATCH, events.block_size),
+        )
+        return values - events.offsets[limits], gradients
+
+    def _differenced(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Step each normal in turn. One set of steps serves every limit at the same draw."""
+        n = draws.normal.shape[1]
+        flat = np.hstack([field.reshape(len(limits), -1) for field in draws])
+        _, first, point = np.unique(flat, axis=0, return_index=True, return_inverse=True)
+        steps = np.where(draws.normal[first] > 0, -_STEP, _STEP)  # inward, where a solution is likelier
+        stepped = take(draws, first.repeat(n + 1))
+        stepped.normal.reshape(len(first), n + 1, n)[:, 1 + np.arange(n), np.arange(n)] += steps
+        scores = self.scores(stepped).reshape(len(first), n + 1, -1)[point, :, limits]
+        with np.errstate(invalid="ignore"):
+            return scores[:, 0], (scores[:, 1:] - scores[:, :1]) / steps[point]
+
+
+def copies(draw: Draw, number: int) -> Draw:
+    return jax.tree.map(lambda field: np.repeat(field[None], number, axis=0), draw)
+
+
+@eqx.filter_jit
+def _values_and_gradients(score: Score, draws: Draw, columns: Array) -> tuple[Array, Array]:
+    def one(draw: Draw, column: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda z: limit_score(score, draw._replace(normal=z), column))(draw.normal)
+
+    return jax.vmap(one)(draws, columns)

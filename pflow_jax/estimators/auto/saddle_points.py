@@ -1,0 +1,83 @@
+"""Tilts toward limits that many inputs break together, from a model that adds up their separate effects.
+
+For the score g₀ + s·z + Σ effect(discrete input), the best tilt of independent inputs multiplies the
+density by exp(θ · score), with θ such that the mean score is 0: the saddle point.
+"""
+
+import numpy as np
+from scipy import special
+
+from pflow_jax.estimators.auto.probe import Probe, copies
+from pflow_jax.estimators.auto.survey import Survey
+from pflow_jax.uncertainty.tilts import Tilts, tilts_of
+
+_LIMITS_PER_EVENT = 16
+_BISECTIONS = 20
+_TRUE_SHARE = 0.02
+
+
+def saddle_points(probe: Probe, looked: Survey) -> tuple[Tilts, np.ndarray]:
+    """Return tilts, whose shares are Chernoff's bounds on their probabilities, and the limit of each."""
+    inputs, truth = probe.events.inputs, tilts_of(probe.events.inputs)
+    limits, effects = _promising(probe, looked)
+    gap = -looked.scores[0, limits]
+    slopes = np.zeros((len(limits), inputs.n_normal))
+    if inputs.n_normal:
+        slopes = probe.slopes(copies(looked.centre, len(limits)), limits)[1] / gap[:, None]
+    tables = list(zip((truth.choice, truth.count), _effect_tables(looked, truth, effects), strict=True))
+    variance = (slopes**2).sum(1)
+
+    def mean_score(theta: np.ndarray) -> np.ndarray:
+        return theta * variance + sum((_tilted(*table, theta)[0] * table[1]).sum((1, 2)) for table in tables)
+
+    low, high = np.full(len(limits), np.log(1e-2)), np.full(len(limits), np.log(1e4))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        short = mean_score(np.exp(middle)) < 0.999
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    theta = np.exp(high)
+    (choice, choice_mass), (count, count_mass) = (_tilted(*table, theta) for table in tables)
+    log_bound = theta**2 * variance / 2 + choice_mass + count_mass - theta
+    tilts = tilts_of(inputs, shift=theta[:, None] * slopes)._replace(
+        share=np.exp(np.minimum(log_bound, 0)),
+        choice=choice + _TRUE_SHARE * (truth.choice - choice),
+        count=count + _TRUE_SHARE * (truth.count - count),
+    )
+    reachable = np.flatnonzero((mean_score(theta) >= 0.999) & (log_bound > -250))
+    return tilts.rows(reachable), limits[reachable]
+
+
+def _promising(probe: Probe, looked: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limits that the inputs move most, and each change's effect as a part of their gap."""
+    gap = -looked.scores[0]
+    usable = np.isfinite(gap) & (gap > 0)
+    gap = np.where(usable, gap, np.inf)
+    with np.errstate(invalid="ignore"):
+        # An effect beyond the gap is no better than one that closes it, and would hide the others.
+        effects = np.nan_to_num((looked.scores - looked.scores[0]) / gap).clip(-1, 1)
+    reach = 3 * looked.spread / gap + np.linalg.norm(effects.clip(min=0), axis=0)
+    ranked = [s.start + np.argsort(-reach[s], kind="stable")[:_LIMITS_PER_EVENT] for s in probe.events.spans]
+    limits = np.concatenate(ranked)
+    limits = limits[usable[limits]]
+    return limits, effects[:, limits]
+
+
+def _effect_tables(looked: Survey, truth: Tilts, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lay the effects out as `[limit, input, value]`. Each further failure in a group does as much again."""
+    row, value, n_choice = looked.changes.row, looked.changes.value, truth.choice.shape[1]
+    chosen, counted = (row >= 0) & (row < n_choice), row >= n_choice
+    choice = np.zeros((effects.shape[1], *truth.choice.shape[1:]))
+    choice[:, row[chosen], value[chosen]] = effects[chosen].T
+    per_failure = np.zeros((effects.shape[1], truth.count.shape[1], 1))
+    per_failure[:, row[counted] - n_choice, 0] = effects[counted].T
+    return choice, per_failure * (np.arange(truth.count.shape[2]) - looked.centre.count[:, None])
+
+
+def _tilted(true: np.ndarray, effects: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tilted tables, and the logarithm of what normalises them."""
+    if not effects.size:
+        return effects, np.zeros(len(theta))
+    with np.errstate(divide="ignore"):
+        logits = np.log(true) + theta[:, None, None] * effects
+    log_mass = special.logsumexp(logits, axis=-1, keepdims=True)
+    return np.exp(logits - log_mass), log_mass.sum((1, 2))

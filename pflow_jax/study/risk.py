@@ -1,0 +1,98 @@
+"""The keys of `kind = "risk"`."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from pflow_jax.study.fields import Buses, Count, Section
+from pflow_jax.study.spec import Method, Operation, Quantity, StudySpec
+
+_CROSS_ENTROPY_KEYS = ("round_samples", "elite_fraction", "smoothing")
+
+
+class Event(Quantity):
+    above: float | None = None
+    below: float | None = None
+
+    @model_validator(mode="after")
+    def _has_a_band(self) -> Self:
+        if self.above is None and self.below is None:
+            raise ValueError("an event needs a limit: give above, below or both")
+        if self.above is not None and self.below is not None and self.below > self.above:
+            raise ValueError(
+                f"every value is above {self.above:g} or below {self.below:g}; for a value outside a band, "
+                "swap them"
+            )
+        return self
+
+
+class Limit(Quantity):
+    """The inverse question: the limit that is passed with this probability."""
+
+    probability: float = Field(ge=1e-30, lt=1)
+    side: Literal["above", "below"] = "above"
+
+
+class Sensitivities(Section):
+    samples: int = Field(20_000, ge=100, le=2**32)
+
+
+class Control(Section):
+    """Set points that a design may move. The bounds default to the case's."""
+
+    quantity: Literal["gen_vm_pu", "gen_p_mw"]
+    buses: Buses = "all"
+    min: float | None = None
+    max: float | None = None
+
+
+class Design(Section):
+    control: list[Control] = Field(min_length=1)
+    steps: int = Field(30, ge=1, le=10_000)
+    goal: float = Field(0.0, ge=0, lt=1)
+
+
+class RiskMethod(Method):
+    name: Literal["auto", "monte-carlo", "cross-entropy"] = "auto"
+    sampling: Literal["random", "antithetic", "latin-hypercube", "sobol"] = "random"
+    control_variates: bool = False
+    gradients: Literal["auto", "autodiff", "differences"] = "auto"
+    round_samples: Count = 5000
+    elite_fraction: float = Field(0.01, gt=0, lt=1)
+    smoothing: float = Field(0.999, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _no_key_is_ignored(self) -> Self:
+        for key in _CROSS_ENTROPY_KEYS:
+            if self.name != "cross-entropy" and getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f'{key} belongs to name = "cross-entropy", not "{self.name}"')
+        if max(self.max_samples, self.samples or 0) > 2**32:
+            raise ValueError(f"a seed has {2**32:,} samples at most")
+        return self
+
+
+class RiskOperation(Operation):
+    curtailment: Literal["none", "pro-rata", "penalty"] = "none"
+    network: Literal["ac", "dc"] = "ac"
+
+
+class Spec(StudySpec):
+    event: list[Event] = []
+    limit: list[Limit] = []
+    sensitivities: Sensitivities | None = None
+    design: Design | None = None
+    operation: RiskOperation = Field(default_factory=RiskOperation)
+    method: RiskMethod = Field(default_factory=RiskMethod)
+
+    @model_validator(mode="after")
+    def _asks_something(self) -> Self:
+        if not self.event and (self.sensitivities or self.design or not self.limit):
+            raise ValueError("event: a risk study needs at least one [[event]]")
+        if not self.event and (self.method.sampling != "random" or self.method.control_variates):
+            raise ValueError("method: sampling and control_variates apply to events, and there is none")
+        for section in ("event", "limit"):
+            names = [entry.name for entry in getattr(self, section)]
+            for number, name in enumerate(names):
+                if name is not None and name in names[:number]:
+                    raise ValueError(f"{section}[{number + 1}].name: {name!r} is used twice")
+        return self
