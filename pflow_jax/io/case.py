@@ -11,9 +11,10 @@ import numpy as np
 
 from pflow_jax import cases
 from pflow_jax.errors import InputError
-from pflow_jax.io import matpower
+from pflow_jax.io.formats import read_case_file
 from pflow_jax.io.limits import MAX_BUSES
-from pflow_jax.io.text import read_text
+from pflow_jax.io.matpower import read_struct
+from pflow_jax.io.pandapower.net import read_pandapower
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_point
 from pflow_jax.network.validation import find_doubts, validate
@@ -39,11 +40,12 @@ def read_grid(source: CaseSource) -> Grid:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         _refuse_misspelt_name(path)
-        return _finished(matpower.read_m(read_text(path), str(path)), path.name)
+        return _finished(read_case_file(path), path.name)
     if not isinstance(source, Mapping):
         wanted = "a built-in name, a path, a PYPOWER dictionary or a pandapower net"
         raise InputError("case", f"expected {wanted}, not {type(source).__name__}")
-    grid = matpower.read_struct(source, "PYPOWER case")
+    is_net = "ext_grid" in source
+    grid = read_pandapower(source, "pandapower net") if is_net else read_struct(source, "PYPOWER case")
     return _finished(grid, grid.name)
 
 

@@ -124,7 +124,10 @@ def _square(source: str, page: Page, start: int) -> tuple[list[int] | None, Floa
     """One triangle is enough. Bus numbers may head the columns, or the columns and the rows."""
     first = page.rows[start]
     headed = len(first.cells) > 1 and all(_BUS_LABEL.fullmatch(as_text(cell)) for cell in first.cells[1:])
-    headed = headed and any(_bus(cell, "") > 1 for cell in first.cells[1:]) or first.cells[0] == ""
+    # A row of zeros and ones is data, unless its first cell is an empty corner.
+    headed = headed and (
+        not readings(as_text(first.cells[0])) or any(_bus(c, "") > 1 for c in first.cells[1:])
+    )
     sheet = Sheet(source, page, first if headed else None, start + headed)
     n, faults = len(sheet.rows), Faults(source)
     if (skipped := len(sheet.header) - n) not in (0, headed):

@@ -206,6 +206,10 @@ def _reduce(function: Any, array: Any, other: Any = None) -> Array:
     return function.reduce(numbers, axis=int(len(numbers) == 1), keepdims=True)
 
 
+def _empty_struct() -> dict[str, Any]:
+    return {}
+
+
 def _of_numbers(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
     return lambda array: function(as_numbers(array))
 
@@ -225,7 +229,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "numel": lambda array: float(as_array(array).size),
     "ones": functools.partial(_filled, 1.0),
     "size": _size,
-    "struct": lambda: {},
+    "struct": _empty_struct,
     "sum": functools.partial(_reduce, np.add),
     "zeros": functools.partial(_filled, 0.0),
 }

@@ -1,0 +1,173 @@
+"""Gather a grid from formats that list loads, shunts and controls as records of their own."""
+
+import collections
+from typing import Any
+
+from pflow_jax.errors import InputError
+from pflow_jax.io.faults import Faults, RecordError
+from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.rows import table_of
+from pflow_jax.io.start import with_even_jumpers
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable, GenTable
+from pflow_jax.network.validation import name_buses, validate
+
+Row = dict[str, Any]
+
+JUMPER_X_PU = 1e-5
+"""Stands for no impedance. The branch then keeps its row and its flow, and can trip."""
+REMOTE_CONTROL = (
+    "Remote voltage control is not applied: the generators at {} hold their own bus's stored voltage."
+)
+TAP_CONTROL = (
+    "Tap and phase control is not applied: the transformers from {} keep their stored ratio and angle."
+)
+SHUNT_CONTROL = "Shunt switching is not applied: the banks at {} keep their stored Mvar."
+FIXED_DC_LINKS = (
+    "The DC links from {} are fixed injections, at their scheduled MW and their converters' Mvar."
+)
+
+
+class GridBuilder:
+    """Rows are dictionaries under the tables' column names. A `line` is where a record stands in the file."""
+
+    def __init__(self, source: str, base_mva: float) -> None:
+        self.source, self.base_mva = source, base_mva
+        self.faults = Faults(source)
+        self.buses: dict[int, Row] = {}
+        self.gens: list[Row] = []
+        self.branches: list[Row] = []
+        self.dclines: list[Row] = []
+        self.warnings: list[str] = []
+        self._notes: dict[str, list[int]] = collections.defaultdict(list)
+        self._loads: dict[int, list[complex]] = collections.defaultdict(lambda: [0j, 0j, 0j])
+        self._compensators: list[Row] = []
+        self._last_id = 0
+
+    def bus(self, line: int, number: int) -> Row:
+        if number not in self.buses or self.buses[number].get("internal"):
+            raise RecordError(f"line {line}: bus {number} is not in the bus table")
+        return self.buses[number]
+
+    def add_bus(self, line: int, number: int, vm_pu: float, **columns: Any) -> None:
+        if number in self.buses:
+            raise RecordError(f"line {line}: bus {number} is already on line {self.buses[number]['line']}")
+        if len(self.buses) >= MAX_BUSES:
+            raise InputError(
+                self.source, f"line {line}: the case has more than the limit of {MAX_BUSES:,} buses"
+            )
+        shunt = {"shunt_g_mw": 0.0, "shunt_b_mvar": 0.0}
+        self.buses[number] = {
+            "line": line,
+            "id": number,
+            "vm_pu": vm_pu if vm_pu > 0 else 1.0,
+            **shunt,
+            **columns,
+        }
+        self._last_id = max(self._last_id, number)
+
+    def add_internal_bus(self, line: int, like: Row, **columns: Any) -> int:
+        """Add a bus that the file implies, numbered after all of its own, and return its number."""
+        shared = {name: like[name] for name in ("vm_pu", "va_deg", "base_kv", "area", "zone") if name in like}
+        # Its voltage is nobody's concern, so it has no limits.
+        own = {"type": BusType.PQ, "internal": True, "vm_min_pu": 0.0, "vm_max_pu": 2.0}
+        self.add_bus(line, self._last_id + 1, **(shared | own | columns))
+        return self._last_id
+
+    def add_load(
+        self, line: int, bus: int, power: complex, current: complex = 0j, impedance: complex = 0j
+    ) -> None:
+        """Add a load in MVA at 1 pu, by the parts that are constant and that follow V and V²."""
+        self.bus(line, bus)
+        for part, value in enumerate((power, current, impedance)):
+            self._loads[bus][part] += value
+
+    def add_shunt(self, line: int, bus: int, b_mvar: float, g_mw: float = 0.0) -> None:
+        row = self.bus(line, bus)
+        row["shunt_g_mw"] += g_mw
+        row["shunt_b_mvar"] += b_mvar
+
+    def add_gen(self, line: int, bus: int, **columns: Any) -> None:
+        self.bus(line, bus)
+        self.gens.append({"line": line, "bus": bus, **columns})
+
+    def add_compensator(self, line: int, bus: int, vm_pu: float, **columns: Any) -> None:
+        """Add a device that holds a voltage, as a generator of 0 MW after the file's own."""
+        self.bus(line, bus)
+        self._compensators.append({"line": line, "bus": bus, "vm_pu": vm_pu, "p_max_mw": 0.0, **columns})
+
+    def add_branch(
+        self, line: int, from_bus: int, to_bus: int, circuit: str, z_pu: complex, **columns: Any
+    ) -> Row:
+        for end in (from_bus, to_bus):
+            if end not in self.buses:
+                raise RecordError(f"line {line}: bus {end} is not in the bus table")
+        if z_pu == 0:
+            z_pu = 1j * JUMPER_X_PU
+            self.note(
+                f"Branches with no impedance, from {{}}, are given a reactance of {JUMPER_X_PU:g} pu.",
+                from_bus,
+            )
+        row = {"line": line, "from_bus": from_bus, "to_bus": to_bus, "r_pu": z_pu.real, "x_pu": z_pu.imag}
+        self.branches.append(row | {"name": f"{from_bus}-{to_bus} circuit {circuit}"} | columns)
+        return self.branches[-1]
+
+    def add_dcline(self, line: int, from_bus: int, to_bus: int, **columns: Any) -> None:
+        for end in (from_bus, to_bus):
+            self.bus(line, end)
+        self.dclines.append({"line": line, "from_bus": from_bus, "to_bus": to_bus, **columns})
+        if columns["on"]:
+            self.note(FIXED_DC_LINKS, from_bus)
+
+    def note(self, warning: str, bus: int) -> None:
+        """Warn once, with all the buses concerned in place of `{}`."""
+        self._notes[warning].append(bus)
+
+    def build(self) -> Grid:
+        self.faults.check()
+        for number, parts in self._loads.items():
+            self.buses[number] |= self._load_columns(number, parts)
+        self._place_compensators()
+        grid = Grid(
+            self.source,
+            self.base_mva,
+            table_of(BusTable, self.buses.values()),
+            table_of(GenTable, self.gens + self._compensators),
+            table_of(BranchTable, self.branches),
+            table_of(DcLineTable, self.dclines),
+            (*self.warnings, *(text.format(name_buses(buses)) for text, buses in self._notes.items())),
+        )
+        validate(grid)
+        return with_even_jumpers(grid)
+
+    def _load_columns(self, bus: int, parts: list[complex]) -> Row:
+        columns, vm_pu = {}, self.buses[bus]["vm_pu"]
+        for quantity, unit, (power, current, impedance) in (
+            ("p", "mw", [part.real for part in parts]),
+            ("q", "mvar", [part.imag for part in parts]),
+        ):
+            total = power + current + impedance
+            if abs(total) > 1e-6 * (abs(current) + abs(impedance)):
+                columns[f"load_{quantity}_current_share"] = current / total
+                columns[f"load_{quantity}_impedance_share"] = impedance / total
+            elif current or impedance:
+                total = power + current * vm_pu + impedance * vm_pu * vm_pu
+                self.note(
+                    "The parts of the load at {} cancel at 1 pu; it is fixed at the stored voltage.", bus
+                )
+            columns[f"load_{quantity}_{unit}"] = total
+        return columns
+
+    def _place_compensators(self) -> None:
+        """A compensator makes its bus PV. Beside running generators, it follows what they do."""
+        running = {gen["bus"]: gen for gen in self.gens if gen.get("on", True)}
+        for compensator in self._compensators:
+            bus = self.buses[compensator["bus"]]
+            if bus["type"] != BusType.PQ and bus["id"] in running:
+                compensator["vm_pu"] = running[bus["id"]]["vm_pu"]
+            elif bus["type"] == BusType.PQ and bus["id"] not in running:
+                bus["type"] = BusType.PV
+            elif bus["type"] == BusType.PQ:
+                self.note(
+                    "The compensators at {} share a PQ bus with a generator, and hold no voltage.", bus["id"]
+                )

@@ -1,0 +1,136 @@
+"""Load pandapower's JSON as plain data.
+
+pandapower's own loader imports the modules and builds the objects that a file names. Here only tables
+and numbers are taken, so nothing that a file names is ever imported.
+"""
+
+import contextlib
+import io
+import json
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from pflow_jax.errors import InputError
+from pflow_jax.io.faults import quoted
+from pflow_jax.io.limits import MAX_NESTING
+
+_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]', re.DOTALL)
+_TRUSTED_PACKAGES = (
+    "builtins",
+    "geojson",
+    "geopandas",
+    "networkx",
+    "numpy",
+    "pandapower",
+    "pandas",
+    "shapely",
+)
+_DATA_IN_BUILTINS = ("complex", "frozenset", "set", "tuple")
+
+
+@contextlib.contextmanager
+def using_pandapower(source: str) -> Iterator[Any]:
+    """Yield the module, with its chatter held back and its many kinds of error turned into ours."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield _imported(source)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            source, f"pandapower cannot convert this net: {type(error).__name__}: {error}"
+        ) from error
+    finally:
+        logger.setLevel(level)
+
+
+def read_net(text: str, source: str) -> Any:
+    content = _parsed(text, source)
+    while isinstance(content, dict) and content.get("_class") == "pandapowerNet":
+        _check_module(content, "the net", source)
+        content = content.get("_object")
+        content = _parsed(content, source) if isinstance(content, str) else content
+    if not isinstance(content, dict) or not isinstance(content.get("bus"), dict):
+        raise InputError(source, "line 1: this JSON file is not a pandapower net, since it has no bus table")
+    for name, value in content.items():
+        _check_module(value, f"the entry {quoted(name)}", source)
+    with using_pandapower(source) as pandapower:
+        net = pandapower.create_empty_network()
+        net["format_version"] = content.get("version", "2.0.0")
+        net.update(
+            {name: _entry(name, value, source) for name, value in content.items() if not _is_unused(name)}
+        )
+        pandapower.convert_format(net, donot_open_newer=False)
+    return net
+
+
+def _imported(source: str) -> Any:
+    try:
+        import pandapower
+    except ImportError:
+        raise InputError(
+            source, "reading pandapower nets needs an extra: pip install 'pflow-jax[pandapower]'"
+        ) from None
+    return pandapower
+
+
+def _parsed(text: str, source: str) -> Any:
+    depth = 0
+    for token in _STRING_OR_BRACKET.finditer(text):
+        depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(text[token.start()], 0)
+        if depth > MAX_NESTING:
+            line = text.count("\n", 0, token.start()) + 1
+            raise InputError(source, f"line {line}: the JSON nests deeper than the limit of {MAX_NESTING}")
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        cause = f"line {getattr(error, 'lineno', 1)}: this is not valid JSON: {getattr(error, 'msg', error)}"
+        raise InputError(source, cause) from None
+
+
+def _check_module(value: Any, place: str, source: str) -> None:
+    """Such an entry would do no harm here, but the user should know before opening the file elsewhere."""
+    if not isinstance(value, dict) or "_module" not in value:
+        return
+    module, name = str(value["_module"]), str(value.get("_class"))
+    if module.partition(".")[0] not in _TRUSTED_PACKAGES or (
+        module == "builtins" and name not in _DATA_IN_BUILTINS
+    ):
+        raise InputError(
+            source, f"{place} names {quoted(f'{module}.{name}')}, which is not data and is never imported"
+        )
+
+
+def _is_unused(name: str) -> bool:
+    return name.startswith(("_", "res_")) or name.endswith("_geodata") or name in ("std_types", "group")
+
+
+def _entry(name: str, value: Any, source: str) -> Any:
+    import pandas
+
+    if not isinstance(value, dict) or "_module" not in value:
+        return value
+    if value["_module"] == "numpy" and isinstance(value["_object"], str | float | int):
+        return float(value["_object"]) if name in ("sn_mva", "f_hz") else value["_object"]
+    if value.get("_class") != "DataFrame":
+        return None
+    try:
+        options = {"orient": value.get("orient", "columns"), "dtype": value.get("dtype", True)}
+        table = pandas.read_json(
+            io.StringIO(value["_object"]),
+            precise_float=True,
+            convert_axes=False,
+            convert_dates=False,
+            **options,
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(source, f"the table {quoted(name)} is damaged: {error}") from None
+    with contextlib.suppress(TypeError, ValueError):  # a table of the user's own may have any index
+        table.index = table.index.astype("int64")
+    return table.assign(geo=None) if "geo" in table else table

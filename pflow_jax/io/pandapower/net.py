@@ -1,0 +1,316 @@
+"""Build a grid from a pandapower net, under the net's own bus index.
+
+Generators are the external grids, then `gen`, then what holds a voltage for an `xward` or a `dcline`.
+Branches are lines, transformers, three-winding transformers, impedances, `xward`s, then switches that
+have an impedance. Each table keeps its row order.
+"""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from pflow_jax.errors import InputError
+from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.pandapower.json_file import using_pandapower
+from pflow_jax.io.rows import table_of
+from pflow_jax.io.start import with_estimated_voltages
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import (
+    BranchTable,
+    BusTable,
+    BusType,
+    DcLineTable,
+    Flags,
+    Floats,
+    GenTable,
+    Ints,
+)
+from pflow_jax.network.validation import find_islands, name_buses, validate
+
+_UNMODELLED = "svc tcsc ssc vsc vsc_stacked vsc_bipolar b2b_vsc bi_vsc line_dc source_dc load_dc"
+_APPROXIMATED = {
+    "sgen storage asymmetric_sgen": "Static generators and storage are netted off their buses' loads.",
+    "asymmetric_load asymmetric_sgen": "Unbalanced loads and generators count with the sum of their phases.",
+    "controller": "Controllers are not run: taps and set points stay as they are stored.",
+    "dcline": "DC lines are fixed MW injections, with a generator of 0 MW that holds the voltage at each end.",
+}
+_MODEL_OPTIONS = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
+_BUS_COLUMNS = {
+    **dict.fromkeys(
+        ("load", "sgen", "gen", "ext_grid", "shunt", "storage", "ward", "xward", "switch"), "bus"
+    ),
+    **dict.fromkeys(("line", "impedance", "dcline"), "from_bus to_bus"),
+    "trafo": "hv_bus lv_bus",
+    "trafo3w": "hv_bus mv_bus lv_bus",
+}
+
+
+def read_pandapower(original: Any, source: str) -> Grid:
+    with using_pandapower(source):
+        _check(original, source)
+        net = copy.deepcopy(original)
+        merged_into = _take_out_ties(net)
+        _convert(net)
+        ids = _bus_numbers(net)
+        gen, slack_deg = _generators(net, ids)
+        bus = _buses(net, ids, merged_into, gen, slack_deg)
+        grid = Grid(
+            source, float(net.sn_mva), bus, gen, _branches(net, ids, source), _dclines(net), _warnings(net)
+        )
+    validate(grid)
+    return with_estimated_voltages(_without_unsupplied(grid))
+
+
+def _any_in_service(net: Any, table: str) -> bool:
+    return hasattr(net.get(table), "in_service") and bool(net[table].in_service.any())
+
+
+def _check(net: Any, source: str) -> None:
+    if len(net.bus) > MAX_BUSES:
+        raise InputError(source, f"the case has {len(net.bus):,} buses; the limit is {MAX_BUSES:,}")
+    faults = [
+        f"{table} {index} is in service and is not modelled"
+        for table in _UNMODELLED.split()
+        if _any_in_service(net, table)
+        for index in net[table].index[net[table].in_service]
+    ]
+    for table, columns in _BUS_COLUMNS.items():
+        for buses in (net[table][column] for column in columns.split()):
+            unknown = buses[~buses.isin(net.bus.index)]
+            faults += [
+                f"{table} {index}: bus {bus} is not in the bus table" for index, bus in unknown.items()
+            ]
+    for table in ("trafo", "trafo3w"):
+        old = net[table].index[_column(net[table], "tap_dependent_impedance", 0) != 0]
+        faults += [
+            f"{table} {index}: tap_dependent_impedance is not read; use tap_dependency_table" for index in old
+        ]
+    if not (_any_in_service(net, "ext_grid") or (net.gen.slack & net.gen.in_service).any()):
+        faults.append("there is no slack bus; add an ext_grid, or mark a gen as slack")
+    if faults:
+        raise InputError(source, faults)
+
+
+def _column(table: Any, name: str, default: Any) -> Floats:
+    """Return a column that may be missing or have gaps."""
+    values = table[name].to_numpy(float, na_value=np.nan) if name in table else np.full(len(table), np.nan)
+    return np.where(np.isnan(values), default, values)
+
+
+def _take_out_ties(net: Any) -> Ints:
+    """Return the bus that each one is tied to. pandapower would fuse them, and lose whose load is whose."""
+    switch, live = net.switch, net.bus.index[net.bus.in_service]
+    ties = switch.closed & (switch.et == "b") & (_column(switch, "z_ohm", 0) <= 0)
+    nodes = DisjointSet(net.bus.index)
+    for ends in switch[ties & switch.bus.isin(live) & switch.element.isin(live)][
+        ["bus", "element"]
+    ].to_numpy():
+        nodes.merge(*ends)
+    net.switch = switch[~ties]
+    return np.array([-1 if nodes[bus] == bus else nodes[bus] for bus in net.bus.index], np.int64)
+
+
+def _convert(net: Any) -> None:
+    """Leave the per-unit model, with the elements that are out of service, in `net._ppc`."""
+    from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
+
+    # Unlike pandapower's power flow, its converter would clip static generators to their reactive limits.
+    net.sgen = net.sgen.drop(columns=["min_q_mvar", "max_q_mvar"], errors="ignore")
+    net.pop("q_capability_characteristic", None)
+    options = {name: value for name, value in net.user_pf_options.items() if name in _MODEL_OPTIONS}
+    to_ppc(net, init="flat", mode="pf", check_connectivity=False, **options)
+    # That has set the options, but returns only what is in service.
+    net["_ppc"] = _pd2ppc(net)[0]
+
+
+def _rows_of_buses(net: Any) -> Ints:
+    """Return the rows of the per-unit model with the net's own buses first, then those it added."""
+    own = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+    return np.concatenate([own, np.setdiff1d(np.arange(len(net._ppc["bus"])), own)])
+
+
+def _bus_numbers(net: Any) -> Ints:
+    """Return the bus number of each row of the per-unit model."""
+    rows, index = _rows_of_buses(net), net.bus.index.to_numpy()
+    ids = np.empty(len(rows), np.int64)
+    ids[rows] = np.concatenate([index, index.max() + 1 + np.arange(len(rows) - len(index))])
+    return ids
+
+
+def _buses(net: Any, ids: Ints, merged_into: Ints, gen: GenTable, slack_deg: dict[int, float]) -> BusTable:
+    from pandapower.pypower import idx_bus
+
+    rows = _rows_of_buses(net)
+    matrix, numbers, added = net._ppc["bus"][rows].real.T, ids[rows], len(rows) - len(net.bus)
+
+    def padded(values: Any, filler: Any) -> Any:
+        return np.concatenate([values, np.full(added, filler)])
+
+    roles = [
+        ~padded(net.bus.in_service.to_numpy(bool), True),
+        np.isin(numbers, list(slack_deg)),
+        np.isin(numbers, gen.bus),
+    ]
+    load = {"p": matrix[idx_bus.PD], "q": matrix[idx_bus.QD]}
+    shares = {
+        f"load_{quantity}_{part}_share": padded(_dependent_load(net, quantity, letter), 0)
+        / np.where(total == 0, np.inf, total)
+        for quantity, total in load.items()
+        for part, letter in (("current", "i"), ("impedance", "z"))
+    }
+    return BusTable.of(
+        id=numbers,
+        type=np.select(roles, [BusType.ISOLATED, BusType.SLACK, BusType.PV], BusType.PQ),
+        name=padded(_names(net.bus, ""), ""),
+        load_p_mw=load["p"],
+        load_q_mvar=load["q"],
+        shunt_g_mw=matrix[idx_bus.GS],
+        shunt_b_mvar=matrix[idx_bus.BS],
+        va_deg=[slack_deg.get(number, 0.0) for number in numbers.tolist()],
+        vm_min_pu=padded(_column(net.bus, "min_vm_pu", 0.9), 0.0),
+        vm_max_pu=padded(_column(net.bus, "max_vm_pu", 1.1), 2.0),
+        base_kv=matrix[idx_bus.BASE_KV],
+        zone=padded([int(float(z)) if str(z).removesuffix(".0").isdecimal() else 1 for z in net.bus.zone], 1),
+        merged_into=padded(merged_into, -1),
+        internal=padded(np.zeros(len(net.bus), bool), True),
+        **shares,
+    )
+
+
+def _dependent_load(net: Any, quantity: str, part: str) -> Floats:
+    """Return each bus's load of constant current (`i`) or impedance (`z`)."""
+    load = net.load
+    power = load["p_mw" if quantity == "p" else "q_mvar"] * load.scaling * load.in_service
+    percent = _column(load, f"const_{part}_{quantity}_percent", _column(load, f"const_{part}_percent", 0))
+    return np.bincount(
+        net.bus.index.get_indexer(load.bus), (power * percent / 100).to_numpy(float), len(net.bus)
+    )
+
+
+def _names(table: Any, kind: str) -> list[str]:
+    """Elements other than buses go by their table and index too, which is how pandapower finds them."""
+    names = ["" if name is None or name != name else " ".join(str(name)[:100].split()) for name in table.name]
+    return [
+        f"{kind} {index} {name}".strip() if kind else name
+        for index, name in zip(table.index, names, strict=True)
+    ]
+
+
+def _generators(net: Any, ids: Ints) -> tuple[GenTable, dict[int, float]]:
+    """Return the generators, and the angle of each slack bus."""
+
+    def rows(kind: str, bus: Any, vm_pu: Any, end: str = "", **columns: Any) -> GenTable:
+        table = net[kind]
+        return GenTable.of(
+            bus=bus,
+            vm_pu=vm_pu,
+            name=_names(table, kind),
+            on=table.in_service,
+            q_min_mvar=_column(table, f"min_q{end}_mvar", -np.inf),
+            q_max_mvar=_column(table, f"max_q{end}_mvar", np.inf),
+            **columns,
+        )
+
+    def active(table: Any) -> dict[str, Floats]:
+        limits = {"p_min_mw": _column(table, "min_p_mw", 0), "p_max_mw": _column(table, "max_p_mw", np.inf)}
+        return limits | {"participation": _column(table, "slack_weight", 0)}
+
+    sources, gen, links, lookups = net.ext_grid, net.gen, net.dcline, net._pd2ppc_lookups
+    behind_wards = ids[lookups["bus"][lookups["aux"]["xward"]]] if len(net.xward) else []
+    tables = [
+        rows("ext_grid", sources.bus, sources.vm_pu, **active(sources)),
+        rows("gen", gen.bus, gen.vm_pu, p_mw=gen.p_mw * gen.scaling, **active(gen)),
+        rows("xward", behind_wards, net.xward.vm_pu, p_max_mw=0),
+        rows("dcline", links.from_bus, links.vm_from_pu, "_from", p_max_mw=0),
+        rows("dcline", links.to_bus, links.vm_to_pu, "_to", p_max_mw=0),
+    ]
+    columns = {
+        name: np.concatenate([getattr(table, name) for table in tables]) for name in tables[0].columns()
+    }
+    slack_deg = dict.fromkeys(gen.bus[gen.slack & gen.in_service].tolist(), 0.0)
+    slack_deg |= sources[sources.in_service].set_index("bus").va_degree.to_dict()
+    return GenTable.of(**columns), slack_deg
+
+
+def _branches(net: Any, ids: Ints, source: str) -> BranchTable:
+    from pandapower.pypower import idx_brch as at
+
+    matrix = net._ppc["branch"].real.T
+    names, rating_mva = np.full(matrix.shape[1], "", object), np.zeros(matrix.shape[1])
+    is_transformer = np.zeros(matrix.shape[1], bool)
+    for kind, (first, end) in net._pd2ppc_lookups["branch"].items():
+        table = net.switch[net._impedance_bb_switches] if kind == "switch" else net[kind]
+        names[first:end] = _names(table, kind) * (3 if kind == "trafo3w" else 1)
+        rating_mva[first:end], is_transformer[first:end] = _rating_mva(net, kind), kind.startswith("trafo")
+    on: Flags = matrix[at.BR_STATUS] > 0
+    if (lopsided := on & ((matrix[at.BR_R_ASYM] != 0) | (matrix[at.BR_X_ASYM] != 0))).any():
+        raise InputError(
+            source, [f"{name} differs by direction, which is not modelled" for name in names[lopsided]]
+        )
+    return BranchTable.of(
+        from_bus=ids[matrix[at.F_BUS].astype(int)],
+        to_bus=ids[matrix[at.T_BUS].astype(int)],
+        name=names.tolist(),
+        on=on,
+        r_pu=matrix[at.BR_R],
+        x_pu=matrix[at.BR_X],
+        g_pu=matrix[at.BR_G],
+        b_pu=matrix[at.BR_B],
+        g_to_pu=matrix[at.BR_G_ASYM] / 2,
+        b_to_pu=matrix[at.BR_B_ASYM] / 2,
+        tap=np.where(matrix[at.TAP] == 0, 1, matrix[at.TAP]),
+        shift_deg=matrix[at.SHIFT],
+        is_transformer=is_transformer,
+        rating_mva=np.nan_to_num(rating_mva, posinf=0),
+    )
+
+
+def _rating_mva(net: Any, kind: str) -> Any:
+    table = net[kind]
+    if kind == "line":
+        return (
+            np.sqrt(3)
+            * net.bus.vn_kv.loc[table.from_bus].to_numpy()
+            * table.max_i_ka
+            * table.df
+            * table.parallel
+        )
+    if kind == "trafo":
+        return table.sn_mva * table.df * table.parallel
+    return np.concatenate([table.sn_hv_mva, table.sn_mv_mva, table.sn_lv_mva]) if kind == "trafo3w" else 0
+
+
+def _dclines(net: Any) -> DcLineTable:
+    rows = []
+    for link in net.dcline.itertuples():
+        ends = (link.from_bus, link.to_bus) if link.p_mw > 0 else (link.to_bus, link.from_bus)
+        losses = {"loss_mw": link.loss_mw, "loss_share": link.loss_percent / 100}
+        rows.append(
+            {"from_bus": ends[0], "to_bus": ends[1], "on": link.in_service, "p_mw": abs(link.p_mw), **losses}
+        )
+    return table_of(DcLineTable, rows)
+
+
+def _warnings(net: Any) -> tuple[str, ...]:
+    found = [
+        text for tables, text in _APPROXIMATED.items() if any(_any_in_service(net, t) for t in tables.split())
+    ]
+    if unused := [str(name) for name in net.user_pf_options if name not in _MODEL_OPTIONS]:
+        found.append(f"These user_pf_options are not applied: {', '.join(unused)}.")
+    if _column(net.gen, "reactive_capability_curve", 0).any():
+        found.append("Reactive capability curves are not read: the limits are min_q_mvar and max_q_mvar.")
+    return tuple(found)
+
+
+def _without_unsupplied(grid: Grid) -> Grid:
+    """As in pandapower, only a slack bus brings an island to life."""
+    island, bus = find_islands(grid), grid.bus
+    dead = ~np.isin(island, island[grid.slack_buses]) & (bus.type != BusType.ISOLATED)
+    own = bus.id[dead & ~bus.internal]
+    warnings = (f"No slack bus supplies {name_buses(own)}, now marked as isolated.",) if own.size else ()
+    bus = bus.replace(type=np.where(dead, BusType.ISOLATED, bus.type))
+    return dataclasses.replace(grid, bus=bus, warnings=grid.warnings + warnings)

@@ -1,0 +1,162 @@
+"""Build a grid from a RAW file. Branches are in its order: lines, switching devices, then transformers."""
+
+import math
+
+from pflow_jax.io.builder import REMOTE_CONTROL, SHUNT_CONTROL, GridBuilder
+from pflow_jax.io.fields import NUMBER, Fields
+from pflow_jax.io.psse.devices import add_devices
+from pflow_jax.io.psse.records import split_file
+from pflow_jax.io.psse.transformers import add_transformers, ratings
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import BusType
+
+_UNLIMITED = 9999.0
+_AT_LIMIT = (
+    "In the stored solution the generators at {} are at a reactive limit, away from their set point; "
+    "turn q_limits on to reproduce it."
+)
+_LIMITS_FROM_POWER_FACTOR, _FIXED_POWER_FACTOR = 2, 3
+
+
+def read_raw(text: str, source: str) -> Grid:
+    raw = split_file(text, source)
+    builder = GridBuilder(source, raw.base_mva)
+    for kind, add in (
+        ("bus", _add_bus),
+        ("load", _add_load),
+        ("fixed shunt", _add_fixed_shunt),
+        ("generator", _add_generator),
+        ("branch", _add_line),
+        ("switching device", _add_switch),
+        ("switched shunt", _add_switched_shunt),
+        ("area", _note_interchange),
+    ):
+        for record in raw.records(kind):
+            with builder.faults.gathering():
+                add(builder, record)
+        if kind == "bus":
+            builder.faults.check()  # or every record at a faulty bus would be reported too
+    add_transformers(builder, raw)
+    add_devices(builder, raw)
+    return builder.build()
+
+
+def _in_service(record: Fields, name: str) -> bool:
+    return bool(record.code(name, 1, range(2)))
+
+
+def _complex(record: Fields, real: str, imaginary: str) -> complex:
+    return complex(record.number(real, 0), record.number(imaginary, 0))
+
+
+def _add_bus(builder: GridBuilder, bus: Fields) -> None:
+    builder.add_bus(
+        bus.line,
+        bus.whole("I"),
+        bus.number("VM", 1),
+        va_deg=bus.number("VA", 0),
+        name=bus.text("NAME"),
+        type=bus.code("IDE", 1, range(1, 5)),
+        base_kv=bus.number("BASKV", 0),
+        area=bus.whole("AREA", 1),
+        zone=bus.whole("ZONE", 1),
+        vm_min_pu=bus.number("NVLO", 0.9),
+        vm_max_pu=bus.number("NVHI", 1.1),
+    )
+
+
+def _add_load(builder: GridBuilder, load: Fields) -> None:
+    power = _complex(load, "PL", "QL") - _complex(load, "DGENP", "DGENQ") * bool(load.whole("DGENF", 0))
+    # YQ is a susceptance, so unlike QL and IQ it is negative for an inductive load.
+    parts = power, _complex(load, "IP", "IQ"), _complex(load, "YP", "YQ").conjugate()
+    builder.add_load(load.line, load.whole("I"), *(part * _in_service(load, "STATUS") for part in parts))
+
+
+def _add_fixed_shunt(builder: GridBuilder, shunt: Fields) -> None:
+    y = _complex(shunt, "GL", "BL") * _in_service(shunt, "STATUS")
+    builder.add_shunt(shunt.line, shunt.whole("I"), y.imag, y.real)
+
+
+def _add_switched_shunt(builder: GridBuilder, shunt: Fields) -> None:
+    on = _in_service(shunt, "STAT")
+    builder.add_shunt(shunt.line, shunt.whole("I"), shunt.number("BINIT", 0) * on)
+    if on and shunt.whole("MODSW", 1):
+        builder.note(SHUNT_CONTROL, shunt.whole("I"))
+
+
+def _add_generator(builder: GridBuilder, gen: Fields) -> None:
+    bus, on, vm_pu = builder.bus(gen.line, gen.whole("I")), _in_service(gen, "STAT"), gen.number("VS", 1)
+    if gen.whole("IREG", 0) not in (0, bus["id"]):
+        vm_pu = bus["vm_pu"]
+        if on:
+            builder.note(REMOTE_CONTROL, bus["id"])
+    if on and bus["type"] == BusType.PQ:
+        builder.note(
+            "The generators at {} stand on a load bus, and inject their stored MW and Mvar.", bus["id"]
+        )
+    q_min_mvar, q_max_mvar = _reactive_limits(gen)
+    at_limit = min(abs(gen.number("QG", 0) - limit) for limit in (q_min_mvar, q_max_mvar)) < 0.01
+    if on and at_limit and bus["type"] == BusType.PV and abs(vm_pu - bus["vm_pu"]) > 1e-3:
+        builder.note(_AT_LIMIT, bus["id"])
+    p_max_mw, p_min_mw = gen.number("PT", _UNLIMITED), gen.number("PB", -_UNLIMITED)
+    builder.add_gen(
+        gen.line,
+        bus["id"],
+        name=f"{bus['id']}-{gen.text('ID', '1')}",
+        on=on,
+        p_mw=gen.number("PG", 0),
+        q_mvar=gen.number("QG", 0),
+        vm_pu=vm_pu,
+        p_min_mw=-math.inf if p_min_mw == -_UNLIMITED else p_min_mw,
+        p_max_mw=math.inf if p_max_mw == _UNLIMITED else p_max_mw,
+        q_min_mvar=q_min_mvar,
+        q_max_mvar=q_max_mvar,
+    )
+
+
+def _reactive_limits(gen: Fields) -> tuple[float, float]:
+    mode = gen.whole("WMOD", 0)
+    if mode not in (_LIMITS_FROM_POWER_FACTOR, _FIXED_POWER_FACTOR):
+        return gen.number("QB", -_UNLIMITED), gen.number("QT", _UNLIMITED)
+    if not 0 < abs(factor := gen.number("WPF", 1)) <= 1:
+        raise gen.fault(f"the power factor WPF is {factor:g}")
+    q_mvar = gen.number("PG", 0) * math.sqrt(1 - factor**2) / factor
+    return (q_mvar, q_mvar) if mode == _FIXED_POWER_FACTOR else (-abs(q_mvar), abs(q_mvar))
+
+
+def _ends(record: Fields) -> tuple[int, int, str]:
+    # A minus sign marks the metered end.
+    return abs(record.whole("I")), abs(record.whole("J")), record.text("CKT", "1")
+
+
+def _add_line(builder: GridBuilder, line: Fields) -> None:
+    if NUMBER.fullmatch(line.texts.get("NAME", "")):
+        raise line.fault(
+            "a number stands where versions 34 and 35 have a name; is the header's version right?"
+        )
+    builder.add_branch(
+        line.line,
+        *_ends(line),
+        complex(line.number("R", 0), line.number("X")),
+        on=_in_service(line, "ST"),
+        b_pu=line.number("B", 0),
+        g_from_pu=line.number("GI", 0),
+        b_from_pu=line.number("BI", 0),
+        g_to_pu=line.number("GJ", 0),
+        b_to_pu=line.number("BJ", 0),
+        **ratings(line),
+    )
+
+
+def _add_switch(builder: GridBuilder, switch: Fields) -> None:
+    closed = bool(switch.code("STAT", 1, range(3)))  # 2 is stuck closed
+    builder.add_branch(
+        switch.line, *_ends(switch), 1j * switch.number("X", 1e-4), on=closed, **ratings(switch)
+    )
+
+
+def _note_interchange(builder: GridBuilder, area: Fields) -> None:
+    if area.whole("ISW", 0) and area.number("PDES", 0):
+        builder.note(
+            "Area interchange control is not applied: the generators at {} keep their MW.", area.whole("ISW")
+        )
