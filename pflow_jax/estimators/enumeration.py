@@ -14,13 +14,14 @@ from typing import Any, Generic, NamedTuple
 import jax
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Block, Progress, Stop, Sums
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.uncertainty.inputs import Draw, Inputs
+from pflow_jax.uncertainty.proposal import count_probabilities
 
 MOST_CONTINGENCIES = 10_000_000
 MOST_CONDITIONS = 1_000_000
@@ -67,8 +68,19 @@ class StateSpace:
     def n_contingencies(self) -> int:
         return len(self.contingencies.probability)
 
+    def likeliest(self, count: int) -> "StateSpace":
+        """Keep at most so many contingencies, in their order."""
+        usual, *columns = self.contingencies
+        kept = np.sort(np.argsort(-self.contingencies.probability, kind="stable")[:count])
+        return dataclasses.replace(self, contingencies=_Contingencies(usual, *(x[kept] for x in columns)))
+
     def __len__(self) -> int:
         return self.n_contingencies * len(self.condition_probability)
+
+    def conditions(self, block: Block, size: int) -> Draw:
+        """Return a block of the conditions, with nothing failed, filled up to `size` with copies."""
+        nothing = _from_list([np.ones(1)] * len(self.contingencies.usual), [{}])
+        return dataclasses.replace(self, contingencies=nothing).states(block, size)[0]
 
     def states(self, block: Block, size: int) -> tuple[Draw, Floats]:
         """Return a block's draws and probabilities, filled up to `size` with copies of probability 0."""
@@ -94,17 +106,19 @@ def select_states(
     classes: int = 7,
     failing_choices: Sequence[int] = (),
     may_fail: Flags | None = None,
+    normal_laws: Mapping[int, tuple[Floats, Floats]] | None = None,
 ) -> StateSpace:
     """Select the `listed` contingencies, or else all within `max_order` failures and `min_probability`.
 
     They go by increasing order, the likelier first. Any option but the first of one of the
     `failing_choices` counts as one failure. `may_fail` has a flag for each group and then each failing
     choice: one that is off never fails in a selected state, and its failures count as not covered.
+    `normal_laws` gives some normals their own values and probabilities, in place of `classes`.
     """
     failing = np.asarray(failing_choices, np.int64)
     options = np.asarray(inputs.choice_probabilities)
-    groups = zip(np.asarray(inputs.group_sizes, int), np.asarray(inputs.failure_rates), strict=True)
-    laws = [stats.binom.pmf(np.arange(size + 1), size, rate) for size, rate in groups]
+    counts = count_probabilities(inputs.group_sizes, inputs.failure_rates)
+    laws = [law[: size + 1] for law, size in zip(counts, np.asarray(inputs.group_sizes, int), strict=True)]
     orders = [np.arange(len(law)) for law in laws] + [np.arange(options.shape[1]).clip(max=1)] * len(failing)
     laws += list(options[failing])
     if may_fail is not None:
@@ -116,14 +130,16 @@ def select_states(
         place = {choice: first + k for k, choice in enumerate(failing_choices)}
         named = [{**c.counts, **{place[k]: option for k, option in c.options.items()}} for c in listed]
         contingencies = _from_list(laws, named)
-    return StateSpace(inputs, failing, contingencies, *_conditions(inputs, failing, classes))
+    normals = [(normal_laws or {}).get(k, normal_classes(classes)) for k in range(inputs.n_normal)]
+    return StateSpace(inputs, failing, contingencies, *_conditions(inputs, failing, normals))
 
 
-def _conditions(inputs: Inputs, failing: Ints, classes: int) -> tuple[Floats, Ints, Floats]:
-    midpoints, class_probabilities = normal_classes(classes)
+def _conditions(
+    inputs: Inputs, failing: Ints, normals: list[tuple[Floats, Floats]]
+) -> tuple[Floats, Ints, Floats]:
     options = np.array(inputs.choice_probabilities)
     options[failing] = np.arange(options.shape[1]) == 0
-    laws = [class_probabilities] * inputs.n_normal + list(options)
+    laws = [probabilities for _, probabilities in normals] + list(options)
     possible = [np.flatnonzero(law) for law in laws]
     if math.prod(map(len, possible)) > MOST_CONDITIONS:
         raise InputError(
@@ -135,7 +151,10 @@ def _conditions(inputs: Inputs, failing: Ints, classes: int) -> tuple[Floats, In
     probability = np.ones(len(taken))
     for law, column in zip(laws, taken.T, strict=True):
         probability *= law[column]
-    return midpoints[taken[:, : inputs.n_normal]], taken[:, inputs.n_normal :], probability
+    normal = np.empty((len(taken), inputs.n_normal))
+    for k, (values, _) in enumerate(normals):
+        normal[:, k] = values[taken[:, k]]
+    return normal, taken[:, inputs.n_normal :], probability
 
 
 def _from_list(laws: list[Floats], listed: list[dict[int, int]]) -> _Contingencies:
@@ -180,10 +199,9 @@ def _grow(laws: list[Floats], orders: list[Ints], max_order: float, min_probabil
             grown[:, 0] = size + np.arange(len(grown))
             open_nodes, size = np.concatenate([open_nodes, grown]), size + len(grown)
             if size > MOST_CONTINGENCIES:
+                remedy = "lower max_order or raise min_probability"
                 raise InputError(
-                    "enumeration",
-                    f"there are over {MOST_CONTINGENCIES:,} contingencies; lower max_order or raise "
-                    "min_probability",
+                    "enumeration", f"there are over {MOST_CONTINGENCIES:,} contingencies; {remedy}"
                 )
     return _flatten(np.concatenate(tree), usual, max_order, floor)
 
@@ -251,7 +269,7 @@ def enumerate_states(
     def progress(sums: tuple[Sums, Floats], states: int) -> Progress:
         return Progress(states / max(total, 1), f"{float(sums[1]):.4%} covered")
 
-    (sums, covered), states, stop = runner.accumulate(
+    done = runner.accumulate(
         stage,
         _WeighStates(evaluate, space, block_size),
         params,
@@ -260,4 +278,6 @@ def enumerate_states(
         max_samples=total if max_states is None else min(total, max_states),
         progress=progress,
     )
-    return Enumerated(sums, min(float(covered), 1.0), states, Stop.ENOUGH if states == total else stop)
+    sums, covered = done.sums
+    stop = Stop.ENOUGH if done.samples == total else done.stop
+    return Enumerated(sums, min(float(covered), 1.0), done.samples, stop)

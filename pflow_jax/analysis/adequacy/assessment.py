@@ -99,7 +99,7 @@ def _added(
 
 
 def _outage_table(table: CapacityTable, installed_mw: float) -> dict[str, list[float]]:
-    """List the outages from none up. A long table keeps every n-th row, with the probability up to the next."""
+    """List the outages from none up. A long table merges neighbouring rows into the first of them."""
     first = np.arange(0, len(table.steps), -(-len(table.steps) // _MOST_ROWS_SHOWN))
     return {
         "outage_mw": (installed_mw - table.capacity_mw[::-1][first]).round(7).tolist(),

@@ -52,7 +52,10 @@ def over_wanted(
     scenarios = batching.count_scenarios(inputs)
     lanes = min(layout.tile_for(scenarios), _CPU_TILE if layout.bundle == 1 else scenarios)
     wanted, blank = jnp.broadcast_to(inputs[-1], scenarios), batching.blank(like, scenarios)
-    solve = functools.partial(solve_tile, layout, lanes)
+
+    def solve(tile: Any) -> batching.Outputs:
+        return solve_tile(layout, lanes, jax.tree.map(lambda x: dc.widen(x, lanes), tile))
+
     return batching.over_tiles(solve, inputs[:-1], blank, wanted, lanes, layout.bundle)
 
 

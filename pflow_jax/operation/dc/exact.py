@@ -14,7 +14,7 @@ import pflow_jax.operation.dc.problem as dc
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked
-from pflow_jax.network.tables import Floats, Ints
+from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.operation.dc.highs import HighsShedding
 from pflow_jax.operation.dc.optimum import optimum
 from pflow_jax.operation.dc.problem import FAILURE_MW, DcProblem
@@ -46,8 +46,13 @@ class Attempt(NamedTuple):
     gap_mw: Array
 
 
-def attempt(layout: Layout, problem: DcProblem, where: Array | bool = True) -> Attempt:
-    """Screen one state, and solve it by the barrier if that fails. A skipped state sheds nothing."""
+@functools.partial(jax.jit, static_argnums=0)
+def attempt(layout: Layout, problems: DcProblem, wanted: Array | Flags) -> Attempt:
+    """Screen a batch, and give the barrier what is left. A state that is not wanted sheds nothing."""
+    return jax.vmap(functools.partial(_attempt_one, layout))(problems, wanted)
+
+
+def _attempt_one(layout: Layout, problem: DcProblem, where: Array | Flags) -> Attempt:
     base_mva = layout.grid.base_mva
     screened = screen(layout, problem, where)
     hard = where & ~screened.settled
@@ -68,10 +73,10 @@ def finish(layout: Layout, problems: DcProblem, attempts: Attempt) -> tuple[Floa
 
     Where HiGHS fails too, each node is taken to serve only itself, which no network can make worse.
     """
-    share, settled_by = np.array(attempts.shed_share), np.array(attempts.settled_by)
-    left = np.flatnonzero(settled_by == SettledBy.NOTHING)
-    if not left.size:
+    share, settled_by = np.asarray(attempts.shed_share), np.asarray(attempts.settled_by)
+    if not (left := np.flatnonzero(settled_by == SettledBy.NOTHING).tolist()):
         return share, settled_by
+    share, settled_by = share.copy(), settled_by.copy()
     highs, on_host = HighsShedding(layout), jax.device_get(problems)
     for row in left:
         problem = DcProblem(*(field[row] for field in on_host))
@@ -90,7 +95,7 @@ class DcShed(NamedTuple):
     """The least shed at each bus, and whether it is known to be the least."""
 
     shed_mw: Floats
-    solved: np.ndarray
+    solved: Flags
 
 
 def shed_dc(
@@ -115,16 +120,15 @@ def shed_dc(
         raise InputError(
             "point", f"scenario {unsound[0]} has a NaN, an infinity or a branch without reactance"
         )
-    drawn_mw, problems, attempts = _attempt_batch(layout, *batch)
-    share, settled_by = finish(layout, problems, attempts)
+    drawn_mw, problems = _pose(layout, *batch)
+    share, settled_by = finish(layout, problems, attempt(layout, problems, np.ones(scenarios, bool)))
     shed_mw, solved = share[:, grid.bus_node] * np.asarray(drawn_mw), settled_by != SettledBy.NOTHING
     return DcShed(shed_mw, solved) if lengths else DcShed(shed_mw[0], solved[0])
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _attempt_batch(layout: Layout, *batch: OperatingPoint | Array) -> tuple[Array, DcProblem, Attempt]:
-    def one(point: OperatingPoint, capacity_mw: Array, rating_mw: Array) -> tuple[Array, DcProblem, Attempt]:
-        problem = dc.dc_problem(layout, point, capacity_mw, rating_mw)
-        return dc.withdrawals_mw(layout, point)[0], problem, attempt(layout, problem)
-
-    return jax.vmap(one)(*batch)  # type: ignore[arg-type]
+def _pose(
+    layout: Layout, points: OperatingPoint, capacity_mw: Array, rating_mw: Array
+) -> tuple[Array, DcProblem]:
+    drawn_mw = jax.vmap(functools.partial(dc.withdrawals_mw, layout))(points)[0]
+    return drawn_mw, jax.vmap(functools.partial(dc.dc_problem, layout))(points, capacity_mw, rating_mw)

@@ -83,4 +83,4 @@ def _solve_node_tile(layout: Layout, lanes: int, tile: tuple[DcProblem, System, 
     problem, system, rhs = tile
     grounded = dc.leads_island(dc.island_leaders(layout, problem.susceptance))
     solution = kkt.factorise(layout, problem, system, grounded)(rhs)
-    return dc.widen(jnp.where(jnp.isfinite(solution), solution, 0), lanes)
+    return jnp.where(jnp.isfinite(solution), solution, 0)

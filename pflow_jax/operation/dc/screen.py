@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 import pflow_jax.operation.dc.problem as dc
@@ -33,7 +34,7 @@ class Screened(NamedTuple):
     settled: Bool[Array, ""]
 
 
-def screen(layout: Layout, problem: DcProblem, where: Array | bool = True) -> Screened:
+def screen(layout: Layout, problem: DcProblem, where: ArrayLike = True) -> Screened:
     """Try to settle one state, such that `vmap` batches the call. A deficit is shared pro rata."""
     return layout.call_batched(_screen_scenarios, (), (problem, where), _like(layout))
 

@@ -87,13 +87,14 @@ def test_a_deficit_is_shared_pro_rata_and_both_methods_split_alike(reference):
 def test_highs_takes_what_the_certificates_leave(reference):
     states, expected = reference
     layout = layout_of(RTS)
-    problems = jax.vmap(pose)(*states)
     nothing = exact.Attempt(np.zeros((BATCH, 24)), np.full(BATCH, exact.SettledBy.NOTHING), np.zeros(BATCH))
-    share, settled_by = exact.finish(layout, problems, nothing)
+    share, settled_by = exact.finish(layout, pose(*states), nothing)
     assert (settled_by == exact.SettledBy.HIGHS).all()
     assert (share * states[0]).sum(axis=1) == pytest.approx(expected, abs=1e-5)
 
 
+@jax.jit
+@jax.vmap
 def pose(load, capacity, branch_on):
     point = stored_point(RTS).replace(load_p_mw=load, branch_on=branch_on)
     return dc_problem(layout_of(RTS), point, capacity, RTS.branch.rating_mva)
@@ -102,7 +103,7 @@ def pose(load, capacity, branch_on):
 @pytest.mark.parametrize("count", [1000, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_both_methods_match_highs_on_stressed_states(count):
     states = stressed_states(count)
-    highs, problems = HighsShedding(layout_of(RTS)), jax.device_get(jax.vmap(pose)(*states))
+    highs, problems = HighsShedding(layout_of(RTS)), jax.device_get(pose(*states))
     least = np.array([100 * highs.shed(DcProblem(*fields)).sum() for fields in zip(*problems, strict=True)])
     assert 0.3 < (least > 1e-6).mean() < 0.9
 

@@ -1,0 +1,142 @@
+"""Non-sequential sampling: the task that sums a block's terms, and the stage that runs it to its target."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pflow_jax.analysis.reliability.adaptation import Adapted, adapt
+from pflow_jax.analysis.reliability.system import System
+from pflow_jax.analysis.reliability.terms import Scoring, Term
+from pflow_jax.estimators.sampling import Sampler, Source
+from pflow_jax.estimators.stopping import Target
+from pflow_jax.estimators.sums import WeightedSums, merge_trees
+from pflow_jax.execution.blocks import Accumulated, Block, Progress
+from pflow_jax.execution.runner import Runner
+from pflow_jax.network.tables import Flags, Floats
+from pflow_jax.operation.dc.exact import SettledBy
+from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.inputs import Draw
+from pflow_jax.uncertainty.proposal import Proposal
+
+Gate = Callable[[Draw, Block], Floats]
+"""Picks the states to evaluate: a factor on each one's weight, which is 0 for one that is skipped."""
+
+Probe = Callable[[Draw], tuple[Floats, int]]
+"""Looks into failed states: `[state, score]`, and the evaluations that it took."""
+
+
+class Tally(NamedTuple):
+    system: WeightedSums
+    places: WeightedSums
+    """`[place, 2, 1]`."""
+    scores: WeightedSums
+    """`[score, 2]`: the probe's, each beside the failure itself."""
+    settled: Any
+    """How many states each means settled."""
+    probed: Any
+
+
+def stream_key(study: Study, stream: int) -> Any:
+    """Return the key of one of a study's independent streams of samples."""
+    return jax.random.fold_in(jax.random.key(study.spec.seed), stream)
+
+
+@dataclasses.dataclass(frozen=True)
+class SumTerms:
+    """The task. Its `params` are a `Source`."""
+
+    system: System
+    scoring: Scoring
+    gate: Gate | None = None
+    probe: Probe | None = None
+    n_scores: int = 0
+
+    def empty(self) -> Tally:
+        shapes = (len(Term),), (self.scoring.n_places, 2, 1), (self.n_scores, 2)
+        system, places, scores = (WeightedSums.empty(*shape) for shape in shapes)
+        return Tally(system, places, scores, np.zeros(len(SettledBy)), np.zeros(()))
+
+    def __call__(self, source: Source, block: Block) -> Tally:
+        draws, log_weight = draw_block(self.system, source, block)
+        weight = np.exp(log_weight) * (1 if self.gate is None else self.gate(draws, block))
+        wanted: Flags = weight > 0
+        found = self.system.assess(draws, wanted)
+        rows, system, places = self.scoring.terms(found)
+        scores, probed = np.zeros((len(rows), self.n_scores, 2)), 0
+        if self.probe is not None:
+            failed = system[:, Term.FAILED] > 0
+            scores[failed, :, 1] = 1
+            scores[failed, :, 0], probed = self.probe(Draw(*(np.asarray(x)[rows[failed]] for x in draws)))
+        return Tally(
+            _sums(system, weight[rows], block.size),
+            _sums(places[..., None], weight[rows], block.size),
+            _sums(scores, weight[rows], block.size),
+            np.bincount(found.settled_by[wanted], minlength=len(SettledBy)).astype(float),
+            np.asarray(probed, float),
+        )
+
+
+def draw_block(system: System, source: Source, block: Block) -> tuple[Draw, Floats]:
+    return Sampler(system.balances, system.block_size).draw(source, block)
+
+
+def _sums(outputs: Floats, weight: Floats, samples: int) -> WeightedSums:
+    """Reduce a block of which only these rows are not zero."""
+    terms = outputs * weight.reshape(-1, *[1] * (outputs.ndim - 1))
+    mean, size = terms.sum(axis=0) / samples, np.abs(terms)
+    deviations = terms - mean
+    comoment = np.einsum("n...i,n...j->...ij", deviations, deviations)
+    comoment += (samples - len(terms)) * mean[..., :, None] * mean[..., None, :]
+    count = np.asarray(samples, float)
+    return WeightedSums(
+        count,
+        count,
+        mean,
+        comoment,
+        (size > 0).sum(0) * 1.0,
+        size.sum(0),
+        (size**2).sum(0),
+        size.max(0, initial=0),
+    )
+
+
+class Sampled(NamedTuple):
+    method: str
+    done: Accumulated[Tally]
+    adapted: Adapted
+    reached_target: bool
+
+
+def sample(study: Study, task: SumTerms, runner: Runner) -> Sampled:
+    """Sample until both LOLP and EPNS are as precise as the study asks."""
+    method = study.spec.method
+    name = "cross-entropy" if method.name == "auto" else method.name
+    target = Target(method.target_cov, method.max_samples, method.samples)
+    if name == "cross-entropy":
+        adapted = adapt(task.system, task.scoring, stream_key(study, 1), runner)
+    else:
+        adapted = Adapted(Proposal.of(task.system.model.inputs), 1.0, 0, 0)
+
+    def progress(tally: Tally, samples: int) -> Progress:
+        lolp, epns = (target.progress(tally.system, term) for term in (Term.FAILED, Term.SHED))
+        # Unsolved states can be failures that shed nothing, and an EPNS of 0 would never be precise.
+        only_unsolved = lolp.fraction > 0 and not tally.system.mean[Term.SHED]
+        return Progress(
+            lolp.fraction if only_unsolved else min(lolp.fraction, epns.fraction), f"LOLP {lolp.text}"
+        )
+
+    done = runner.accumulate(
+        "sampling",
+        task,
+        Source.of(stream_key(study, 0), adapted.proposal),
+        empty=task.empty(),
+        block_size=task.system.block_size,
+        max_samples=target.most_samples,
+        progress=progress,
+        merge=merge_trees,
+        trace=lambda tally: [*tally.system.estimate(Term.FAILED), *tally.system.estimate(Term.SHED)],
+    )
+    return Sampled(name, done, adapted, target.reached(done.stop))
