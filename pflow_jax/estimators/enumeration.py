@@ -21,7 +21,7 @@ from pflow_jax.execution.blocks import Block, Progress, Stop, Sums
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.uncertainty.inputs import Draw, Inputs
-from pflow_jax.uncertainty.proposal import count_probabilities
+from pflow_jax.uncertainty.tilts import count_probabilities
 
 MOST_CONTINGENCIES = 10_000_000
 MOST_CONDITIONS = 1_000_000
