@@ -20,6 +20,7 @@ from pflow_jax.execution.workers import open_workers
 from pflow_jax.io.result_file import FORMAT
 from pflow_jax.kinds import part_of_kind
 from pflow_jax.loading import StudySource, load_study
+from pflow_jax.report.network import network_of
 from pflow_jax.result import Result
 from pflow_jax.study.resolved import Study
 
@@ -79,6 +80,7 @@ def _document(
         **findings,
         "warnings": list(dict.fromkeys(warnings)),
         "seconds": seconds,
+        "network": network_of(study.grid),
         "study": _keys(study),
         "custom_inputs": [given.name for given in study.custom_inputs],
         "hashes": dict(study.hashes),

@@ -1,14 +1,23 @@
 """What a study returns."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from pflow_jax.atomic import replacing
+from pflow_jax.errors import InputError
 from pflow_jax.io import result_file
 from pflow_jax.kinds import part_of_kind
-from pflow_jax.report.content import Chart, Document, Table
+from pflow_jax.report import export, sweep
+from pflow_jax.report.content import Chart, Document, GridMap, Table
 from pflow_jax.report.terminal import as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Result(Mapping[str, Any]):
@@ -36,17 +45,70 @@ class Result(Mapping[str, Any]):
         return result_file.to_plain(self._document)
 
     def tables(self) -> list[Table]:
-        return part_of_kind("report", self["kind"]).tables(self)
+        return self._report().tables(self)
 
     def charts(self) -> list[Chart]:
-        return part_of_kind("report", self["kind"]).charts(self)
+        """Return what the plots show, as data."""
+        charts = self._report().charts(self)
+        return [chart for chart in charts if self.get("network") or not isinstance(chart, GridMap)]
+
+    def to_frames(self) -> dict[str, "DataFrame"]:
+        """Return each table as a pandas data frame, by the name of its CSV file."""
+        return {table.name: export.as_frame(table) for table in self.tables()}
+
+    def plot(self, title: str = "", ax: "Axes | None" = None) -> "Figure":
+        """Return a matplotlib figure of the charts whose title contains `title`; by default, of all.
+
+        Given `ax`, draw one chart there.
+        """
+        from pflow_jax.report import plots
+
+        charts = self.charts()
+        chosen = [chart for chart in charts if chart.title == title][:1]
+        chosen = chosen or [chart for chart in charts if title.casefold() in chart.title.casefold()]
+        if not chosen or (ax is not None and len(chosen) > 1):
+            problem = f"ax takes one chart, but {len(chosen)} match" if chosen else "no chart matches"
+            titles = ", ".join(repr(chart.title) for chart in chosen or charts) or "none"
+            raise InputError("plot", f"{problem} {title!r}; there are {titles}")
+        if ax is None:
+            return plots.figure_of(chosen, self.get("network"))
+        plots.draw(chosen[0], self.get("network"), ax)
+        return ax.figure.figure
+
+    def to_html(self) -> str:
+        """Return what `report.html` holds: one page, with its pictures inside."""
+        from pflow_jax.report.html import as_page
+
+        return as_page(self, self.tables(), self.charts(), self.reached_target)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `result.json` in `folder`."""
-        result_file.write_result(Path(folder) / "result.json", self._document)
+        """Write `result.json`, each table as CSV, and `report.html` in `folder`."""
+        folder = Path(folder)
+        result_file.write_result(folder / "result.json", self._document)
+        for table in self.tables():
+            path = folder / f"{table.name}.csv"
+            _write(path.with_suffix(".result.csv") if self._has_read(path) else path, export.as_csv(table))
+        _write(folder / "report.html", self.to_html())
+
+    def _has_read(self, path: Path) -> bool:
+        """Whether this is one of the study's input files, which a table must not replace."""
+        return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in self["hashes"].values()
+
+    def _report(self) -> Any:
+        return sweep if "sweep" in self else part_of_kind("report", self["kind"])
 
     def __repr__(self) -> str:
         return as_text(self, self.tables())
+
+    def _repr_html_(self) -> str:
+        from pflow_jax.report.html import as_fragment
+
+        return as_fragment(self, self.tables(), self.reached_target)
+
+
+def _write(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

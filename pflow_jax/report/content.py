@@ -39,10 +39,13 @@ class Lines(NamedTuple):
     curves: Sequence[Curve]
     log_x: bool = False
     log_y: bool = False
+    limits: Sequence[float] = ()
+    """Values of y, drawn as dashed lines."""
+    markers: bool = False
 
 
 class Bars(NamedTuple):
-    """A ranking, first row on top."""
+    """A ranking, first row on top. The first 25 are drawn."""
 
     title: str
     value_label: str
@@ -69,6 +72,8 @@ class GridMap(NamedTuple):
     """By bus number."""
     branches: Mapping[int, float] = {}
     """By row number, from 1."""
+    log: bool = False
+    low_is_bad: bool = False
 
 
 Chart = Lines | Bars | Histogram | GridMap

@@ -1,0 +1,81 @@
+"""A result as HTML: a page that needs no other file and runs no script, or its tables for a notebook."""
+
+import base64
+import functools
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+
+from pflow_jax.report.content import Chart, Document, Table
+from pflow_jax.report.text import cost, heading, printable, show_cell
+
+_MOST_CHARTS = 40
+_MOST_ROWS = 1000
+_OPEN_ROWS = 25
+
+
+def as_page(document: Document, tables: Sequence[Table], charts: Sequence[Chart], on_target: bool) -> str:
+    """The first table leads, then come the charts, and then the other tables."""
+    from pflow_jax.report.plots import as_svg
+
+    pictures = [
+        {"title": chart.title, "svg": base64.b64encode(as_svg(chart, document.get("network"))).decode()}
+        for chart in charts[:_MOST_CHARTS]
+    ]
+    return _render(
+        "report.html",
+        document,
+        on_target=on_target,
+        tables=[_shown(table, _MOST_ROWS) for table in tables],
+        pictures=pictures,
+        charts_left_out=len(charts) - len(pictures),
+        study="\n".join(
+            f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in _settings(document["study"])
+        ),
+    )
+
+
+def as_fragment(document: Document, tables: Sequence[Table], on_target: bool) -> str:
+    """Show what the terminal shows."""
+    shown = [_shown(table, table.terminal_rows or _MOST_ROWS) for table in tables if table.terminal_rows != 0]
+    return _render("notebook.html", document, on_target=on_target, tables=shown)
+
+
+def _render(template: str, document: Document, **content: Any) -> str:
+    page = _environment().get_template(template)
+    return page.render(document=document, heading=heading(document), cost=cost(document), **content)
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("pflow_jax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _shown(table: Table, most_rows: int) -> dict[str, Any]:
+    rows = table.rows[:most_rows]
+    return {
+        **table._asdict(),
+        "rows": [[show_cell(cell) for cell in row] for row in rows],
+        "is_text": [any(isinstance(row[k], str) for row in rows) for k in range(len(table.columns))],
+        "rows_left_out": len(table.rows) - len(rows),
+        "is_long": len(rows) > _OPEN_ROWS,
+        "is_folded": table.terminal_rows == 0,
+    }
+
+
+def _settings(value: Any, key: str = "") -> list[tuple[str, Any]]:
+    """Return the study's keys by the dotted names that `--set` takes."""
+    if isinstance(value, dict):
+        return [pair for name, item in value.items() for pair in _settings(item, f"{key}.{name}".lstrip("."))]
+    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
+        return [pair for number, item in enumerate(value, 1) for pair in _settings(item, f"{key}[{number}]")]
+    return [(key, value)]
