@@ -23,6 +23,7 @@ _HOMES = {
     "load_result": "result",
     "load_study": "loading",
     "run": "driver",
+    "sensitivities": "powerflow.sensitivity",
     "solve": "powerflow.solve",
     "solve_batch": "powerflow.batch",
     "with_base": "network.point",
