@@ -10,6 +10,7 @@ from jax import Array
 from pflow_jax.analysis.scenarios import Outcome
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Flags, Ints
+from pflow_jax.powerflow.loading import loading_margin
 from pflow_jax.study.elements import Place, branch_label, find_areas, find_branches, find_buses
 from pflow_jax.study.resolved import Study
 from pflow_jax.study.spec import Quantity
@@ -67,6 +68,11 @@ class Measure:
         return "bus" if self.quantity in _PER_BUS else "branch"
 
     @property
+    def needs_solution(self) -> bool:
+        """A loading margin is known without one: it is then negative. Where it is unknown, it is NaN."""
+        return self.quantity != "loading_margin"
+
+    @property
     def default_name(self) -> str:
         if self.element is None:
             return self.quantity
@@ -78,7 +84,7 @@ class Measure:
         if self.quantity == "shed_mw":
             return outcome.shed_mw[None]
         if self.quantity == "loading_margin":
-            return _loading_margin(outcome)[None]
+            return loading_margin(solution.grid, outcome.scenario.point, solution.solver)[None]
         if self.quantity in _WHOLE_SYSTEM:
             return getattr(solution, self.quantity)[None]
         if self.quantity == "gen_q_mvar":
@@ -97,10 +103,6 @@ class Measure:
         if not reversed_.any():
             return as_filed
         return jnp.where(reversed_, getattr(outcome.solution, _OTHER_END[quantity])[index], as_filed)
-
-
-def _loading_margin(outcome: Outcome) -> Array:
-    raise NotImplementedError
 
 
 def _check_elements_given(asked: Quantity, place: Place) -> None:

@@ -103,11 +103,12 @@ def solve(
 @app.command()
 def check(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A case, a table or a study file.")],
+    case: Annotated[str | None, typer.Option(help="The case to check a table of equipment against.")] = None,
 ) -> None:
     """Say what a file holds and what is wrong with it, without running anything."""
     from pflow_jax.cli.checks import check_file
 
-    raise typer.Exit(check_file(file))
+    raise typer.Exit(check_file(file, case))
 
 
 def main() -> None:

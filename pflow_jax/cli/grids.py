@@ -22,7 +22,7 @@ def solve_case(case: str, q_limits: bool, as_json: bool, out: Path | None) -> in
         document["warnings"].append(f"{out} was not written, as there is no solution to put in it.")
     elif out is not None:
         try:
-            write_matpower(out, grid, point, solution)
+            document["warnings"] += write_matpower(out, grid, point, solution)
         except OSError as error:
             document["warnings"].append(f"{out} could not be written: {error.strerror or error}.")
             succeeded = False

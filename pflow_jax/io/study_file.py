@@ -27,6 +27,8 @@ from pflow_jax.study.validation import nearest
 
 Read = TypeVar("Read")
 
+_READERS_THAT_WARN = (equipment.read_units, series.read_profile)
+
 
 @dataclasses.dataclass(frozen=True)
 class StudyFile:
@@ -69,6 +71,7 @@ class _Resolver:
     file: StudyFile
     spec: StudySpec
     hashes: dict[str, str]
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     def study(self) -> Study:
         spec = self.spec
@@ -93,7 +96,7 @@ class _Resolver:
             measured=measured,
             correlations=correlations,
             hashes=self.hashes,
-            warnings=grid.warnings,
+            warnings=(*grid.warnings, *self.warnings),
         )
 
     def _place(self, key: str) -> Place:
@@ -108,10 +111,12 @@ class _Resolver:
             others = f", nor a built-in case ({', '.join(cases.NAMES)})" if key == "case" else ""
             raise self._place(key).fault(f"there is no file {path}{others}")
         if (known := (read, name, *context)) not in self.file._read:
-            self.file._read[known] = (read(name), None) if built_in else (read(path, *context), _sha256(path))
-        content, digest = self.file._read[known]
-        if digest is not None:
-            self.hashes[name] = digest
+            said: list[str] = []
+            content = read(name if built_in else path, *context, *[said] * (read in _READERS_THAT_WARN))
+            self.file._read[known] = content, said, {} if built_in else {name: _sha256(path)}
+        content, said, hashes = self.file._read[known]
+        self.warnings += said
+        self.hashes |= hashes
         return content
 
     def _outages(self, grid: Grid) -> Outages:
@@ -122,7 +127,11 @@ class _Resolver:
             if given is None:
                 return nothing
             if isinstance(given, list):
-                return read(equipment.InlineRows(self.file.source, key, given), grid)
+                return read(
+                    equipment.InlineRows(self.file.source, key, given),
+                    grid,
+                    *[self.warnings] * (read in _READERS_THAT_WARN),
+                )
             if given != "case":
                 return self._named(key, given, read, grid)
             if not len(getattr(own, name) or ()):

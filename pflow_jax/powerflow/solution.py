@@ -64,6 +64,10 @@ class Solution(eqx.Module):
         return self._layout.grid
 
     @property
+    def solver(self) -> Solver:
+        return self._solver
+
+    @property
     def status(self) -> Array:
         """A `Status` per scenario, as an integer."""
         return jnp.asarray(self._state.status)
@@ -160,11 +164,6 @@ class Solution(eqx.Module):
         """The number of islands that are alive."""
         return self._state.has(SiteRole.LEADS_ISLAND).sum()
 
-    def _or_else(self, chosen: Array, other: "Solution") -> "Solution":
-        """Return this solution, with the state of `other` unless `chosen`. They must then share a point."""
-        state = jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self._state, other._state)
-        return Solution(self._layout, self._solver, state, self._point)
-
     def _at_buses(self, per_node: Array) -> Array:
         return per_node if self.grid.n_node == self.grid.n_bus else per_node[self.grid.bus_node]
 
@@ -184,6 +183,13 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Solution({self.grid!r}, status={self.status})"
+
+
+def either(chosen: Array, solution: Solution, other: Solution) -> Solution:
+    """Return `solution` where `chosen`, and elsewhere `other`, which must have the same point there."""
+    parts = zip(solution._state, other._state, strict=True)
+    state = State._make(b if a is None else jnp.where(chosen, a, b) for a, b in parts)
+    return Solution(other._layout, other._solver, state, solution._point)
 
 
 def _magnitude(real: Array, imag: Array) -> Array:

@@ -56,6 +56,10 @@ class Study:
     hashes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The SHA-256 of each input file, by the name that the study gives it."""
     warnings: tuple[str, ...] = ()
+    sweep: Any = None
+    """The `[sweep]` section, with what it needs to load each of its points."""
+    base_grid: Grid | None = None
+    """The solver's grid, where the points of a sweep share one so that they compile once."""
 
     @property
     def point(self) -> OperatingPoint:

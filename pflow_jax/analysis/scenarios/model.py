@@ -1,17 +1,16 @@
 """From a draw to a dispatched scenario, and on to its power flow."""
 
 import dataclasses
-import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
+from pflow_jax.analysis.scenarios.curtailment import Outcome, Scenario, solve_curtailed
 from pflow_jax.analysis.scenarios.failures import Failures, build_failures
 from pflow_jax.analysis.scenarios.generation import at_slack, host_units
 from pflow_jax.analysis.scenarios.labels import InputLabels, InputRegister
@@ -19,40 +18,15 @@ from pflow_jax.analysis.scenarios.loads import Loads, build_loads
 from pflow_jax.analysis.scenarios.variations import Conditions, Variation, build_variations
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_values, with_base
-from pflow_jax.network.tables import BusType
-from pflow_jax.operation.dispatch import Fleet, dispatch, share_served
+from pflow_jax.operation.dispatch import Fleet, dispatch
 from pflow_jax.powerflow.options import Solver
-from pflow_jax.powerflow.solution import Solution
-from pflow_jax.powerflow.solve import solve
 from pflow_jax.precision import require_x64
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.transforms import Copula
 
-
-class Scenario(NamedTuple):
-    """One sample, dispatched and ready to solve."""
-
-    point: OperatingPoint
-    """Its loads are what is served, less `injection_mw`."""
-    capacity_mw: Float[Array, " gen"]
-    """What each generator has available; infinite for one with no limit."""
-    rating_mva: Float[Array, " branch"]
-    """By the study's choice of ratings; 0 means none."""
-    demand_mw: Float[Array, " bus"]
-    """The load before any curtailment."""
-    injection_mw: Float[Array, " bus"]
-    """From wind, sun and measured generation."""
-
-
-class Outcome(NamedTuple):
-    """A scenario after any curtailment, and its power flow."""
-
-    scenario: Scenario
-    solution: Solution
-    solved: Bool[Array, ""]
-    shed_mw: Float[Array, ""]
-    """The demand that was curtailed or cut off."""
+# Below this, what is left of a row's capacity is rounding.
+_NO_CAPACITY_MW = 1e-9
 
 
 class Rules(NamedTuple):
@@ -116,8 +90,7 @@ class Scenarios(eqx.Module):
             switch=hosting.switch if switching else None,  # type: ignore[arg-type]
             _names=_Names(register.labels(), hosting.warnings),
         )
-        if grid is None:
-            grid = with_base(hosting.grid, jax.jit(_nominal_point)(model))
+        grid = grid or study.base_grid or with_base(hosting.grid, jax.jit(_nominal_point)(model))
         leaves, tree = jax.tree.flatten(dataclasses.replace(model, grid=grid))
         return tree.unflatten(jax.device_put(leaves))
 
@@ -152,21 +125,14 @@ class Scenarios(eqx.Module):
         netted = point.replace(load_p_mw=point.load_p_mw - injection_mw)
         scenario = Scenario(netted, capacity_mw, self._ratings(point), point.load_p_mw, injection_mw)
         if self.rules.curtailment == "pro-rata":
-            scenario = _cut(scenario, netted.load_p_mw.sum() - capacity_mw.sum())
+            scenario = scenario.cut(netted.load_p_mw.sum() - capacity_mw.sum())
         output_mw = dispatch(self.rules.dispatch, self.fleet, available_mw, scenario.point.load_p_mw.sum())
         return scenario._replace(point=scenario.point.replace(gen_p_mw=self._on_hosts(output_mw)))
 
     def solve(self, draw: Draw, where: ArrayLike = True) -> Outcome:
         """Return the draw's power flow, after the study's curtailment. `where` is that of `solve`."""
-        scenario = self.state(draw)
-        if self.rules.curtailment == "pro-rata":
-            scenario, solution = self._solve_pro_rata(scenario, where)
-        else:
-            solution = solve(self.grid, scenario.point, self.solver, where=where)
-        served_mw = jnp.where(solution.energized, scenario.point.load_p_mw + scenario.injection_mw, 0)
-        counted = (scenario.demand_mw > 0) & (self.grid.bus.type != BusType.ISOLATED)
-        shed_mw = jnp.where(counted, scenario.demand_mw - served_mw, 0).sum()
-        return Outcome(scenario, solution, solution.converged, shed_mw)
+        wanted = jnp.asarray(where, bool)
+        return solve_curtailed(self.rules.curtailment, self.grid, self.solver, self.state(draw), wanted)
 
     def _conditions(self, draw: Draw) -> Conditions:
         if self.copula is not None:
@@ -187,34 +153,6 @@ class Scenarios(eqx.Module):
             return jnp.where((point.branch_on != self.point.branch_on).any(), long_mva, branch.rating_mva)
         return jnp.asarray(long_mva if self.rules.ratings == "long-term" else branch.rating_mva)
 
-    def _solve_pro_rata(self, scenario: Scenario, where: ArrayLike) -> tuple[Scenario, Solution]:
-        """Solve; where the slack is beyond its capacity, cut the loads by that much and solve once more."""
-
-        def attempt(asked: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
-            shortfall_mw, wanted = asked
-            solution = solve(self.grid, _cut(scenario, shortfall_mw).point, self.solver, where=wanted)
-            limit_mw = jnp.where(solution.gen_at_reference, scenario.capacity_mw, 0).sum()
-            again = solution.converged & (solution.slack_p_mw > limit_mw)
-            return (jnp.where(again, solution.slack_p_mw - limit_mw, 0), again), (shortfall_mw, solution)
-
-        # A loop of two, so that the solver is compiled once.
-        shortfalls_mw, both = lax.scan(attempt, (jnp.zeros(()), jnp.asarray(where, bool)), length=2)[1]
-        first, second = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
-        return _cut(scenario, shortfalls_mw[1]), second._or_else(shortfalls_mw[1] > 0, first)
-
-
-# Below this, what is left of a row's capacity is rounding.
-_NO_CAPACITY_MW = 1e-9
-
 
 def _nominal_point(model: Scenarios) -> OperatingPoint:
     return model.state(model.nominal_draw()).point
-
-
-def _cut(scenario: Scenario, shortfall_mw: Array) -> Scenario:
-    """Return the scenario with every P and Q cut by the one share that makes up the shortfall."""
-    point = scenario.point
-    load_mw = point.load_p_mw + scenario.injection_mw
-    served = share_served(load_mw.sum(), shortfall_mw)
-    loads = {"load_p_mw": point.load_p_mw - (1 - served) * load_mw, "load_q_mvar": served * point.load_q_mvar}
-    return scenario._replace(point=point.replace(**loads))

@@ -1,0 +1,119 @@
+"""Solves a dispatched scenario under each rule of curtailment."""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.tables import BusType
+from pflow_jax.operation.ac import curtail_ac, limit_violation_pu
+from pflow_jax.operation.dc import curtail_dc
+from pflow_jax.operation.dispatch import share_served
+from pflow_jax.powerflow.options import Dc, Solver
+from pflow_jax.powerflow.solution import Solution, either
+from pflow_jax.powerflow.solve import solve
+
+# Less than these is rounding.
+_LEAST_SHED_MW = 1e-6
+_LEAST_VIOLATION_PU = 1e-6
+
+
+class Scenario(NamedTuple):
+    """One sample, dispatched and ready to solve."""
+
+    point: OperatingPoint
+    """Its loads are what is served, less `injection_mw`."""
+    capacity_mw: Float[Array, " gen"]
+    """What each generator has available; infinite for one with no limit."""
+    rating_mva: Float[Array, " branch"]
+    """By the study's choice of ratings; 0 means none."""
+    demand_mw: Float[Array, " bus"]
+    """The load before any curtailment."""
+    injection_mw: Float[Array, " bus"]
+    """From wind, sun and measured generation."""
+
+    def cut(self, shortfall_mw: Array) -> "Scenario":
+        """Return the scenario with every P and Q cut by the one share that makes up the shortfall."""
+        point = self.point
+        load_mw = point.load_p_mw + self.injection_mw
+        served = share_served(load_mw.sum(), shortfall_mw)
+        p_mw, q_mvar = point.load_p_mw - (1 - served) * load_mw, served * point.load_q_mvar
+        return self._replace(point=point.replace(load_p_mw=p_mw, load_q_mvar=q_mvar))
+
+
+class Outcome(NamedTuple):
+    """A scenario after any curtailment, and its power flow."""
+
+    scenario: Scenario
+    solution: Solution
+    solved: Bool[Array, ""]
+    """Whether the power flow converged, and the curtailment too."""
+
+    @property
+    def shed_mw(self) -> Float[Array, ""]:
+        """The demand that was curtailed or cut off."""
+        scenario, grid = self.scenario, self.solution.grid
+        served_mw = jnp.where(self.solution.energized, scenario.point.load_p_mw + scenario.injection_mw, 0)
+        counted = (scenario.demand_mw > 0) & (grid.bus.type != BusType.ISOLATED)
+        shed_mw = jnp.where(counted, jnp.clip(scenario.demand_mw - served_mw, 0, scenario.demand_mw), 0).sum()
+        return jnp.where(shed_mw > _LEAST_SHED_MW, shed_mw, 0)
+
+
+def solve_curtailed(rule: str, grid: Grid, solver: Solver, scenario: Scenario, wanted: Array) -> Outcome:
+    if rule == "pro-rata":
+        return _pro_rata(grid, solver, scenario, wanted)
+    solution = solve(grid, scenario.point, solver, where=wanted)
+    plain = Outcome(scenario, solution, solution.converged)
+    if rule == "none":
+        return plain
+    if rule != "penalty":
+        raise ValueError(f"{rule!r} curtailment is not a JAX function")
+    return _dc_penalty(plain, solver, wanted) if isinstance(solver, Dc) else _ac_penalty(plain, wanted)
+
+
+def _pro_rata(grid: Grid, solver: Solver, scenario: Scenario, wanted: Array) -> Outcome:
+    """Solve; where the slack is beyond its capacity, cut the loads by that much and solve once more."""
+
+    def attempt(asked: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+        shortfall_mw, wanted = asked
+        solution = solve(grid, scenario.cut(shortfall_mw).point, solver, where=wanted)
+        limit_mw = jnp.where(solution.gen_at_reference, scenario.capacity_mw, 0).sum()
+        again = solution.converged & (solution.slack_p_mw > limit_mw)
+        return (jnp.where(again, solution.slack_p_mw - limit_mw, 0), again), (shortfall_mw, solution)
+
+    # A loop of two, so that the solver is compiled once.
+    shortfalls_mw, both = lax.scan(attempt, (jnp.zeros(()), wanted), length=2)[1]
+    first, second = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
+    solution = either(shortfalls_mw[1] > 0, second, first)
+    return Outcome(scenario.cut(shortfalls_mw[1]), solution, solution.converged)
+
+
+def _ac_penalty(plain: Outcome, wanted: Array) -> Outcome:
+    scenario, first = plain.scenario, plain.solution
+    limits = scenario.capacity_mw, scenario.rating_mva
+    needed = wanted & (limit_violation_pu(first, *limits) > _LEAST_VIOLATION_PU)
+    curtailed = curtail_ac(first.grid, scenario.point, *limits, where=needed)
+    solution = either(needed, curtailed.solution, first)
+    return Outcome(
+        scenario._replace(point=curtailed.point), solution, solution.converged & curtailed.converged
+    )
+
+
+def _dc_penalty(plain: Outcome, solver: Dc, wanted: Array) -> Outcome:
+    scenario, first, grid = plain.scenario, plain.solution, plain.solution.grid
+    overload_mw = jnp.where(scenario.rating_mva > 0, first.flow_mva - scenario.rating_mva, 0)
+    output_mw, capacity_mw = (
+        jax.ops.segment_sum(x, grid.gen_bus, grid.n_bus) for x in (first.gen_p_mw, scenario.capacity_mw)
+    )
+    excess_mw = jnp.concatenate([overload_mw, output_mw - capacity_mw, -output_mw]).max()
+    needed = wanted & (~first.converged | (excess_mw > _LEAST_VIOLATION_PU * grid.base_mva))
+    curtailed = curtail_dc(grid, scenario.point, scenario.capacity_mw, scenario.rating_mva, where=needed)
+    solution = solve(grid, curtailed.point, solver, where=wanted)
+    return Outcome(
+        scenario._replace(point=curtailed.point), solution, solution.converged & curtailed.converged
+    )

@@ -1,0 +1,47 @@
+"""`pflow-jax check`."""
+
+from pathlib import Path
+
+from pflow_jax.cli.console import ANSWERED, open_console, set_up_jax
+from pflow_jax.io.inspection import inspect_file
+from pflow_jax.report import check
+from pflow_jax.report.content import Table
+from pflow_jax.report.terminal import print_tables, print_warnings
+
+
+def check_file(file: str, case: str | None) -> int:
+    if Path(file).suffix.lower() == ".toml":
+        tables, warnings = _study(file)
+    else:
+        inspection = inspect_file(file, case)
+        tables, warnings = check.tables(inspection), inspection["warnings"]
+    console = open_console()
+    print_tables(console, tables)
+    print_warnings(console, warnings)
+    return ANSWERED
+
+
+def _study(file: str) -> tuple[list[Table], list[str]]:
+    from pflow_jax.analysis.quantities import Measure
+    from pflow_jax.analysis.scenarios import Scenarios
+    from pflow_jax.loading import load_study
+
+    set_up_jax()
+    study = load_study(file)
+    model = Scenarios.of(study)
+    kinds = [label.kind for part in model.labels for label in part]
+    rows = [
+        ("Case", repr(study.grid)[len("Grid(") : -1]),
+        ("Files", ", ".join(study.hashes)),
+        (
+            "Random inputs",
+            ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds)) or "none",
+        ),
+        ("Method", study.spec.method.name),
+    ]
+    for section in ("event", "limit", "output"):
+        for number, asked in enumerate(getattr(study.spec, section, ()), 1):
+            key = f"{section}[{number}]"
+            rows.append((key, Measure.of(study, asked, key).default_name))
+    table = Table("contents", f"{file}: {study.spec.kind} study", ("Item", "As read"), rows)
+    return [table], [*study.warnings, *model.warnings]
