@@ -56,7 +56,8 @@ def find_saddle(
 ) -> Saddle:
     """Search from `start`, which lies strictly inside `bounds[variable, 2, scenario]` unless they are equal.
 
-    No step moves a variable further than its `reach`. Scenarios that have finished wait unchanged, so none depends on its neighbours.
+    No step moves a variable further than its `reach`. Scenarios that have finished wait unchanged,
+    so none depends on its neighbours.
     """
     free = is_free(bounds)
     bounded = free[:, None] & jnp.isfinite(bounds)

@@ -1,7 +1,8 @@
-"""Symmetric matrices with a minimised and a maximised part, in 2×2 blocks. Vectors are `[variable, scenario]`.
+"""Symmetric matrices with a minimised and a maximised part, in 2×2 blocks.
 
 Such a matrix has next to nothing on its diagonal. A variable that shares a block with the multiplier of
 the equation that governs it makes a sound pivot in any order, so the elimination can be fixed in advance.
+Vectors are `[variable, scenario]`.
 """
 
 import dataclasses

@@ -45,7 +45,7 @@ class Controls(NamedTuple):
 
 
 def find_controls(layout: Layout, point: OperatingPoint, capacity_mw: Array) -> Controls:
-    """An island without capacity is dead. Its reference holds the voltage even where the file has it as PQ."""
+    """An island without capacity is dead. A reference holds its voltage even on a PQ bus."""
     roles = find_roles(layout, point.gen_on & (capacity_mw > 0), point.branch_on, one_reference=True)
     running = point.gen_on & roles.energized[layout.site_node][layout.gen_site]
     regulating = running & layout.gen_regulates
@@ -163,7 +163,7 @@ def _bounds(
 
 
 def _start(variables: Variables, coefficients: Coefficients, bounds: Array, rating: Array) -> Array:
-    """Start flat, with the controls well inside their ranges and each limit's slack at about its true size."""
+    """Start flat, with the controls well inside their ranges and the limits' slacks near their true size."""
     lower, upper = bounds[:, 0], bounds[:, 1]
     multipliers = {"too_high": 10, "too_low": 10, "overload": 2 / rating}
     wanted = coefficients.target.at[variables.index["log_vm"]].set(0) + FIRST_BARRIER * variables.join(

@@ -163,7 +163,7 @@ def test_restoration_sheds_what_an_independent_solver_sheds_on_states_with_no_po
     solved = referees.on_host(referees.every_field(cut.solution))
     assert cut.converged.all() and cut.violation_pu.max() < 1e-6
     assert_within_limits(RTS, cut, solved, RTS.gen.p_max_mw)
-    assert 0.9 - 1e-9 <= cut.point.branch_tap.min() and cut.point.branch_tap.max() <= 1.1 + 1e-9
+    assert np.abs(cut.point.branch_tap - 1).max() <= 0.1 + 1e-9
 
     whole = np.flatnonzero(solved.energized.all(axis=1) & (solved.n_islands == 1))[:48]
     theirs = np.array([least_shed_mw(RTS, row(points, k), restoring=True) for k in whole], float)

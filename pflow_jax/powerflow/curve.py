@@ -1,0 +1,138 @@
+"""The curve of solutions as the loading grows, seen from one point near it. For a tile of scenarios."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pflow_jax.powerflow import phasors, steps
+from pflow_jax.powerflow.equations import Equations, NodePairs, PerSite, currents, scheduled
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.powerflow.roles import Roles
+from pflow_jax.powerflow.steps import Iterate, System
+from pflow_jax.sparse.tape import reduce_rows
+
+SIDES = np.array([1, -1], np.int8)[None, :, None]
+"""A site's upper and lower reactive limit, on the middle axis of `[site, 2, scenario]`."""
+# The distance between probes: central differences then give slopes to 1e-8 and curvatures to 1e-5.
+_PROBE = 1e-4
+# Length is measured in the voltages. The loading counts only so that a growth that moves none has a length.
+_LOADING_WEIGHT = 1e-12
+
+
+class Position(NamedTuple):
+    """A guess at a solution. As a *move*, `v` holds changes of angle and of relative magnitude."""
+
+    v: NodePairs
+    imbalance: PerSite
+    loading: Array
+
+    def moved(self, move: "Position") -> "Position":
+        return Position(
+            phasors.advance(self.v, move.v), self.imbalance + move.imbalance, self.loading + move.loading
+        )
+
+    def plus(self, times: Array | float, move: "Position") -> "Position":
+        return jax.tree.map(lambda a, b: a + jnp.broadcast_to(times, b.shape) * b, self, move)
+
+    def scaled(self, times: Array) -> "Position":
+        return jax.tree.map(lambda a: jnp.broadcast_to(times, a.shape) * a, self)
+
+
+class Survey(NamedTuple):
+    """Near a guess, the curve is `guess + correction + s tangent + s² bend / 2`."""
+
+    mismatch: Array
+    correction: Position
+    tangent: Position
+    """Of unit length, towards more loading."""
+    bend: Position
+    excess: Array
+    """`[site, 2, scenario]`: above 0 where the site should take or leave that limit; -∞ where it cannot."""
+    excess_slope: Array
+
+
+class Curve(NamedTuple):
+    """The equations at every loading."""
+
+    layout: Layout
+    equations: Equations
+    growth: Equations
+    """What one unit of loading adds to the injections and loads."""
+    roles: Roles
+    weights: PerSite | None
+    q_limits: bool
+
+    @classmethod
+    def between(
+        cls,
+        layout: Layout,
+        at_0: Equations,
+        at_1: Equations,
+        roles: Roles,
+        weights: PerSite | None,
+        q_limits: bool,
+    ) -> "Curve":
+        return cls(layout, at_0, lax.optimization_barrier(_add(at_1, -1.0, at_0)), roles, weights, q_limits)
+
+    def system(self, loading: Array, at_limit: Array) -> System:
+        equations = _add(self.equations, loading[None, None], self.growth)
+        return steps.build_system(
+            self.layout, equations, self.roles, at_limit if self.q_limits else None, self.weights
+        )
+
+    def evaluate(self, guess: Position, at_limit: Array) -> tuple[System, Iterate]:
+        system = self.system(guess.loading, at_limit)
+        return system, steps.evaluate(system, guess.v, guess.imbalance, jnp.float64)
+
+    def dot(self, a: Position, b: Position) -> Array:
+        voltages = jnp.add(*reduce_rows(self.layout.bundle, jnp.add, jnp.positive, a.v * b.v))
+        return voltages + _LOADING_WEIGHT * a.loading * b.loading
+
+    def survey(self, guess: Position, at_limit: Array) -> Survey:
+        """Factor the Jacobian once, and border it with the tangent, which keeps it regular at the nose."""
+        system, at = self.evaluate(guess, at_limit)
+        factors = steps.factor_at(system, at)
+
+        def response(spare: NodePairs) -> Position:
+            rhs = at._replace(residual=jnp.where(steps.balanced(system), spare, 0))
+            move = Position(*steps.newton_step(system, factors, rhs), jnp.zeros_like(guess.loading))
+            return lax.optimization_barrier(move)
+
+        def across(move: Position) -> Position:
+            return lax.optimization_barrier(move.plus(-self.dot(move, tangent), tangent))
+
+        rise = response(scheduled(self.growth, guess.v))._replace(loading=jnp.ones_like(guess.loading))
+        tangent = lax.optimization_barrier(rise.scaled(1 / jnp.sqrt(self.dot(rise, rise))))
+        correction = across(response(at.residual))
+        probe = functools.partial(self._probe, guess, correction, tangent, at_limit)
+        gaps, excesses = lax.map(probe, np.array([-_PROBE, 0, _PROBE]))
+        bend = across(response((2 * gaps[1] - gaps[0] - gaps[2]) / _PROBE**2))
+        slope = jnp.where(jnp.isfinite(excesses[1]), excesses[2] - excesses[0], 0) / (2 * _PROBE)
+        return Survey(at.mismatch, correction, tangent, bend, excesses[1], slope)
+
+    def _probe(
+        self, guess: Position, correction: Position, tangent: Position, at_limit: Array, distance: Array
+    ) -> tuple[NodePairs, Array]:
+        """Return the nodes' gaps and the sites' excesses at a distance along the tangent."""
+        at = lax.optimization_barrier(guess.moved(correction.plus(distance, tangent)))
+        system, sites = self.system(at.loading, at_limit), self.layout.site_node
+        gap = steps.gap(system, at.v, at.imbalance, currents(self.layout, self.equations, at.v))
+        gap = lax.optimization_barrier(gap)
+        limits = phasors.pair(self.equations.q_max, self.equations.q_min)
+        overshoot = phasors.magnitude(at.v[sites]) - self.equations.setpoint
+        holding = (self.roles.regulated & ~self.roles.reference & (at_limit == 0) & self.q_limits)[:, None]
+        excess = SIDES * jnp.where(holding, gap[sites, 1:] - limits, overshoot[:, None])
+        return gap, jnp.where(holding | (at_limit[:, None] == SIDES), excess, -jnp.inf)
+
+
+def _add(equations: Equations, times: Array | float, other: Equations) -> Equations:
+    injection, varying_load = jax.tree.map(
+        lambda a, b: a + times * b,
+        (equations.injection, equations.varying_load),
+        (other.injection, other.varying_load),
+    )
+    return equations._replace(injection=injection, varying_load=varying_load)

@@ -1,0 +1,76 @@
+"""Nodal margins to voltage collapse by the D′ matrix, for all buses from one factorisation."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from pflow_jax.errors import InputError
+from pflow_jax.network.point import OperatingPoint
+from pflow_jax.powerflow import phasors
+from pflow_jax.powerflow.equations import build_equations, currents, jacobian, scheduled
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.powerflow.options import Newton, Status
+from pflow_jax.powerflow.roles import free_unknowns
+from pflow_jax.powerflow.solution import Solution
+from pflow_jax.powerflow.state import State, roles_and_voltages
+from pflow_jax.sparse import lu
+from pflow_jax.sparse.inverse import selected_inverse
+
+
+def nodal_margins(solution: Solution) -> Float[Array, "*scenario bus"]:
+    """Return each bus's margin: 1 with no injection, 0 at the nose of its PV curve, negative beyond it.
+
+    D′ is the Jacobian reduced to one bus, which is taken as PQ while the other PV buses hold their
+    voltage. With S the bus's net injection, the most it can take is Sm = ±√|S² + V det D′|, and the
+    margin is 1 - S / Sm if det D′ > 0 and otherwise Sm / S - 1, but at least -1.
+
+    It is NaN at references, at dead buses and in an unsolved scenario. It has no derivative.
+    """
+    if not isinstance(solution._solver, Newton):
+        raise InputError("solution", "nodal margins need an AC solution, but this one is from Dc()")
+    return _margins(solution._layout, solution._point, solution._state)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _margins(layout: Layout, point: OperatingPoint, state: State) -> Array:
+    if state.status.ndim:
+        return jax.vmap(functools.partial(_margins, layout))(point, state)
+    like = np.zeros(layout.grid.n_node)
+    return layout.call_batched(_margins_in_tiles, (), (point, state), jnp.asarray(like))[layout.grid.bus_node]
+
+
+def _margins_in_tiles(layout: Layout, inputs: tuple[OperatingPoint, State]) -> Array:
+    return layout.map_tiles(
+        lambda tile: _margins_of_tile(layout, *tile), inputs, jnp.zeros(layout.grid.n_node)
+    )
+
+
+def _margins_of_tile(layout: Layout, point: OperatingPoint, state: State) -> Array:
+    roles, v = roles_and_voltages(state)
+    v, equations = lax.optimization_barrier(v), build_equations(layout, point)
+    current, free = currents(layout, equations, v), free_unknowns(layout, roles, state.at_limit)
+    matrix = jacobian(layout, equations, v, current, free)
+    inverse = lax.optimization_barrier(selected_inverse(layout.pattern, lu.factor(layout.pattern, matrix)))
+
+    # At a PQ bus D′ is the inverse of its block of the inverse. At a PV bus, putting Q's row back in place
+    # of the row that holds the voltage multiplies the determinant by dQ/dV.
+    own = inverse[: layout.grid.n_node]
+    q_rows = jacobian(layout, equations, v, current, jnp.ones((len(v), 2, 1), bool))[: len(inverse), 1]
+    terms = q_rows[:, 0] * inverse[:, 0, 1] + q_rows[:, 1] * inverse[:, 1, 1]
+    stiffness = jnp.where(free[:, 1], 1, layout.sum_rows(terms, layout.pattern.rows, layout.grid.n_node))
+    determinant = stiffness / (own[:, 0, 0] * own[:, 1, 1] - own[:, 0, 1] * own[:, 1, 0])
+
+    generated = layout.sites_to_nodes(phasors.pair(state.balance_p, state.balance_q))
+    margin = _margin(phasors.magnitude(scheduled(equations, v) + generated), determinant)
+    return jnp.where(free[:, 0] & (state.status == Status.CONVERGED)[None], margin, jnp.nan)
+
+
+def _margin(injection: Array, determinant: Array) -> Array:
+    """The `determinant` is for relative magnitudes, so it includes the factor V."""
+    square = injection**2 + determinant
+    most = jnp.sign(square) * jnp.sqrt(jnp.abs(square))
+    return jnp.where(determinant > 0, 1 - injection / most, jnp.maximum(most / injection - 1, -1))
