@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pflow_jax.analysis.adequacy.chronology import HourlyLoad
+from pflow_jax.analysis.reliability.assessment import prepare
 from pflow_jax.analysis.reliability.enumeration import enumerated_findings
 from pflow_jax.analysis.reliability.findings import sampled_findings
-from pflow_jax.analysis.reliability.preparation import prepared
-from pflow_jax.analysis.reliability.sampling import SumTerms, sample
+from pflow_jax.analysis.reliability.sampling import sample
 from pflow_jax.analysis.reliability.selection import failing_labels, refuse_custom_inputs
 from pflow_jax.analysis.reliability.system import System
 from pflow_jax.analysis.reliability.terms import Scoring
@@ -87,9 +87,8 @@ def _component(study: Study, label: InputLabel) -> Component:
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
     refuse_custom_inputs(study)
-    study, warnings = prepared(study)
-    system = System.of(study)
-    scoring = Scoring(system.model.grid, study.spec.operation.unsolved)
+    study, task, warnings = prepare(study)
+    system, scoring = task.system, task.scoring
     of_item = [_component(study, label) for label in failing_labels(system.model)]
     places = {component: place for place, component in enumerate(dict.fromkeys(of_item))}
     place_of_item = np.array([places[component] for component in of_item], np.int64)
@@ -97,7 +96,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         system, scoring, place_of_item, np.array([component.size for component in places], float)
     )
 
-    sampled = sample(study, SumTerms(system, scoring, probe=repair, n_scores=len(places)), runner)
+    sampled = sample(study, dataclasses.replace(task, probe=repair, n_scores=len(places)), runner)
     whole = sampled_findings(sampled, scoring, HourlyLoad.of(study).period_h, system.rates is not None)
     relevance = [sampled.done.sums.scores.part(place).ratio(0, 1) for place in places.values()]
     values = np.nan_to_num([estimate.value for estimate in relevance])
@@ -116,5 +115,5 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         "ranking": [entries[place] for place in order if ranked[place]],
         "unranked": [entries[place] for place in order if not ranked[place] and values[place] > 0],
         "sampled_indices": whole["indices"],
-        "warnings": [*warnings, *system.model.warnings, *whole["warnings"], *found["warnings"]],
+        "warnings": [*warnings, *whole["warnings"], *found["warnings"]],
     }

@@ -76,7 +76,7 @@ def charts(document: Document) -> list[Chart]:
     if buses:
         found += [
             Bars("Energy not supplied", "EENS (MWh)", labels, worst),
-            GridMap("Where load is shed", "EENS (MWh)", by_bus),
+            GridMap("Where load is shed", "EENS (MWh)", by_bus, log=True),
         ]
     if (trace := document.get("convergence")) and trace["samples"]:
         for name, value, stderr in (

@@ -93,7 +93,7 @@ class CompositeSpec(StudySpec):
         if outages.units is None and (network == "none" or outages.branches is outages.compensators is None):
             raise ValueError(
                 'outages: there is no outage data; set units, branches or both to "case", to the path of a '
-                "table, or to rows such as units = [{ bus = 1, capacity_mw = 100, forced_outage_rate = 0.04 }]"
+                "table, or to rows such as [{ bus = 1, capacity_mw = 100, forced_outage_rate = 0.04 }]"
             )
         if network != "ac":
             refuse_changed(self, "", ["solver"], 'this needs operation.network = "ac"')
@@ -109,8 +109,8 @@ class CompositeSpec(StudySpec):
     def _refuse_continuous_inputs(self) -> None:
         if entries := self.parametric_entries():
             raise ValueError(
-                f"{', '.join(entries)}: a continuous distribution cannot be enumerated; give it as a discrete "
-                'load or a series, or sample it with kind = "reliability" and method.name = "cross-entropy"'
+                f"{', '.join(entries)}: a continuous distribution cannot be enumerated; give it as a "
+                'discrete load or a series, or sample it with kind = "reliability" and method.name = "auto"'
             )
 
 

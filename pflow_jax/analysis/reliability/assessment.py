@@ -1,16 +1,21 @@
 """Runs a reliability study by the method that it names."""
 
 import dataclasses
+import math
 from typing import Any
 
 from pflow_jax.analysis.adequacy.chronology import HourlyLoad
+from pflow_jax.analysis.plan import Plan
 from pflow_jax.analysis.reliability import clustering
 from pflow_jax.analysis.reliability.enumeration import enumerated_findings
-from pflow_jax.analysis.reliability.findings import sampled_findings
+from pflow_jax.analysis.reliability.findings import sampled_findings, system_indices, system_means
 from pflow_jax.analysis.reliability.preparation import prepared
-from pflow_jax.analysis.reliability.sampling import SumTerms, sample
+from pflow_jax.analysis.reliability.sampling import Stream, SumTerms, proposal_for, sample, stream_key
 from pflow_jax.analysis.reliability.system import System
-from pflow_jax.analysis.reliability.terms import Scoring
+from pflow_jax.analysis.reliability.terms import Scoring, Term
+from pflow_jax.estimate import Estimate
+from pflow_jax.estimators.sampling import Sampler, Source
+from pflow_jax.estimators.sums import WeightedSums
 from pflow_jax.execution.runner import Runner
 from pflow_jax.study.resolved import Study
 
@@ -20,18 +25,48 @@ _NO_AUDIT = (
 )
 
 
-def run(study: Study, runner: Runner) -> dict[str, Any]:
-    method = study.spec.method
-    study, warnings = prepared(study, keep_rows=method.states is not None)
+def prepare(study: Study, keep_rows: bool = False) -> tuple[Study, SumTerms, list[str]]:
+    """Return the study as it is assessed, the task that samples it, and the warnings so far."""
+    study, warnings = prepared(study, keep_rows)
     system = System.of(study)
     task = SumTerms(system, Scoring(system.model.grid, study.spec.operation.unsolved))
+    return study, task, [*warnings, *system.model.warnings]
+
+
+def run(study: Study, runner: Runner) -> dict[str, Any]:
+    method = study.spec.method
+    study, task, warnings = prepare(study, keep_rows=method.states is not None)
     if method.name == "enumeration":
-        found = enumerated_findings(study, system, task.scoring, runner)
+        found = enumerated_findings(study, task.system, task.scoring, runner)
     elif method.name == "clustering":
         found = _screened(study, task, runner)
     else:
         found = _sampled(study, task, runner)
-    return found | {"warnings": [*warnings, *system.model.warnings, *found["warnings"]]}
+    return found | {"warnings": warnings + found["warnings"]}
+
+
+def plan(study: Study, runner: Runner) -> Plan | None:
+    """Adapt, and return the sampling for a sweep to run. Methods with other stages have no plan."""
+    if study.spec.method.name in ("enumeration", "clustering"):
+        return None
+    study, task, warnings = prepare(study, keep_rows=True)  # every point then draws alike
+    adapted, period_h = proposal_for(study, task, runner), HourlyLoad.of(study).period_h
+
+    def indices(sums: WeightedSums) -> dict[str, Estimate]:
+        means, duration_h = system_means(sums, task.scoring.unsolved)
+        found = system_indices(
+            means, duration_h or Estimate(math.nan, math.nan), period_h, task.system.rates is not None
+        )
+        return {key: x for key, x in found.items() if x is not None} | {"unsolved": means[Term.UNSOLVED]}
+
+    return Plan(
+        Sampler(task.system_terms, task.system.block_size),
+        Source.of(stream_key(study, Stream.SAMPLES), adapted.proposal),
+        indices,
+        {"lolp": Term.FAILED.value, "epns_mw": Term.SHED.value},
+        adapted.evaluations,
+        tuple(warnings),
+    )
 
 
 def _sampled(study: Study, task: SumTerms, runner: Runner) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pflow_jax.analysis.reliability.sampling import draw_block, stream_key
+from pflow_jax.analysis.reliability.sampling import Stream, draw_block, stream_key
 from pflow_jax.analysis.reliability.system import System
 from pflow_jax.analysis.reliability.terms import Scoring
 from pflow_jax.cases.merit_order import STATIONS_BY_MERIT
@@ -98,7 +98,7 @@ def train(study: Study, system: System, scoring: Scoring, runner: Runner) -> Tra
     """Cluster a few states from a pilot sample of its own, and evaluate them to find the safe classes."""
     method, critical = study.spec.method, critical_branches(study, system)
     groups = np.array([x.kind == "branch" and x.element in critical for x in system.model.labels.count], bool)
-    source = Source.of(stream_key(study, 2), Proposal.of(system.model.inputs))
+    source = Source.of(stream_key(study, Stream.PILOT), Proposal.of(system.model.inputs))
     blocks = list(cut_into_blocks(0, method.pilot_samples, system.block_size))
     pilot = np.concatenate(runner.map(_Features(system, groups, np.ones(3)), source, blocks))
     scale = np.append(np.abs(pilot[:, :2].max(axis=0)).clip(min=1e-9), 1)
@@ -109,7 +109,7 @@ def train(study: Study, system: System, scoring: Scoring, runner: Runner) -> Tra
     points = pilot[picked] / scale
     centres = ALGORITHMS[method.algorithm](points, method.clusters, np.random.default_rng(study.spec.seed))
     members, failures = (np.bincount(nearest(points, centres), x, len(centres)) for x in (None, failed))
-    audit_key_data = np.asarray(jax.random.key_data(stream_key(study, 3)))
+    audit_key_data = np.asarray(jax.random.key_data(stream_key(study, Stream.AUDIT)))
     safe = (members > 0) & (failures == 0)
     gate = ClassGate(_Features(system, groups, scale), centres, safe, method.audit_fraction, audit_key_data)
     return Trained(gate, critical, len(picked))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pflow_jax.analysis.adequacy.indices import loss_of_load_indices, times
+from pflow_jax.analysis.adequacy.indices import Indices, loss_of_load_indices, times
 from pflow_jax.analysis.reliability.sampling import Sampled
 from pflow_jax.analysis.reliability.terms import Scoring, Term
 from pflow_jax.estimate import Estimate
@@ -27,6 +27,13 @@ class Means(NamedTuple):
     place_stderrs: Floats
 
 
+def system_indices(
+    system: list[Estimate], duration_h: Estimate | None, period_h: float, has_rates: bool
+) -> Indices:
+    frequency = (system[Term.FREQUENCY], duration_h) if has_rates else (None, None)
+    return loss_of_load_indices(system[Term.FAILED], system[Term.SHED], *frequency, period_h)
+
+
 def indices_of(means: Means, scoring: Scoring, period_h: float, has_rates: bool) -> dict[str, Any]:
     """Return the indices of the system, of each cause, and of each bus and area."""
     system, grid = means.system, scoring.grid
@@ -38,11 +45,10 @@ def indices_of(means: Means, scoring: Scoring, period_h: float, has_rates: bool)
         pairs = zip(means.place_means[row].tolist(), means.place_stderrs[row].tolist(), strict=True)
         return {"id": int(number), **loss(*(Estimate(*pair) for pair in pairs))}
 
-    frequency = (system[Term.FREQUENCY], means.duration_h) if has_rates else (None, None)
     shown = own_buses(grid) | (means.place_means[: grid.n_bus, 1] > 0)
     return {
         "period_h": period_h,
-        "indices": loss_of_load_indices(system[Term.FAILED], system[Term.SHED], *frequency, period_h),
+        "indices": system_indices(system, means.duration_h, period_h, has_rates),
         "causes": {
             "generation": loss(system[Term.GENERATION_FAILED], system[Term.GENERATION_SHED]),
             "network": loss(system[Term.NETWORK_FAILED], system[Term.NETWORK_SHED]),
@@ -57,14 +63,14 @@ def unsolved_warnings(probability: Estimate, rule: str) -> list[str]:
     if not probability.value > 0:
         return []
     return [
-        f"States with a probability of {probability.value:.3g} in all could not be brought within their limits "
-        f"by any shedding that was found. They {_UNSOLVED_RULES[rule]}; operation.unsolved changes that."
+        f"States with a probability of {probability.value:.3g} in all were not brought within their limits "
+        f"by any shedding found. They {_UNSOLVED_RULES[rule]}; operation.unsolved changes that."
     ]
 
 
 def sampled_findings(sampled: Sampled, scoring: Scoring, period_h: float, has_rates: bool) -> dict[str, Any]:
     tally, trace = sampled.done.sums, sampled.done.trace.reshape(-1, 5)
-    means = _means(tally.system, tally.places, scoring.unsolved == "discard")
+    means = _means(tally.system, tally.places, scoring.unsolved)
     return {
         "method": sampled.method,
         "samples": sampled.done.samples,
@@ -82,23 +88,28 @@ def sampled_findings(sampled: Sampled, scoring: Scoring, period_h: float, has_ra
     }
 
 
-def _means(system: WeightedSums, places: WeightedSums, discard: bool) -> Means:
-    kept = 1 - system.mean[Term.UNSOLVED] if discard else 1.0
-    scale = 1 / kept if kept > 0 and system.samples else math.nan
+def _means(system: WeightedSums, places: WeightedSums, rule: str) -> Means:
+    scale = _inflation(system, rule)
+    return Means(*system_means(system, rule), scale * places.mean[..., 0], scale * places.stderr[..., 0])
+
+
+def system_means(sums: WeightedSums, rule: str) -> tuple[list[Estimate], Estimate | None]:
+    """Return each term's expectation, over the solved states if the others are discarded, and LOLD."""
+    scale = _inflation(sums, rule)
 
     def estimate(term: Term) -> Estimate:
-        if not discard or term == Term.UNSOLVED:
-            return system.estimate(term)
-        value = system.mean[term] * scale
-        return system.combined(value, {term: scale, Term.UNSOLVED: value * scale})
+        if rule != "discard" or term == Term.UNSOLVED:
+            return sums.estimate(term)
+        value = sums.mean[term] * scale
+        return sums.combined(value, {term: scale, Term.UNSOLVED: value * scale})
 
-    duration_h = system.ratio(Term.FAILED, Term.FREQUENCY) if system.mean[Term.FREQUENCY] > 0 else None
-    return Means(
-        [estimate(term) for term in Term],
-        duration_h,
-        scale * places.mean[..., 0],
-        scale * places.stderr[..., 0],
-    )
+    duration_h = sums.ratio(Term.FAILED, Term.FREQUENCY) if sums.mean[Term.FREQUENCY] > 0 else None
+    return [estimate(term) for term in Term], duration_h
+
+
+def _inflation(sums: WeightedSums, rule: str) -> float:
+    kept = 1 - sums.mean[Term.UNSOLVED] if rule == "discard" else 1.0
+    return 1 / kept if kept > 0 and sums.samples else math.nan
 
 
 def _sampling_warnings(sampled: Sampled) -> list[str]:

@@ -1,11 +1,13 @@
 """Non-sequential sampling: the task that sums a block's terms, and the stage that runs it to its target."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from pflow_jax.analysis.reliability.adaptation import Adapted, adapt
 from pflow_jax.analysis.reliability.system import System
@@ -39,9 +41,17 @@ class Tally(NamedTuple):
     probed: Any
 
 
-def stream_key(study: Study, stream: int) -> Any:
-    """Return the key of one of a study's independent streams of samples."""
-    return jax.random.fold_in(jax.random.key(study.spec.seed), stream)
+class Stream(enum.IntEnum):
+    """A study's independent streams of random numbers."""
+
+    SAMPLES = 0
+    ADAPTATION = 1
+    PILOT = 2
+    AUDIT = 3
+
+
+def stream_key(study: Study, stream: Stream) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(study.spec.seed), stream.value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +68,13 @@ class SumTerms:
         shapes = (len(Term),), (self.scoring.n_places, 2, 1), (self.n_scores, 2)
         system, places, scores = (WeightedSums.empty(*shape) for shape in shapes)
         return Tally(system, places, scores, np.zeros(len(SettledBy)), np.zeros(()))
+
+    def system_terms(self, draws: Draw) -> Floats:
+        """Return every state's terms, `[state, term]`."""
+        terms = self.scoring.terms(self.system.assess(draws, np.ones(len(draws.count), bool)))
+        dense = np.zeros((len(draws.count), len(Term)))
+        dense[terms.rows] = terms.system
+        return dense
 
     def __call__(self, source: Source, block: Block) -> Tally:
         draws, log_weight = draw_block(self.system, source, block)
@@ -110,15 +127,19 @@ class Sampled(NamedTuple):
     reached_target: bool
 
 
+def proposal_for(study: Study, task: SumTerms, runner: Runner) -> Adapted:
+    if study.spec.method.name in ("auto", "cross-entropy"):
+        return adapt(task.system, task.scoring, stream_key(study, Stream.ADAPTATION), runner)
+    return Adapted(Proposal.of(task.system.model.inputs), true_share=1.0, evaluations=0)
+
+
 def sample(study: Study, task: SumTerms, runner: Runner) -> Sampled:
     """Sample until both LOLP and EPNS are as precise as the study asks."""
     method = study.spec.method
-    name = "cross-entropy" if method.name == "auto" else method.name
-    target = Target(method.target_cov, method.max_samples, method.samples)
-    if name == "cross-entropy":
-        adapted = adapt(task.system, task.scoring, stream_key(study, 1), runner)
-    else:
-        adapted = Adapted(Proposal.of(task.system.model.inputs), 1.0, 0, 0)
+    target, adapted = (
+        Target(method.target_cov, method.max_samples, method.samples),
+        proposal_for(study, task, runner),
+    )
 
     def progress(tally: Tally, samples: int) -> Progress:
         lolp, epns = (target.progress(tally.system, term) for term in (Term.FAILED, Term.SHED))
@@ -131,7 +152,7 @@ def sample(study: Study, task: SumTerms, runner: Runner) -> Sampled:
     done = runner.accumulate(
         "sampling",
         task,
-        Source.of(stream_key(study, 0), adapted.proposal),
+        Source.of(stream_key(study, Stream.SAMPLES), adapted.proposal),
         empty=task.empty(),
         block_size=task.system.block_size,
         max_samples=target.most_samples,
@@ -139,4 +160,6 @@ def sample(study: Study, task: SumTerms, runner: Runner) -> Sampled:
         merge=merge_trees,
         trace=lambda tally: [*tally.system.estimate(Term.FAILED), *tally.system.estimate(Term.SHED)],
     )
-    return Sampled(name, done, adapted, target.reached(done.stop))
+    return Sampled(
+        "cross-entropy" if method.name == "auto" else method.name, done, adapted, target.reached(done.stop)
+    )

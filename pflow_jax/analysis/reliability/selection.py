@@ -16,8 +16,8 @@ from pflow_jax.study.reliability import ListedState
 from pflow_jax.study.resolved import Study
 
 # Without limits in the study, the likeliest contingencies are taken up to these counts.
-_USUAL_CONTINGENCIES = {"none": 500_000, "dc": 100_000, "ac": 5000}
-_USUAL_STATES_PER_CONTINGENCY = 30
+_USUAL_CONTINGENCIES = {"none": 200_000, "dc": 40_000, "ac": 5000}
+_USUAL_STATES_PER_CONTINGENCY = 100
 _NEGLIGIBLE = 1e-16
 
 
@@ -57,7 +57,7 @@ def select(study: Study, model: Scenarios, may_fail: Flags | None = None) -> Sta
 
 
 def _hours(study: Study, model: Scenarios) -> tuple[Floats, Floats]:
-    """Return the values of the normal that pick each distinct hour, or each of `load_levels`, and their shares.
+    """Return the normal's value for each distinct hour, or each of the `load_levels`, and their shares.
 
     Levels are equal intervals of the net load, each stood for by the hour nearest to its mean.
     """

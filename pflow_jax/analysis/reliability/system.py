@@ -70,7 +70,9 @@ class System(eqx.Module):
     def of(cls, study: Study) -> "System":
         network = study.spec.operation.network
         # Only the AC power flow gains from a grid that stores the nominal state.
-        model = Scenarios.of(study, None if network == "ac" else host_units(study).grid)
+        model = Scenarios.of(
+            study, study.base_grid if network == "ac" else study.base_grid or host_units(study).grid
+        )
         kinds = [label.kind for label in model.labels.normal]
         forecast = kinds.index("forecast") if "forecast" in kinds else None
         rates = jax.device_put(net_rates(study, model))
