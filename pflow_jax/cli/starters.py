@@ -132,7 +132,7 @@ def _about_outages(case: str, grid: Grid, kind: str) -> str:
         profile="case" if hourly else "peak", forecast_std_pct=5 if kind == "stability" else 0
     )
     if kind == "stability":
-        text += '\n[operation]\ndispatch = "proportional"  # every available unit runs at one share of its capacity\n'
+        text += '\n[operation]\ndispatch = "proportional"  # all units run at one share of their capacity\n'
     elif kind != "adequacy":
         reason = (
             'or "ac", or "none" for generation alone'

@@ -146,6 +146,16 @@ def _output_types(*leaves: Any, out_types: Any, **_: Any) -> list[Any]:
     ]
 
 
+def _lower(context: Any, *operands: Any, **params: Any) -> Any:
+    """Under `shard_map` the kernel sees one shard, so its loops need not track what varies by device."""
+
+    def local(types: Sequence[Any]) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in types]
+
+    context = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
+    return mlir.lower_fun(_run, multiple_results=True)(context, *operands, **params)
+
+
 def _fold_new_axis(leaves: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
     """The batching rule: merge the mapped axis with the scenario axis, and leave shared inputs shared."""
     stacked = [
@@ -167,5 +177,5 @@ _batched_p = Primitive("pflow_jax_batched")
 _batched_p.multiple_results = True
 _batched_p.def_impl(_run)
 _batched_p.def_abstract_eval(_output_types)
-mlir.register_lowering(_batched_p, mlir.lower_fun(_run, multiple_results=True))
+mlir.register_lowering(_batched_p, _lower)
 batching.primitive_batchers[_batched_p] = _fold_new_axis

@@ -72,7 +72,7 @@ def copies(grid, scenarios=BATCH):
 
 
 def random_points(grid, seed, outages=True, scenarios=BATCH):
-    """Each scenario is another grid: its own topology, impedances, taps, shunts, set points and injections."""
+    """Each scenario is another grid: its own topology, impedances, taps, set points and injections."""
     random, points = np.random.default_rng(seed), copies(grid, scenarios)
 
     def vary(values, spread):

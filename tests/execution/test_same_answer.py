@@ -1,0 +1,173 @@
+"""One seed, one answer: on threads, devices and a real cluster, and across kills and resumptions."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import pflow_jax as pf
+from pflow_jax.execution.cluster import open_client
+from tests.commands import COMMAND, assert_same_result, command, json_of
+
+STUDIES = Path(__file__).parents[2] / "studies"
+STUDY = """
+kind = "risk"
+case = "ieee14"
+load = [{ buses = "all", distribution = "normal", std_pct = 10 }]
+outages.branches = [{ branch = "2-4", forced_outage_rate = 0.001 }]
+operation.network = "dc"
+event = [{ quantity = "flow_mva", branches = ["1-5"], above = 85 }]
+method = { name = "cross-entropy", samples = 400_000 }
+"""
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    path = tmp_path_factory.mktemp("study") / "s.toml"
+    path.write_text(STUDY)
+    return path
+
+
+@pytest.fixture(scope="module")
+def on_one_thread(study):
+    result = pf.run(study, threads=1).to_dict()
+    assert 0 < result["events"][0]["probability"]["stderr"] < 1e-4
+    return result
+
+
+@pytest.fixture(scope="module")
+def client():
+    with open_client("local:2") as client:
+        yield client
+
+
+def test_two_threads(study, on_one_thread):
+    assert_same_result(pf.run(study, threads=2).to_dict(), on_one_thread)
+
+
+def test_two_devices(study, on_one_thread):
+    finished = command("run", study, "--json", XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    assert_same_result(json_of(finished), on_one_thread)
+
+
+def test_two_workers(study, on_one_thread, client):
+    result = pf.run(study, cluster=client.scheduler.address)
+    assert result["workers"] == 2
+    assert_same_result(result.to_dict(), on_one_thread)
+
+
+def test_a_local_cluster_listens_on_loopback_alone(client):
+    processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
+    listening = {
+        c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"
+    }
+    assert listening == {"127.0.0.1"}
+
+
+def test_a_worker_killed_part_way(study, on_one_thread, client):
+    victims = [next(iter(client.run(os.getpid).values()))]
+
+    def kill_one(stage, progress):
+        if 0.2 < progress.fraction < 0.8 and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    assert_same_result(pf.run(study, cluster=client, on_progress=kill_one).to_dict(), on_one_thread)
+    assert not victims
+
+
+def saved_samples(folder):
+    with np.load(folder / "checkpoint.npz", allow_pickle=False) as arrays:
+        return int(arrays["0/samples"])
+
+
+def signalled_once_saved(study, folder, signal_number, *arguments):
+    """Start a run that would take hours, and signal it as soon as it has a checkpoint."""
+    line = [*COMMAND, "run", study, "--json", "--out", folder, "--set", "method.samples=4e9", *arguments]
+    with subprocess.Popen(
+        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as process:
+        try:
+            deadline = time.monotonic() + 300
+            while not (folder / "checkpoint.json").exists():
+                assert process.poll() is None, process.stderr.read()
+                assert time.monotonic() < deadline
+                time.sleep(0.005)
+            os.killpg(process.pid, signal_number)
+            return *process.communicate(timeout=120), process.returncode
+        finally:
+            process.kill()
+
+
+def test_a_run_killed_outright_resumes_to_the_same_result(study, on_one_thread, tmp_path):
+    assert signalled_once_saved(study, tmp_path, signal.SIGKILL)[2] == -signal.SIGKILL
+    saved, fractions = saved_samples(tmp_path), []
+    resumed = pf.run(
+        study, out=tmp_path, on_progress=lambda stage, progress: fractions.append(progress.fraction)
+    )
+    assert 0 < saved < 400_000 and saved / 400_000 in fractions
+    assert_same_result(resumed.to_dict(), on_one_thread)
+    assert_same_result(pf.load_result(tmp_path).to_dict(), on_one_thread)
+    with pytest.raises(pf.InputError, match="another study: seed was 0 and is now 5"):
+        pf.run(study, {"seed": 5}, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [(), pytest.param(("--cluster", "local:2"), marks=pytest.mark.slow)],
+    ids=["threads", "cluster"],
+)
+def test_ctrl_c_prints_the_estimate_so_far(study, on_one_thread, tmp_path, arguments):
+    printed, complaints, status = signalled_once_saved(study, tmp_path, signal.SIGINT, *arguments)
+    (event,), exact = json.loads(printed)["events"], on_one_thread["events"][0]["probability"]["value"]
+    assert (
+        status == 1
+        and not event["reached_target"]
+        and "interrupted" in complaints
+        and "Traceback" not in complaints
+    )
+    assert abs(event["probability"]["value"] - exact) < 5 * event["probability"]["stderr"] < exact
+
+
+def test_max_seconds_ends_a_study_with_what_it_has(study, on_one_thread):
+    result = pf.run(study, {"method.samples": 4e9, "method.max_seconds": 2})
+    assert not result.reached_target and "max_seconds" in " ".join(result["warnings"])
+    assert result["events"][0]["probability"].stderr > 0
+
+
+def test_a_folder_that_cannot_be_written_is_reported_beside_the_result(study, on_one_thread):
+    result = pf.run(study, out=study / "under a file")
+    assert result["events"][0]["probability"].to_dict() == on_one_thread["events"][0]["probability"]
+    assert sum("could not be saved" in warning for warning in result["warnings"]) == 2
+
+
+@pytest.mark.parametrize("cluster", ["local:0", "local", "somewhere"])
+def test_a_bad_cluster_is_named(study, cluster):
+    with pytest.raises(pf.InputError, match="cluster: expected tcp://host:port, or local:N"):
+        pf.run(study, cluster=cluster)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("rts79-risk", {"method.target_cov": 0.05}),
+        ("ieee14-overload", {"kind": "distribution", "method.samples": 50_000}),
+        ("mrts79-reliability", {"method.target_cov": 0.05}),
+        ("mrts79-reliability", {"method.name": "clustering", "method.samples": 500_000}),
+        ("mrts79-ranking", {"method.target_cov": 0.05, "method.max_order": 2}),
+        ("rts79-stability", {"method.target_cov": 0.2}),
+    ],
+)
+def test_every_kind_gives_one_answer_on_a_thread_on_a_cluster_and_from_its_checkpoint(
+    name, changes, client, tmp_path
+):
+    path = STUDIES / f"{name}.toml"
+    expected = pf.run(path, changes, threads=1).to_dict()
+    assert_same_result(pf.run(path, changes, cluster=client, out=tmp_path).to_dict(), expected)
+    assert_same_result(pf.run(path, changes, out=tmp_path).to_dict(), expected)
