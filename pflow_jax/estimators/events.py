@@ -47,6 +47,7 @@ class Events(eqx.Module):
     unsolved: Unsolved = eqx.field(static=True)
     block_size: int = eqx.field(static=True)
     autodiff: bool = eqx.field(static=True)
+    rough: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -59,11 +60,13 @@ class Events(eqx.Module):
         unsolved: Unsolved = "event",
         block_size: int = BLOCK_SIZE,
         autodiff: bool = True,
+        rough: Sequence[int] = (),
     ) -> Self:
         """Group a score's outputs into events of these `sizes`. By default all make one event.
 
         The last `guides` outputs are negative scores that rise as a sample nears having no solution.
         Without `autodiff`, gradients are finite differences: more evaluations, but less to compile.
+        `rough` lists the normals in which the score has steps or flats, so that its gradient misleads.
         """
         require_x64()
         if unsolved not in ("event", "safe", "discard"):
@@ -74,7 +77,15 @@ class Events(eqx.Module):
             raise InputError("events", "every event needs a limit")
         columns = np.arange(sum(sizes) + guides)
         return cls(
-            score, inputs, columns, np.zeros(len(columns)), tuple(sizes), unsolved, block_size, autodiff
+            score,
+            inputs,
+            columns,
+            np.zeros(len(columns)),
+            tuple(sizes),
+            unsolved,
+            block_size,
+            autodiff,
+            tuple(rough),
         )
 
     def __call__(self, draws: Draw) -> np.ndarray:

@@ -56,18 +56,25 @@ class Tilts(NamedTuple):
         edge = self.edge_share * inside / sp.erfc(self.depth / np.sqrt(2))
         # The cap keeps a ratio finite; at e^700 the draw's weight is nothing either way.
         shifted = (1 - self.edge_share) * xp.exp(xp.minimum(length * (along - length / 2), 700))
-        return xp.log(xp.maximum(edge + shifted, _TINY)) + self.discrete_log_ratios(truth, draws, xp)
+        discrete = self.indicators(draws, xp) @ self.discrete_log_ratios(truth, xp).T
+        return xp.log(xp.maximum(edge + shifted, _TINY)) + discrete
 
-    def discrete_log_ratios(self, truth: "Tilts", draws: Draw, xp: ModuleType = np) -> Any:
-        def summed(taken: Any, tilted: Any, true: Any) -> Any:
-            table = xp.log(xp.maximum(tilted, _TINY)) - xp.log(xp.maximum(true, _TINY))
-            return xp.tensordot(taken, table, ((-2, -1), (1, 2)))
+    def indicators(self, draws: Draw, xp: ModuleType = np) -> Any:
+        """Return, in one row per draw, a 1 at each option taken and at each group's number of failures."""
+        return _side_by_side(draws.choice, self.one_hot_counts(draws), xp)
 
-        counts = self.one_hot_counts(draws)
-        return summed(draws.choice, self.choice, truth.choice) + summed(counts, self.count, truth.count)
+    def discrete_log_ratios(self, truth: "Tilts", xp: ModuleType = np) -> Any:
+        """Return each component's log ratio for each of the `indicators`."""
+        tilted, true = (_side_by_side(tilts.choice, tilts.count, xp) for tilts in (self, truth))
+        return xp.log(xp.maximum(tilted, _TINY)) - xp.log(xp.maximum(true, _TINY))
 
     def one_hot_counts(self, draws: Draw) -> Any:
-        return (draws.count[..., None] == np.arange(self.count.shape[-1])).astype(float)
+        return draws.count[..., None] == np.arange(self.count.shape[-1])
+
+
+def _side_by_side(choice: Any, count: Any, xp: ModuleType) -> Any:
+    rows = [table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1]) for table in (choice, count)]
+    return xp.concatenate([row.astype(float) for row in rows], axis=-1)
 
 
 def unit(vectors: Any, xp: ModuleType = np) -> Any:

@@ -100,6 +100,40 @@ def paraboloid(distance, curvature, normals):
     return Problem(events, np.trapezoid(beyond, squares))
 
 
+class CutSets(eqx.Module):
+    """1 if every member of some set has failed, otherwise −1: the score gives no hint of being near."""
+
+    members: np.ndarray
+
+    def __call__(self, draw):
+        return jnp.where((self.members @ (1 - draw.count) == 0).any(), 1.0, -1.0)
+
+
+def cut_sets(orders, branches):
+    """Disjoint sets of rare outages, of these orders."""
+    rates = np.random.default_rng(3).uniform(5e-4, 2e-3, branches)
+    members = (
+        np.arange(len(orders))[:, None]
+        == np.r_[np.arange(len(orders)).repeat(orders), [-1] * branches][:branches]
+    )
+    each = np.prod(np.where(members, rates, 1), axis=1)
+    events = Events.of(CutSets(members.astype(float)), inputs_of(0, np.ones(branches), rates))
+    return Problem(events, -np.expm1(np.log1p(-each).sum()))
+
+
+class Stepped(eqx.Module):
+    """The first normal picks a whole number, so the score has no gradient in what matters most."""
+
+    def __call__(self, draw):
+        return 2 * jnp.round(draw.normal[0]).clip(-3, 3) + draw.normal[1] - 9
+
+
+def stepped(normals=200):
+    steps = np.arange(-3, 4)
+    each = np.diff(stats.norm.cdf(np.r_[-np.inf, steps[1:] - 0.5, np.inf]))
+    return Problem(Events.of(Stepped(), inputs_of(normals), rough=[0]), each @ stats.norm.sf(9 - 2 * steps))
+
+
 def single_outages(branches=150, critical=12):
     """Each of some rare outages brings its own limit within reach of the normals."""
     rates = np.geomspace(1e-5, 1e-3, branches)[np.random.default_rng(2).permutation(branches)]

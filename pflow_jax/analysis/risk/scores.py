@@ -26,6 +26,7 @@ SIGNS = {"above": 1.0, "below": -1.0}
 _ROUNDING = 1e-10
 # Up to here, differences through the compiled power flow take less time than compiling its gradient.
 _MOST_DIFFERENCED_NORMALS = 128
+_ROUGH_KINDS = ("hour", "wind", "solar")
 
 
 class Watched(NamedTuple):
@@ -123,4 +124,5 @@ def events_of(
         unsolved=operation.unsolved,
         block_size=max(block_size_for(8 * numbers, BLOCK_SIZE), GROUP_SIZES[method.sampling]),
         autodiff=many_normals if method.gradients == "auto" else method.gradients == "autodiff",
+        rough=[number for number, label in enumerate(model.labels.normal) if label.kind in _ROUGH_KINDS],
     )

@@ -1,5 +1,6 @@
 """Design points: the likeliest values of the normals that break a limit, with the discrete inputs held."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,14 @@ _MOST_TURNS = 5
 _SETTLED = 0.9995  # the cosine between a ray and the gradient at its end
 _ALIKE = 0.98
 
+States = Callable[[np.ndarray], Draw]
+
 
 class Rays(NamedTuple):
     """Half-lines from the centre of the normals, each toward one limit in one discrete state."""
 
     state: np.ndarray
-    """A row of the states that the search was given."""
+    """A number that `States` turns into a draw."""
     limit: np.ndarray
     direction: np.ndarray
     distance: np.ndarray
@@ -46,7 +49,7 @@ def log_tail(distance: np.ndarray) -> np.ndarray:
     return np.where(distance > 0, special.log_ndtr(-distance), 0.0)
 
 
-def trace(probe: Probe, states: Draw, rays: Rays) -> tuple[Rays, np.ndarray]:
+def trace(probe: Probe, states: States, rays: Rays) -> tuple[Rays, np.ndarray]:
     """Find where each ray first fails. Return the rays, and the last distance on each that was safe."""
     safe = np.zeros(len(rays.limit))
     if not len(safe):
@@ -62,13 +65,13 @@ def trace(probe: Probe, states: Draw, rays: Rays) -> tuple[Rays, np.ndarray]:
     return rays._replace(distance=distance), safe
 
 
-def turn(probe: Probe, states: Draw, rays: Rays, safe: np.ndarray) -> Rays:
+def turn(probe: Probe, states: States, rays: Rays, safe: np.ndarray) -> Rays:
     """Turn each ray toward the gradient at its end, for as long as that shortens it."""
     direction, distance, safe = rays.direction.copy(), rays.distance.copy(), safe.copy()
     gradient, stride = direction.copy(), np.ones(len(safe))
     moved = active = np.flatnonzero((distance > 0) & np.isfinite(distance))
     for _ in range(_MOST_TURNS):
-        ends = take(states, rays.state[moved])._replace(normal=safe[moved, None] * direction[moved])
+        ends = states(rays.state[moved])._replace(normal=safe[moved, None] * direction[moved])
         gradient[moved] = unit(probe.slopes(ends, rays.limit[moved])[1])
         cosine = (gradient[active] * direction[active]).sum(1)
         active = active[(cosine < _SETTLED) & (cosine > 0)]
@@ -83,7 +86,7 @@ def turn(probe: Probe, states: Draw, rays: Rays, safe: np.ndarray) -> Rays:
 
 
 def _narrow(
-    probe: Probe, states: Draw, rays: Rays, stations: np.ndarray, scores: np.ndarray
+    probe: Probe, states: States, rays: Rays, stations: np.ndarray, scores: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Close in on the first station that is not safe: return the last safe distance and the root."""
     for _ in range(2):
@@ -102,9 +105,9 @@ def _bracket(stations: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.n
     return np.take_along_axis(stations, pair, 1), np.take_along_axis(scores, pair, 1)
 
 
-def _scores_along(probe: Probe, states: Draw, rays: Rays, distances: np.ndarray) -> np.ndarray:
+def _scores_along(probe: Probe, states: States, rays: Rays, distances: np.ndarray) -> np.ndarray:
     """Return each ray's score at its distances. Unsolved is +∞ if that is the event, otherwise NaN."""
     ray = np.arange(len(distances)).repeat(distances.shape[1])
-    draws = take(states, rays.state[ray])._replace(normal=distances.reshape(-1, 1) * rays.direction[ray])
+    draws = states(rays.state[ray])._replace(normal=distances.reshape(-1, 1) * rays.direction[ray])
     scores = probe.scores(draws)[np.arange(len(ray)), rays.limit[ray]].reshape(distances.shape)
     return np.where(np.isnan(scores), np.inf, scores) if probe.events.unsolved == "event" else scores

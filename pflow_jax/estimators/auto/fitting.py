@@ -9,9 +9,10 @@ from pflow_jax.estimators.sampling import take
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.tilts import Tilts, count_probabilities, tilts_of, unit
 
-_EM_STEPS = 12
+_EM_STEPS = 10
 _SAMPLES_PER_COMPONENT = 25
 _LEAST_EFFECTIVE_SAMPLES = 20
+_OUTSTANDING = 4.5  # standard errors
 _EDGE_SHARE = 0.85
 _MOST_SHARPNESS = 0.9995
 _LONGEST_SHIFT = 25.0
@@ -43,6 +44,9 @@ class Gradients(NamedTuple):
             along = (means * nearest).sum(1, keepdims=True) * nearest
         spanned = (means - along) @ self.basis.T @ self.basis
         rest = means - along - spanned
+        # One input that stands out must not be shrunk with a thousand that do not.
+        outstanding = np.where(effective[:, None] * rest**2 > _OUTSTANDING**2, rest, 0)
+        along, rest = along + outstanding, rest - outstanding
         for part, size in ((spanned, len(self.basis)), (rest, means.shape[1] - len(self.basis))):
             along = along + part * _belief(effective * (part**2).sum(1), size)[:, None]
         return along
@@ -71,16 +75,16 @@ class Fitter:
 
     def fit(self, draws: Draw, weights: np.ndarray, most: int) -> tuple[Tilts, Tilts]:
         """Return one broad component for all the samples, and a mixture of up to `most` close ones."""
-        counts = self.truth.one_hot_counts(draws)
-        broad = self._maximised(draws, counts, weights[:, None], self.truth)
+        features = np.hstack([draws.normal, self.truth.indicators(draws)])
+        broad = self._maximised(features, weights[:, None], self.truth)
         size = int(np.clip(effective_samples(weights) // _SAMPLES_PER_COMPONENT, 1, most))
         if size == 1:
             return broad, _with_edges(broad, draws, weights[:, None])
         close = self._seeded(draws, weights, broad, size)
         for _ in range(_EM_STEPS):
-            members = weights[:, None] * self._responsibilities(draws, close)
+            members = weights[:, None] * self._responsibilities(features, close)
             members = members[:, members.sum(0) > 0.02 / size]
-            close = self._maximised(draws, counts, members, broad)
+            close = self._maximised(features, members, broad)
         return broad, _with_edges(close, draws, members)
 
     def _seeded(self, draws: Draw, weights: np.ndarray, broad: Tilts, size: int) -> Tilts:
@@ -93,16 +97,20 @@ class Fitter:
             count=(broad.count + broad.one_hot_counts(seeds)) / 2,
         )
 
-    def _responsibilities(self, draws: Draw, tilts: Tilts) -> np.ndarray:
-        shifted = draws.normal @ tilts.shift.T - (tilts.shift**2).sum(1) / 2
-        return special.softmax(
-            shifted + tilts.discrete_log_ratios(self.truth, draws) + np.log(tilts.share), 1
-        )
+    def _responsibilities(self, features: np.ndarray, tilts: Tilts) -> np.ndarray:
+        slopes = np.hstack([tilts.shift, tilts.discrete_log_ratios(self.truth)])
+        constants = np.log(tilts.share) - (tilts.shift**2).sum(1) / 2
+        return special.softmax(slopes @ features.T + constants[:, None], axis=0).T
 
-    def _maximised(self, draws: Draw, counts: np.ndarray, members: np.ndarray, prior: Tilts) -> Tilts:
+    def _maximised(self, features: np.ndarray, members: np.ndarray, prior: Tilts) -> Tilts:
         """Fit a component to each column of weights. Where its samples say little, it follows `prior`."""
         mass, effective = members.sum(0), effective_samples(members)
-        normal, choice, count = (np.tensordot(members / mass, x, (0, 0)) for x in (*draws[:2], counts))
+        ends = np.cumsum([self.inputs.n_normal, self.truth.choice.size])
+        normal, choice, count = np.split(members.T @ features / mass[:, None], ends, axis=1)
+        choice, count = (
+            choice.reshape(len(mass), *prior.choice.shape[1:]),
+            count.reshape(len(mass), *prior.count.shape[1:]),
+        )
         shift = self.gradients.denoised(normal, effective)
         shift *= _LONGEST_SHIFT / np.maximum(np.linalg.norm(shift, axis=1, keepdims=True), _LONGEST_SHIFT)
         rate, prior_rate = (self._as_rates(table) for table in (count, prior.count))

@@ -33,7 +33,7 @@ class Ladder(NamedTuple):
         """Raise the level as far as leaves enough samples above it.
 
         A `stepwise` climb also takes every rung on the way, though the event be seen already: the
-        causes found by gradients may not be the likeliest combination of discrete inputs.
+        causes found by gradients may not be the likeliest combination of discrete or rough inputs.
         """
         above = scores > self.level
         if self.abandoned or not above.any():

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.estimators.auto.causes import Causes, find_causes
+from pflow_jax.estimators.auto.cut_sets import cut_set_causes
 from pflow_jax.estimators.auto.fitting import Fitter, Gradients, effective_samples, tempered
 from pflow_jax.estimators.auto.levels import Ladder
-from pflow_jax.estimators.auto.mixture import Mixer
+from pflow_jax.estimators.auto.mixture import Mixer, slots_for
 from pflow_jax.estimators.auto.pool import Pool, pooled, thinned
 from pflow_jax.estimators.auto.probe import Probe
 from pflow_jax.estimators.events import Events, WorstScores, has_discrete
@@ -24,10 +25,12 @@ _MOST_GROUPS = 24
 _MOST_FITTED = 3000
 _COMMON = 0.3  # an event this likely needs no tilt
 _FEW_NORMALS = 24  # a mean of so few is fitted well without gradients
-_GRADIENT_ROUNDS, _GRADIENTS_PER_ROUND = 3, 8
+_PROBING_ROUNDS = 2
+_GRADIENTS_PER_ROUND = 8
+_MOST_ROUNDS_IN_EVENT = 12
 _MOST_POOLED_NUMBERS = 2e7
-# Adaptation may cost this many evaluations per unit of relative variance: a third of what 1% then takes.
-_WORTH = 3300
+# Adaptation may cost this many evaluations per unit of relative variance: a fifth of what 1% then takes.
+_WORTH = 2000
 
 
 class AutoState(NamedTuple):
@@ -54,7 +57,7 @@ class Auto:
         """Find the causes by gradients, and start from a mixture of them."""
         probe = Probe(events)
         causes = find_causes(probe, host_generator(key))
-        pilot = Mixer(events).pilot(causes.tilts)
+        pilot = Mixer(events, causes.tilts, slots_for(events, causes.tilts)).pilot()
         ladders = (Ladder(),) * len(events.sizes)
         gradients = Gradients.of(causes.tilts.shift)
         return AutoState(pilot, pilot, ladders, causes, gradients, evaluations=probe.evaluations)
@@ -64,40 +67,28 @@ class Auto:
     ) -> AutoState:
         """Draw one round, raise the levels, and fit the mixture again."""
         sampling_key, fitting_key = jax.random.split(key)
-        rng, probe, mixer = host_generator(fitting_key), Probe(events), Mixer(events)
+        rng, probe, truth = host_generator(fitting_key), Probe(events), state.proposal.truth
         sampler = Sampler(WorstScores(events, state.causes.unmoved), events.block_size)
         samples = _round_samples(events, first=not state.rounds)
         scored = sampler.collect(Source.of(sampling_key, state.exploring), samples, runner or Runner())
 
-        pool = pooled(state.pool, scored, state.exploring.tilts, mixer.truth, _levels(state.ladders))
-        stepwise = has_discrete(events.inputs)
+        pool = pooled(state.pool, scored, state.exploring.tilts, truth, _levels(state.ladders))
         ladders = tuple(
-            ladder.climbed(scores, pool.log_weight, stepwise)
+            ladder.climbed(scores, pool.log_weight, _is_stepwise(events))
             for ladder, scores in zip(state.ladders, pool.worst.score.T, strict=True)
         )
         pool = pool.rows((pool.worst.score > _levels(ladders)).any(1))
-        gradients = state.gradients
-        if stepwise and events.inputs.n_normal > _FEW_NORMALS and state.rounds < _GRADIENT_ROUNDS:
-            gradients = _with_gradients_at(pool, _levels(ladders), gradients, probe, rng)
+        state = _probed(state._replace(ladders=ladders, pool=pool), pool, probe, rng)
 
-        broad, close = _fitted(pool, ladders, Fitter(events.inputs, gradients, rng), mixer.truth)
-        proposal, exploring = mixer.mixtures(pool, ladders, state.causes.tilts, broad, close, rng)
-        evaluations = state.evaluations + samples + probe.evaluations
-        finished = (
-            state.rounds + 1 >= self.max_rounds
-            or _settled(ladders, scored, state.rounds + 1, stepwise)
-            or (all(ladder.reached for ladder in ladders) and pool.draws.normal.size > _MOST_POOLED_NUMBERS)
-        )
-        return AutoState(
-            proposal,
-            exploring,
-            ladders,
-            state.causes,
-            gradients,
-            pool,
-            state.rounds + 1,
-            evaluations,
-            finished,
+        broad, close = _fitted(pool, ladders, Fitter(events.inputs, state.gradients, rng), truth)
+        mixer = Mixer(events, state.causes.tilts, state.proposal.tilts.size)
+        proposal, exploring = mixer.mixtures(pool, ladders, broad, close, rng)
+        return state._replace(
+            proposal=proposal,
+            exploring=exploring,
+            rounds=state.rounds + 1,
+            evaluations=state.evaluations + samples + probe.evaluations,
+            finished=state.rounds + 1 >= self.max_rounds or _settled(ladders, scored, pool, events),
         )
 
     def adapt(self, events: Events, *, key: PRNGKeyArray, runner: Runner | None = None) -> AutoState:
@@ -118,7 +109,12 @@ def _round_samples(events: Events, first: bool) -> int:
     return 1024 * int(np.clip(max(len(events.sizes) * 2 // 3, groups // (64 if first else 128)), 2, 16))
 
 
-def _settled(ladders: tuple[Ladder, ...], scored: Scored, rounds: int, stepwise: bool) -> bool:
+def _is_stepwise(events: Events) -> bool:
+    """Whether some inputs have no gradient, so that the causes found by gradients may not be all."""
+    return has_discrete(events.inputs) or bool(events.rough)
+
+
+def _settled(ladders: tuple[Ladder, ...], scored: Scored, pool: Pool, events: Events) -> bool:
     """Whether another round would cost more than it could save."""
     live = np.array([not ladder.abandoned for ladder in ladders])
     if not all(ladder.reached and ladder.rounds >= 1 for ladder in ladders if not ladder.abandoned):
@@ -126,19 +122,26 @@ def _settled(ladders: tuple[Ladder, ...], scored: Scored, rounds: int, stepwise:
     samples = len(scored.log_weight)
     terms = np.where(scored.values.score[:, live] > 0, np.exp(scored.log_weight)[:, None], 0)
     relative_variance = samples / effective_samples(terms).clip(min=1).min(initial=np.inf) - 1
-    at_event = min((ladder.rounds for ladder in ladders if ladder.reached), default=0)
-    return (at_event + 1 + stepwise) * samples >= _WORTH * relative_variance or at_event >= 12
+    rounds = min((ladder.rounds for ladder in ladders if ladder.reached), default=0)
+    return (
+        (rounds + 1 + _is_stepwise(events)) * samples >= _WORTH * relative_variance
+        or rounds >= _MOST_ROUNDS_IN_EVENT
+        or pool.draws.normal.size > _MOST_POOLED_NUMBERS
+    )
 
 
-def _with_gradients_at(
-    pool: Pool, levels: np.ndarray, known: Gradients, probe: Probe, rng: np.random.Generator
-) -> Gradients:
-    """Add the gradients at a few elite samples, whose discrete states no design point may have had."""
-    rows, events = np.nonzero((pool.worst.score > levels) & (pool.worst.limit >= 0))
-    picked = thinned(pool.log_weight[rows], _GRADIENTS_PER_ROUND, rng)[0]
-    rows, events = rows[picked], events[picked]
-    found = probe.slopes(take(pool.draws, rows), pool.worst.limit[rows, events])[1]
-    return Gradients.of(np.vstack([known.directions, found]))
+def _probed(state: AutoState, pool: Pool, probe: Probe, rng: np.random.Generator) -> AutoState:
+    """In the first rounds, look closer at a few elite samples: their discrete states may be new."""
+    events = probe.events
+    if state.rounds >= _PROBING_ROUNDS or not _is_stepwise(events):
+        return state
+    if events.inputs.n_normal > _FEW_NORMALS:
+        rows, event = np.nonzero((pool.worst.score > _levels(state.ladders)) & (pool.worst.limit >= 0))
+        picked = thinned(pool.log_weight[rows], _GRADIENTS_PER_ROUND, rng)[0]
+        found = probe.slopes(take(pool.draws, rows[picked]), pool.worst.limit[rows, event][picked])[1]
+        state = state._replace(gradients=Gradients.of(np.vstack([state.gradients.directions, found])))
+    cut_sets = cut_set_causes(probe, pool, state.causes.tilts, state.gradients)
+    return state._replace(causes=state.causes.plus(*cut_sets))
 
 
 def _fitted(pool: Pool, ladders: tuple[Ladder, ...], fitter: Fitter, truth: Tilts) -> tuple[Tilts, Tilts]:

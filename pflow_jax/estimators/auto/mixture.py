@@ -17,11 +17,17 @@ _EXTRA_FAILURES = np.array([1.0, 3.0, 9.0])
 _MOST_JUDGED = 1500
 
 
+def slots_for(events: Events, causes: Tilts) -> int:
+    """Return a length of mixture with room for every cause that is not negligible."""
+    needed = np.sum(np.cumsum(np.sort(causes.share)) > 2e-3) * 3 // 2 + 4 * len(events.sizes)
+    return 96 * (1 + int(needed) // 96)
+
+
 class Mixer:
-    def __init__(self, events: Events) -> None:
+    def __init__(self, events: Events, causes: Tilts, slots: int) -> None:
         inputs = events.inputs
         self.truth = tilts_of(inputs)
-        self.slots = 32 * max(3, -(-len(events.sizes) // 4))
+        self.causes, self.slots = causes, slots
         rates, choices = np.asarray(inputs.failure_rates), np.asarray(inputs.choice_probabilities)
         can_fail = (rates > 0) & (rates < 1)
         extra = (
@@ -35,29 +41,32 @@ class Mixer:
         ).rows(slice(None if has_discrete(inputs) else 0))
         """Components in which every discrete value is common, so that none goes unseen."""
 
-    def pilot(self, causes: Tilts) -> Proposal:
+    def pilot(self) -> Proposal:
         stressed = self.stressed.totalling(2.0)
-        return self._proposal([stressed, self._leading(causes, 0.25, self.slots - 4).totalling(1.0)], 0.15)
+        return self._proposal(
+            [stressed, self._leading(self.causes, 0.25, self.slots - 4).totalling(1.0)], 0.15
+        )
 
     def mixtures(
         self,
         pool: Pool,
         ladders: tuple[Ladder, ...],
-        causes: Tilts,
         broad: Tilts,
         close: Tilts,
         rng: np.random.Generator,
     ) -> tuple[Proposal, Proposal]:
         """Return the mixture to estimate with, and the one to explore with."""
-        guards, most = join([broad, causes]), self.slots // 2
-        best = self._best(pool, ladders, join([self.truth, close, guards]), most, rng)
+        guards, most = join([broad, self.causes]), self.slots // 2
+        best = self._best(pool, ladders, join([self.truth, self.stressed, close, guards]), most, rng)
         room = self.slots - best.size - 4
 
-        def mixed(guard_share: float, power: float) -> Proposal:
+        def mixed(guard_share: float, stressed_share: float, power: float) -> Proposal:
             kept = self._leading(guards, power, room).totalling(guard_share)
-            return self._proposal([best, kept, self.stressed.totalling(guard_share / 4)], TRUE_SHARE)
+            return self._proposal([best, kept, self.stressed.totalling(stressed_share)], TRUE_SHARE)
 
-        return mixed(0.12, power=0.5), mixed(0.3, power=0.25)
+        # The more groups, the more combinations of failures that no round has shown.
+        stressed_share = float(np.clip(self.truth.count.shape[1] / 500, 0.02, 0.2))
+        return mixed(0.12, stressed_share, power=0.5), mixed(0.3, 2 * stressed_share, power=0.25)
 
     def _best(
         self, pool: Pool, ladders: tuple[Ladder, ...], candidates: Tilts, most: int, rng: np.random.Generator
@@ -75,7 +84,7 @@ class Mixer:
         log_weight = pool.log_weight[rows[kept]] + raised - log_part[kept]
         log_ratios = candidates.log_ratios(self.truth, take(pool.draws, rows[kept]))
         shares = best_shares(log_ratios, log_weight, elite[rows[kept]], most)
-        return candidates._replace(share=shares).rows(shares > 1e-4 / len(shares))
+        return candidates._replace(share=shares).rows(shares > 2e-2 / len(shares))
 
     @staticmethod
     def _leading(tilts: Tilts, power: float, most: int) -> Tilts:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pflow_jax.estimators.events import Worst
 from pflow_jax.estimators.sampling import Scored, concatenate, take
@@ -51,4 +50,6 @@ def thinned(log_weight: np.ndarray, most: int, rng: np.random.Generator) -> tupl
 
 
 def _log_density(tilts: Tilts, truth: Tilts, draws: Draw) -> np.ndarray:
-    return special.logsumexp(tilts.log_ratios(truth, draws) + np.log(tilts.share), axis=1)
+    ratios = tilts.log_ratios(truth, draws)
+    peak = ratios.max(1)
+    return peak + np.log(np.exp(ratios - peak[:, None]) @ tilts.share)

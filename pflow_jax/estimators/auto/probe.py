@@ -23,7 +23,8 @@ class Probe:
     @property
     def gradient_cost(self) -> int:
         """The evaluations that one gradient takes."""
-        return 2 if self.events.autodiff else self.events.inputs.n_normal + 1
+        smooth = 2 if self.events.autodiff else self.events.inputs.n_normal + 1
+        return smooth + 2 * len(self.events.rough)
 
     def scores(self, draws: Draw) -> np.ndarray:
         """Return `[draw, limit]`."""
@@ -35,7 +36,17 @@ class Probe:
         if not len(limits):
             return np.zeros(0), np.zeros(draws.normal.shape)
         values, gradients = (self._derived if self.events.autodiff else self._differenced)(draws, limits)
+        if self.events.rough:
+            gradients[:, self.events.rough] = self._secants(draws, limits)
         return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0)
+
+    def _secants(self, draws: Draw, limits: np.ndarray) -> np.ndarray:
+        rough = self.events.rough
+        rows = np.arange(len(limits)).repeat(2 * len(rough))
+        stepped, row = take(draws, rows), np.arange(len(rows))
+        stepped.normal[row, np.resize(np.repeat(rough, 2), len(row))] += np.resize([0.5, -0.5], len(row))
+        above, below = self.scores(stepped)[row, limits[rows]].reshape(-1, 2).T
+        return (above - below).reshape(len(limits), -1)
 
     def _derived(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         events = self.events

@@ -20,7 +20,7 @@ def saddle_points(probe: Probe, looked: Survey) -> tuple[Tilts, np.ndarray]:
     """Return tilts, whose shares are Chernoff's bounds on their probabilities, and the limit of each."""
     inputs, truth = probe.events.inputs, tilts_of(probe.events.inputs)
     limits, effects = _promising(probe, looked)
-    gap = -looked.scores[0, limits]
+    gap = looked.gaps[limits]
     slopes = np.zeros((len(limits), inputs.n_normal))
     if inputs.n_normal:
         slopes = probe.slopes(copies(looked.centre, len(limits)), limits)[1] / gap[:, None]
@@ -49,16 +49,11 @@ def saddle_points(probe: Probe, looked: Survey) -> tuple[Tilts, np.ndarray]:
 
 def _promising(probe: Probe, looked: Survey) -> tuple[np.ndarray, np.ndarray]:
     """Return the limits that the inputs move most, and each change's effect as a part of their gap."""
-    gap = -looked.scores[0]
-    usable = np.isfinite(gap) & (gap > 0)
-    gap = np.where(usable, gap, np.inf)
-    with np.errstate(invalid="ignore"):
-        # An effect beyond the gap is no better than one that closes it, and would hide the others.
-        effects = np.nan_to_num((looked.scores - looked.scores[0]) / gap).clip(-1, 1)
-    reach = 3 * looked.spread / gap + np.linalg.norm(effects.clip(min=0), axis=0)
+    effects = looked.effects()
+    reach = 3 * looked.spread / looked.gaps + np.linalg.norm(effects.clip(min=0), axis=0)
     ranked = [s.start + np.argsort(-reach[s], kind="stable")[:_LIMITS_PER_EVENT] for s in probe.events.spans]
     limits = np.concatenate(ranked)
-    limits = limits[usable[limits]]
+    limits = limits[np.isfinite(looked.gaps[limits])]
     return limits, effects[:, limits]
 
 

@@ -52,12 +52,25 @@ class Survey(NamedTuple):
             for_each[span] = moved[span].max()
         return moved < 1e-7 * for_each
 
-    def distances(self, unsolved_fails: bool) -> np.ndarray:
-        """Guess how far the normals must go to break each limit in each state, in standard deviations."""
+    def distances(self, scores: np.ndarray, unsolved_fails: bool) -> np.ndarray:
+        """Guess how far the normals must go to raise each score above 0, in standard deviations."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            guess = np.where(self.scores > 0, 0, -self.scores / self.spread)
+            guess = np.where(scores > 0, 0, -scores / self.spread)
         guess[np.isnan(guess)] = np.inf
-        return np.where(np.isnan(self.scores) & unsolved_fails, 0, guess)
+        return np.where(np.isnan(scores) & unsolved_fails, 0, guess)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """How far the centre is from each limit: ∞ if it is beyond it, or unsolved."""
+        return np.where(self.scores[0] < 0, -self.scores[0], np.inf)
+
+    def effects(self) -> np.ndarray:
+        """Return each change's effect on each limit, as a part of its gap.
+
+        An effect beyond the gap is no better than one that closes it, and would hide the others.
+        """
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((self.scores - self.scores[0]) / self.gaps).clip(-1, 1)
 
 
 def survey(probe: Probe, truth: Tilts, rng: np.random.Generator) -> Survey:
