@@ -23,6 +23,7 @@ from pflow_jax.loading import StudySource, load_study
 from pflow_jax.report.network import network_of
 from pflow_jax.result import Result
 from pflow_jax.study.resolved import Study
+from pflow_jax.sweep import run_sweep
 
 # These say when to stop, not what is sampled, so a run with other values carries on from a checkpoint.
 _STOPPING_KEYS = ("target_cov", "max_samples", "samples", "max_seconds")
@@ -49,7 +50,7 @@ def run(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         study = study if isinstance(study, Study) else load_study(study, overrides)
-        analysis = part_of_kind("analysis", study.spec.kind)
+        analyse = run_sweep if study.sweep else part_of_kind("analysis", study.spec.kind).run
         compiling = stack.enter_context(CompileClock())
         checkpoint = None if out is None or study.custom_inputs else Checkpoint(Path(out), _identity(study))
         runner = Runner(
@@ -59,7 +60,7 @@ def run(
             on_progress=on_progress,
         )
         with runner.stopping_on_ctrl_c():
-            findings = analysis.run(study, runner)
+            findings = analyse(study, runner)
 
     seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
     result = Result(_document(study, findings, runner, seconds))
@@ -96,7 +97,8 @@ def _document(
 
 def _keys(study: Study) -> dict[str, Any]:
     """The study with its defaults filled in. Given to `run`, it repeats the study."""
-    return study.spec.model_dump(mode="json", exclude_none=True, by_alias=True)
+    keys = study.spec.model_dump(mode="json", exclude_none=True, by_alias=True)
+    return keys | ({"sweep": study.sweep.section} if study.sweep else {})
 
 
 def _identity(study: Study) -> dict[str, Any]:

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from pflow_jax.atomic import replacing
 from pflow_jax.errors import InputError
+from pflow_jax.estimate import Estimate
 from pflow_jax.io import result_file
 from pflow_jax.kinds import part_of_kind
 from pflow_jax.report import export, sweep
 from pflow_jax.report.content import Chart, Document, GridMap, Table
 from pflow_jax.report.terminal import as_text
+from pflow_jax.study.validation import nearest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +45,14 @@ class Result(Mapping[str, Any]):
     def to_dict(self) -> dict[str, Any]:
         """Return what `result.json` holds: plain values, with None for what is not finite."""
         return result_file.to_plain(self._document)
+
+    def difference(self, index: str, point: int, other: int) -> Estimate:
+        """Of a sweep: return an index at one point less that at another. They count from 0, as in a list."""
+        if "sweep" not in self:
+            raise InputError("difference", "this study has no [sweep]")
+        if index not in (names := self["sweep"]["difference_stderr"]):
+            raise InputError("difference", f"there is no index {index!r}; {nearest(index, names)}")
+        return sweep.difference(self, index, point, other)
 
     def tables(self) -> list[Table]:
         return self._report().tables(self)

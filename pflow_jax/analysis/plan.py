@@ -1,7 +1,7 @@
 """What a kind of study hands to a sweep, so that the sweep can pair its points sample by sample."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.sampling import Sampler, Source
@@ -21,3 +21,10 @@ class Plan(NamedTuple):
     evaluations: int = 0
     """Those spent on adapting."""
     warnings: tuple[str, ...] = ()
+    outputs: Callable[[Any], Any] | None = None
+    """Makes the outputs of the sampler's values, if those are something else. It must pickle.
+
+    Plans with the very same sampler and source, such as those of several limits, share their solves.
+    """
+    progress: Callable[[WeightedSums], float] | None = None
+    """How much of the needed samples the sums hold, if the targets' errors alone do not say."""

@@ -22,6 +22,8 @@ from pflow_jax.report.text import printable
 _COLOURS = ("#1f5fa8", "#e08214", "#2a9d6f", "#8e5ab5", "#b5533c", "#5aa9c9", "#8c8c2a", "#d1699f")
 _LIMIT, _NO_VALUE, _INK = "#c0272d", "#c9ced6", "#2b3038"
 _RISK = colors.LinearSegmentedColormap.from_list("risk", ["#fbe08a", "#f5963c", "#d7301f", "#67000d"])
+_TITLE: dict[str, Any] = {"fontsize": 11, "fontweight": "bold", "color": _INK}
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _SIZE_INCHES = (5.6, 3.6)
 _MOST_BARS = 25
 _MOST_NUMBERED_BUSES = 125
@@ -44,7 +46,8 @@ def figure_of(charts: Sequence[Chart], network: Document | None) -> Figure:
     figure = _Figure(figsize=(columns * _SIZE_INCHES[0], sum(heights)), layout="constrained")
     parts = figure.subfigures(len(heights), columns, squeeze=False, height_ratios=heights)
     for chart, part in zip(charts, parts.flat, strict=False):
-        draw(chart, network, part.add_subplot())
+        part.suptitle(_text(chart.title, 54, lines=2), x=0.01, ha="left", **_TITLE)
+        _draw(chart, network, part.add_subplot())
     return figure
 
 
@@ -54,11 +57,12 @@ def as_svg(chart: Chart, network: Document | None) -> bytes:
         return _saved(figure_of([chart], network), format="svg", metadata=_NO_METADATA)
 
 
-_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-
-
 def draw(chart: Chart, network: Document | None, axes: Axes) -> None:
-    axes.set_title(_text(chart.title, 54, lines=2), loc="left", fontsize=11, fontweight="bold", color=_INK)
+    axes.set_title(_text(chart.title, 54, lines=2), loc="left", **_TITLE)
+    _draw(chart, network, axes)
+
+
+def _draw(chart: Chart, network: Document | None, axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(which="both", labelsize=9, color="#8a919c")
     axes.set_axisbelow(True)
@@ -112,11 +116,11 @@ def _label(axes: Axes, x_label: str, y_label: str, legend: dict[str, Any]) -> No
 
 
 def _lines(chart: Lines, axes: Axes) -> None:
-    legend, positive = {}, np.zeros(0)
+    legend, drawn_x = {}, np.zeros(0)
     for number, curve in enumerate(chart.curves):
         x, y, colour = _floats(curve.x), _floats(curve.y), _COLOURS[number % len(_COLOURS)]
         y = np.where(y > 0, y, np.nan) if chart.log_y else y
-        positive = np.append(positive, y[y > 0])
+        drawn_x = np.append(drawn_x, x[np.isfinite(y)])
         marker = "o" if chart.markers or len(x) == 1 else None
         (legend[curve.label],) = axes.plot(x, y, color=colour, linewidth=1.6, marker=marker, markersize=3.5)
         if curve.stderr is not None:
@@ -127,12 +131,9 @@ def _lines(chart: Lines, axes: Axes) -> None:
         legend = {}
     for limit in chart.limits:
         legend["limit"] = axes.axhline(limit, color=_LIMIT, linestyle="--", linewidth=1.2)
-    if (
-        chart.log_x
-        and max((np.ptp(np.log10(_floats(c.x))) for c in chart.curves if len(c.x)), default=0) >= 1
-    ):
+    if chart.log_x and len(drawn_x) and drawn_x.max() >= 10 * drawn_x.min() > 0:
         axes.set_xscale("log")
-    if chart.log_y and len(positive):
+    if chart.log_y and len(drawn_x):
         axes.set_yscale("log")
     _label(axes, chart.x_label, chart.y_label, legend)
 
@@ -150,8 +151,6 @@ def _bars(chart: Bars, axes: Axes) -> None:
     axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
     _label(axes, chart.value_label, "", {})
     axes.grid(False, axis="y")
-    axes.set_title("", loc="left")  # long labels push the axes aside, and a title with them
-    axes.set_title(_text(chart.title, 54, lines=2), loc="right", fontsize=11, fontweight="bold", color=_INK)
 
 
 def _histogram(chart: Histogram, axes: Axes) -> None:

@@ -64,7 +64,8 @@ class Meter(eqx.Module):
             rating_mva = jnp.append(outcome.scenario.rating_mva, 0)[limits.rated_branch]
             above = jnp.where(rating_mva > 0, rating_mva, above)
         beyond = jnp.maximum(values - above, limits.below - values) > limits.resolution
-        solved = outcome.solved & jnp.isfinite(values).all()
+        needs_solution = any(measure.needs_solution for measure in (*self.outputs, *self.events))
+        solved = (outcome.solved | (not needs_solution)) & jnp.isfinite(values).all()
         return Reading(jnp.where(solved, values, 0), solved & beyond, solved)
 
     @property

@@ -59,8 +59,8 @@ def estimate_at_points(study: Study, meter: Meter, runner: Runner) -> Approximat
         return Approximation.failed(
             columns,
             rows,
-            f"{unsolved} of the {rows} power flows of the {scheme} scheme have no solution, and it needs them "
-            "all; use convolution or monte-carlo.",
+            f"{unsolved} of the {rows} power flows of the {scheme} scheme have no solution, and it needs "
+            "them all; use convolution or monte-carlo.",
         )
     weights = np.concatenate([[0.0], *(weights for _, weights in rules)])
     cumulants = cumulants_of(raw_moments(found.values[:rows] - found.values[0], weights, _ORDER))

@@ -74,7 +74,7 @@ def sample(study: Study, meter: Meter, levels: Floats, runner: Runner) -> Margin
         sums.quantiles(levels),
         _beyond(sums, spec.operation.unsolved),
         sums.curves(),
-        _shares(np.array([sums.samples - sums.solved]), sums.samples).at(0),
+        shares_of(np.array([sums.samples - sums.solved]), sums.samples).at(0),
         done.samples,
         bool(target.reached(done.stop) and sums.solved > 1),
         ("Too few samples have a solution to give a distribution.",) if sums.solved < 2 else (),
@@ -88,9 +88,11 @@ def unseen_bound(marginals: Marginals) -> float:
 
 def _beyond(sums: Tally, policy: str) -> Estimates:
     hits = sums.beyond + (policy == "event") * (sums.samples - sums.solved)
-    return _shares(hits, sums.solved if policy == "discard" else sums.samples)
+    return shares_of(hits, sums.solved if policy == "discard" else sums.samples)
 
 
-def _shares(hits: Floats, samples: float) -> Estimates:
+def shares_of(hits: Floats, samples: float) -> Estimates:
+    """With no hits, or only hits, an error of 0 would claim to be exact: two errors then reach the bound."""
     share = hits / (samples or np.nan)
-    return Estimates(share, np.sqrt(share * (1 - share) / (samples - 1 if samples > 1 else np.nan)))
+    stderr = np.sqrt(share * (1 - share) / (samples - 1 if samples > 1 else np.nan))
+    return Estimates(share, np.where(stderr == 0, upper_bound(samples) / 2, stderr))
