@@ -36,7 +36,7 @@ Rows = Iterator[list[str]]
 
 
 def throughput() -> Rows:
-    """The same states on one thread each. Ours includes drawing them and summing; the peer gets them posed."""
+    """The same states, one block at a time. Ours includes drawing and summing; the peer gets them posed."""
     study, task, _ = prepare(load_study(STUDIES / "mrts79-reliability.toml"))
     system, states = task.system, 8192 if QUICK else 98_304
     source = Source.of(stream_key(study, Stream.SAMPLES), Proposal.of(system.model.inputs))

@@ -50,8 +50,8 @@ class Stream(enum.IntEnum):
     AUDIT = 3
 
 
-def stream_key(study: Study, stream: Stream) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.key(study.spec.seed), stream.value)
+def stream_key(study: Study, stream: int) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(study.spec.seed), int(stream))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -31,7 +31,10 @@ def refuse_custom_inputs(study: Study) -> None:
         raise study.fault(study.custom_inputs[0].name, "a continuous distribution cannot be enumerated")
 
 
-def select(study: Study, model: Scenarios, may_fail: Flags | None = None) -> StateSpace:
+def select(
+    study: Study, model: Scenarios, may_fail: Flags | None = None, most: int | None = None
+) -> StateSpace:
+    """Follow the study's list or limits. Without any, take the `most` likeliest contingencies."""
     method = study.spec.method
     kinds = [label.kind for label in model.labels.normal]
     refuse_custom_inputs(study)
@@ -48,7 +51,7 @@ def select(study: Study, model: Scenarios, may_fail: Flags | None = None) -> Sta
         return states(listed=[_contingency(study, model, *item) for item in zip(listed, places, strict=True)])
     if method.max_order is not None or method.min_probability is not None:
         return states(max_order=method.max_order, min_probability=method.min_probability or 0.0)
-    most = _USUAL_CONTINGENCIES[study.spec.operation.network]
+    most = most or _USUAL_CONTINGENCIES[study.spec.operation.network]
     most = max(min(most, most * _USUAL_STATES_PER_CONTINGENCY // len(states(listed=[Contingency({})]))), 1)
     least = 1e-2
     while (space := states(min_probability=least)).n_contingencies < most and least > _NEGLIGIBLE:
