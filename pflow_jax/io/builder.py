@@ -112,7 +112,8 @@ class GridBuilder:
         self.branches.append(row | {"name": f"{from_bus}-{to_bus} circuit {circuit}"} | columns)
         return self.branches[-1]
 
-    def add_dcline(self, line: int, from_bus: int, to_bus: int, **columns: Any) -> None:
+    def add_dcline(self, line: int, ends: list[int], **columns: Any) -> None:
+        from_bus, to_bus = ends
         for end in (from_bus, to_bus):
             self.bus(line, end)
         self.dclines.append({"line": line, "from_bus": from_bus, "to_bus": to_bus, **columns})

@@ -21,7 +21,8 @@ _BUS = parse_layout(
 )
 _BRANCH = parse_layout(
     "tap_bus 1-5, Z_bus 6-10, area 11-12, zone 13-15, circuit 16-17, type 18-19, R 20-29, X 30-40, B 41-50, "
-    "rating_1 51-55, rating_2 56-61, rating_3 62-67, control_bus 68-72, side 73-74, ratio 75-82, angle 83-90, "
+    "rating_1 51-55, rating_2 56-61, rating_3 62-67, control_bus 68-72, side 73-74, ratio 75-82, "
+    "angle 83-90, "
     "min_tap 91-97, max_tap 98-104"
 )
 _BUS_TYPES = (BusType.PQ, BusType.PQ, BusType.PV, BusType.SLACK)
@@ -73,7 +74,7 @@ def _section(
 
 
 def _cut(number: int, line: str, layout: dict[str, tuple[int, int]]) -> dict[str, str]:
-    """Read a card by its columns, where fields may touch or be blank. If it is out of line, go by its blanks."""
+    """Read a card by its columns, where fields may touch or be blank. Failing that, go by order."""
     start, edges = min(layout.values())[0] - 1, {last for _, last in layout.values()}
     words = list(re.finditer(r"\S+", " " * start + line[start:_LONGEST_CARD]))
     fields = cut_columns(line, layout)

@@ -69,13 +69,17 @@ def _start(page: Page) -> int | None:
     """Return the first row below any titles."""
     for at, row in enumerate(page.rows[:_TITLE_ROWS]):
         cells = [as_text(cell) for cell in row.cells]
-        labelled = len(cells) > 1 and all(_BUS_LABEL.fullmatch(cell) for cell in cells[1:])
+        labelled = 2 * sum(bool(_BUS_LABEL.fullmatch(cell)) for cell in cells[1:]) >= max(len(cells) - 1, 1)
         if _heads_pairs(row) or labelled or (all(map(readings, cells)) and 1 in readings(cells[0]).values()):
             return at
     return None
 
 
 def _bus(cell: object, place: str) -> int:
+    if whole := [
+        value for value in readings(as_text(cell)).values() if value.is_integer() and 0 <= value < 1e15
+    ]:
+        return int(whole[0])
     if not (match := _BUS_LABEL.fullmatch(as_text(cell))):
         raise RecordError(f"{place}: {quoted(cell)} is not a bus number")
     return int(match[1])
@@ -123,11 +127,9 @@ def _pairs(sheet: Sheet) -> tuple[list[int], Floats]:
 def _square(source: str, page: Page, start: int) -> tuple[list[int] | None, Floats]:
     """One triangle is enough. Bus numbers may head the columns, or the columns and the rows."""
     first = page.rows[start]
-    headed = len(first.cells) > 1 and all(_BUS_LABEL.fullmatch(as_text(cell)) for cell in first.cells[1:])
-    # A row of zeros and ones is data, unless its first cell is an empty corner.
-    headed = headed and (
-        not readings(as_text(first.cells[0])) or any(_bus(c, "") > 1 for c in first.cells[1:])
-    )
+    # A first row of data begins with 1, and has nothing larger.
+    spelt = [readings(as_text(cell)).values() for cell in first.cells]
+    headed = 1 not in spelt[0] or any(min(values, default=0) >= 2 for values in spelt)
     sheet = Sheet(source, page, first if headed else None, start + headed)
     n, faults = len(sheet.rows), Faults(source)
     if (skipped := len(sheet.header) - n) not in (0, headed):
@@ -167,6 +169,6 @@ def _labels(sheet: Sheet, skipped: int) -> tuple[list[int], list[int]]:
 
 def _positive_semidefinite(matrix: Floats, source: str) -> Floats:
     if (lowest := np.linalg.eigvalsh(matrix)[0]) < -1e-8:
-        cause = f"no loads can have these correlations together: the matrix has the negative eigenvalue {lowest:.3g}"
-        raise InputError(source, cause)
+        cause = f"the matrix is not positive semidefinite (it has the eigenvalue {lowest:.3g})"
+        raise InputError(source, f"{cause}, so no loads can have all of these correlations")
     return matrix

@@ -71,11 +71,13 @@ def read_units(
     records = read_records(source, UNITS)
     row_for_row = grid is not None and _lists_the_generators(records, grid)
     rows: list[dict[str, Any]] = []
-    derated, left_out_mw = [], []
+    derated: list[DeratedUnit] = []
+    left_out_mw: list[float] = []
     for number, record in enumerate(records.rows):
         with records.faults.gathering():
             states = read_states(record, len(rows)) if "states_mw" in record else None
-            row = _unit(record, states, grid) | {"station": record.text("station") or number}
+            row = _unit(record, states, grid)
+            row["station"] = record.text("station") or number
             if "station" in records.columns and "station" not in record:
                 raise record.fault("station", "a value is needed, since other rows have one")
             running = True
@@ -92,8 +94,8 @@ def read_units(
         records.faults.check()
     if left_out_mw and warnings is not None:
         warnings.append(
-            f"{len(left_out_mw)} rows of units with {sum(left_out_mw):,.6g} MW are out of service in the table "
-            "or the case, and are left out; an in_service column of 1s brings them in."
+            f"{len(left_out_mw)} rows of units with {sum(left_out_mw):,.6g} MW are out of service "
+            "in the table or the case, and are left out; an in_service column of 1s brings them in."
         )
     table = table_of(UnitTable, [row | {"station": 0} for row in rows])
     return table.replace(station=_station_numbers([row["station"] for row in rows])), tuple(derated)
@@ -199,7 +201,7 @@ def _station_numbers(stations: list[str | int]) -> list[int]:
     """Keep the user's numbers if all rows have one. Otherwise count the stations as they first appear."""
     if all(isinstance(label, str) and re.fullmatch("[1-9][0-9]{0,5}", label) for label in stations):
         return [int(label) for label in stations]
-    keys = [label.casefold() if isinstance(label, str) else label for label in stations]
+    keys = [label.casefold().rstrip(".") if isinstance(label, str) else label for label in stations]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys), 1)}
     return [numbers[key] for key in keys]
 

@@ -13,7 +13,8 @@ from pflow_jax.network.tables import Floats
 FAILURE_FIELDS = {
     "forced_outage_rate": "for efor eford unavailability forcedoutageprobability outageprobability",
     "mttf_h": "mttf mttfhr mttfhrs mttfhours meantimetofailure meantimetofailureh",
-    "mttr_h": "mttr mttrhr mttrhrs mttrhours meantimetorepair meantimetorepairh repairh repairtimeh repairhours "
+    "mttr_h": "mttr mttrhr mttrhrs mttrhours meantimetorepair meantimetorepairh repairh repairtimeh "
+    "repairhours "
     "durationh duration",
     "outages_per_yr": "outagesperyear failuresperyr failuresperyear permoutrate outagesyr failuresyr",
 }

@@ -80,7 +80,7 @@ def read_case_file(path: Path) -> Grid:
     if _is_mat(data, path):
         return read_mat(data, source)
     try:
-        text = decode(data, source)
+        text = decode(data, source).replace("\xa0", " ")  # as left by copying from a web page
     except InputError:
         refuse_other_format(path)
         raise

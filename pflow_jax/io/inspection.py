@@ -64,7 +64,8 @@ def _case(source: str, format_name: str) -> Inspection:
 
 
 def _equipment(path: Path, kind: str, schema: Schema, case: str | None) -> Inspection:
-    grid, records, warnings = read_grid(case) if case else None, read_records(path, schema), []
+    grid, records = read_grid(case) if case else None, read_records(path, schema)
+    warnings: list[str] = []
     found: Inspection = {"rows": len(records.rows), "columns": records.columns, "unused": records.unused}
     if kind == "units":
         found["units"], found["derated"] = equipment.read_units(path, grid, warnings)

@@ -15,7 +15,8 @@ from pflow_jax.network.tables import BranchTable, BusTable, DcLineTable, Floats,
 COLUMNS = {
     "bus": "id type load_p_mw load_q_mvar shunt_g_mw shunt_b_mvar area vm_pu va_deg base_kv zone "
     "vm_max_pu vm_min_pu",
-    "gen": "bus p_mw q_mvar q_max_mvar q_min_mvar vm_pu - on p_max_mw p_min_mw - - - - - - - - - - participation",
+    "gen": "bus p_mw q_mvar q_max_mvar q_min_mvar vm_pu - on p_max_mw p_min_mw - - - - - - - - - - "
+    "participation",
     "branch": "from_bus to_bus r_pu x_pu b_pu rating_mva rating_long_mva rating_short_mva tap shift_deg on",
     "dcline": "from_bus to_bus on p_mw - q_from_mvar q_to_mvar - - - - - - - - loss_mw loss_share",
 }
@@ -29,7 +30,8 @@ _FEWEST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 _WHOLE = ("id", "type", "area", "zone", "bus", "from_bus", "to_bus", "on")
 _NAMES = {"bus": "bus_name", "gen": "gen_name", "branch": "branch_name"}
 _NO_EFFECT = (
-    "version baseMVA areas gencost gentype genfuel dclinecost reserves if softlims order et success iterations "
+    "version baseMVA areas gencost gentype genfuel dclinecost reserves if softlims order et success "
+    "iterations "
     "f x mu var lin nle nli qdc nlc raw om cost A l u N fparm H Cw z0 zl zu internal name"
 )
 # Extensions of MATPOWER, MatACDC, PowerModels and pandapower that change the power flow.
@@ -47,6 +49,7 @@ def read_m(text: str, source: str) -> Grid:
     evaluator.apply(script.statements)
     variables = evaluator.variables
     struct = script.outputs[0] if len(script.outputs) == 1 else "mpc"
+    prefix: tuple[str, ...]
     if isinstance(variables.get(struct), dict):
         case, prefix = variables[struct], (struct,)
     else:

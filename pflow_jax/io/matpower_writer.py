@@ -1,5 +1,6 @@
 """Write a case, solved or not, as a MATPOWER .m file."""
 
+import dataclasses
 import os
 import re
 from pathlib import Path
@@ -38,7 +39,7 @@ def write_matpower(
     What MATPOWER's power flow does not model is folded into loads and shunts, so that it finds the same
     solution. The sentences returned, which the file's heading repeats, say what was folded.
     """
-    path, grid = Path(path), with_base(grid, point)
+    path, grid = Path(path), _at_point(grid, point)
     bus, gen, branch, dcline = (
         dict(table.columns()) for table in (grid.bus, grid.gen, grid.branch, grid.dcline)
     )
@@ -59,6 +60,14 @@ def write_matpower(
     names = {"bus": bus["name"], "gen": gen["name"], "branch": branch["name"]}
     _replace_file(path, _script(path.stem, grid, matrices, names, notes, solved=solution is not None))
     return notes
+
+
+def _at_point(grid: Grid, point: OperatingPoint) -> Grid:
+    """Participation by capacity is our default for a file that has no factors, so it is not written."""
+    moved = with_base(grid, point)
+    if np.array_equal(moved.gen.participation, stored_values(grid).gen_participation):
+        return dataclasses.replace(moved, gen=moved.gen.replace(participation=grid.gen.participation))
+    return moved
 
 
 def _enter_solution(grid: Grid, solution: "Solution", bus: Columns, gen: Columns, branch: Columns) -> None:

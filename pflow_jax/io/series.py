@@ -1,7 +1,6 @@
 """Read columns of numbers over time: measured series, and hourly load profiles."""
 
 import dataclasses
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +8,15 @@ import numpy as np
 from pflow_jax.errors import InputError
 from pflow_jax.io.correlation import read_correlation
 from pflow_jax.io.faults import Faults, quoted
-from pflow_jax.io.sheets.cells import Page, Row, usual_width
-from pflow_jax.io.sheets.numbers import Percent, readings
-from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, is_missing, key_of, words
+from pflow_jax.io.sheets.header import find_table, is_number
+from pflow_jax.io.sheets.numbers import Percent
+from pflow_jax.io.sheets.sheet import Sheet, words
 from pflow_jax.io.sheets.times import HOUR, Times, is_time, numbers_in, read_times, split_stamp, time_columns
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
 
 __all__ = ["Series", "read_correlation", "read_profile", "read_series"]
 
-_SAMPLE_ROWS = 200
 _UNIT_OF_WORD = {
     **dict.fromkeys(("mw", "mwh", "gw", "kw", "kwh"), "MW"),
     **dict.fromkeys(("pct", "percent", "percentage"), "percent"),
@@ -43,7 +41,7 @@ class Series:
 
 def read_series(path: str | Path) -> Series:
     """Read every column of numbers. A cell that is empty or is not a number is a fault."""
-    sheet = _find_table(Path(path), ("series",))
+    sheet = find_table(Path(path), ("series",))
     columns = _value_columns(sheet)
     values = _values(sheet, columns)
     times = read_times(sheet, time_columns(sheet), order_matters=True)
@@ -55,13 +53,15 @@ def read_profile(path: str | Path, grid: Grid | None = None, warnings: list[str]
 
     Factors are taken as they are, and percentages are divided by 100. MW, summed over regions if there
     are several, are divided by their peak, so that the case's load is the peak; `warnings` is told if
-    that rescales them. The header gives the unit. Failing that the
-    size of the numbers does, and a doubt is a fault.
+    that rescales them. The header gives the unit. Failing that the size of the numbers does, and a
+    doubt is a fault.
     """
-    sheet = _find_table(Path(path), ("profile", "load", "demand"))
+    sheet = find_table(Path(path), ("profile", "load", "demand"))
     columns = _load_columns(sheet)
     values = _values(sheet, columns)
     _check_hourly(sheet)
+    warnings = [] if warnings is None else warnings
+    warnings += _empty_hours(sheet)
     units = {_unit(sheet, column, values.sum(axis=1).max()) for column in columns}
     if len(columns) > 1 and units != {"MW"}:
         raise _several_columns(sheet, columns)
@@ -71,84 +71,35 @@ def read_profile(path: str | Path, grid: Grid | None = None, warnings: list[str]
         raise InputError(sheet.source, f"{sheet.place(sheet.rows[total.argmin()].line)}: {cause}")
     if units != {"MW"}:
         return total / 100 if units == {"percent"} else total
-    case_mw = float(grid.bus.load_p_mw.sum()) if grid else np.nan
-    if warnings is not None and not np.isclose(total.max(), case_mw, rtol=1e-6):
-        summed = f", summed over {len(columns)} columns," if len(columns) > 1 else ""
-        remedy = (
-            f" of {case_mw:,.6g} MW; scale.load = {total.max() / case_mw:.6g} keeps the file's MW"
-            if case_mw > 0
-            else ""
-        )
-        warnings.append(
-            f"The load in {Path(path).name}{summed} gives only the profile's shape. "
-            f"Its peak of {total.max():,.6g} stands for the case's load{remedy}."
-        )
+    if not np.isclose(total.max(), case_mw := grid.bus.load_p_mw.sum() if grid else np.nan, rtol=1e-6):
+        warnings.append(_rescaling(Path(path).name, len(columns), total.max(), case_mw))
     return total / total.max()
 
 
-def _is_number(cell: object) -> bool:
-    return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, int | float)
-
-
-def _is_value(cell: object) -> bool:
-    return _is_number(cell) or is_time(cell)
-
-
-def _first_data_row(page: Page) -> int | None:
-    """Titles are narrower than the table, and a header has a word where the first column of values begins."""
-    sample = page.rows[:_SAMPLE_ROWS]
-    width = usual_width([row for row in sample if any(map(_is_value, row.cells))])
-    full = [row for row in sample if len(row.cells) == width]
-    columns = [c for c in range(width) if 2 * sum(_is_value(row.cells[c]) for row in full) >= len(full)]
-    for at, (_, cells) in enumerate(sample if columns else []):
-        damaged = len(cells) >= width and any(_is_damaged_value(cells[column]) for column in columns)
-        if damaged or (
-            len(cells) > columns[0] and _is_value(cells[columns[0]]) and not _is_title(sample, at, width)
-        ):
-            return at
-    return None
-
-
-def _is_title(rows: list[Row], at: int, width: int) -> bool:
-    """A year or a date may stand alone above the header."""
-    header_follows = any(
-        len(row.cells) >= width and not _is_value(row.cells[0]) for row in rows[at + 1 : at + 3]
+def _rescaling(name: str, n_columns: int, peak: float, case_mw: float) -> str:
+    summed = f", summed over {n_columns} columns," if n_columns > 1 else ""
+    shape = f"The load in {name}{summed} gives only the profile's shape."
+    remedy = (
+        f" of {case_mw:,.6g} MW; scale.load = {peak / case_mw:.6g} keeps the file's MW" if case_mw > 0 else ""
     )
-    return len(rows[at].cells) < width and header_follows
+    return f"{shape} Its peak of {peak:,.6g} stands for the case's load{remedy}."
 
 
-def _is_damaged_value(cell: object) -> bool:
-    """No header is a fraction or `NaN`, so its row is data, whatever else it holds."""
-    text = as_text(cell)
-    return (text != "" and text[0] != "-" and is_missing(text)) or bool(
-        re.match(r"-?[0-9]*[.,][0-9]\S*$", text)
-    )
-
-
-def _find_table(path: Path, names: tuple[str, ...]) -> Sheet:
-    page = choose_page(path, names, lambda page: _first_data_row(page) is not None)
-    first = _first_data_row(page)
-    if first is None:
-        raise InputError(str(path), f"line {page.rows[0].line}: there is no column of numbers below")
-    width, above = len(page.rows[first].cells), page.rows[max(first - 2, 0) : first]
-    if len(above) == 2 and len(above[0].cells) >= width and _only_units(above[1]):
-        names_and_units = zip(above[0].cells, above[1].cells + [""] * len(above[0].cells), strict=False)
-        above = [Row(above[0].line, [f"{as_text(name)} {unit}".strip() for name, unit in names_and_units])]
-    if not above and width > 1 and not is_time(page.rows[first].cells[0]):
-        cause = "several columns need a header that begins with a word, such as `hour,load_mw`"
-        raise InputError(str(path), f"line {page.rows[first].line}: {cause}")
-    return Sheet(str(path), page, above[-1] if above else None, first)
-
-
-def _only_units(row: Row) -> bool:
-    return all(key_of(cell) in ("", "h", *_UNIT_OF_WORD) for cell in row.cells)
+def _empty_hours(sheet: Sheet) -> list[str]:
+    """With no times to go by, an empty row may be a missing hour. Whole days suggest that it is not."""
+    lines = [sheet.header_line, *(row.line for row in sheet.rows)]
+    gaps = np.flatnonzero(np.diff(lines) > 1)
+    if time_columns(sheet) or not gaps.size or len(sheet.rows) % 24 == 0:
+        return []
+    place = sheet.place(lines[gaps[0]] + 1)
+    return [f"{Path(sheet.source).name} has empty rows, first at {place}, which are not counted as hours."]
 
 
 def _value_columns(sheet: Sheet) -> list[int]:
     """Columns of words, such as a day's name, and empty ones are passed over."""
     timing = time_columns(sheet)
     columns = [
-        c for c in range(len(sheet.header)) if c not in timing and any(map(_is_number, sheet.column(c)))
+        c for c in range(len(sheet.header)) if c not in timing and any(map(is_number, sheet.column(c)))
     ]
     if not columns:
         raise InputError(

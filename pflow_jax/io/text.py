@@ -17,6 +17,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_BYTES = 4096
+# From Python's escapes for undecodable bytes. The five bytes that Windows leaves out are as in Latin-1.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -77,12 +81,13 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _decode_narrow(data: bytes) -> str:
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    """A few stray bytes do not make a file that is otherwise UTF-8 into Windows-1252."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        valid = data.decode("utf-8", "ignore")
+    stray, accented = len(data) - len(valid.encode()), len(valid) - len(valid.encode("ascii", "ignore"))
+    return data.decode("utf-8" if accented > stray else "ascii", "surrogateescape").translate(_WINDOWS_1252)
 
 
 def _check_size(path: Path, size: int) -> None:

@@ -12,7 +12,8 @@ from pflow_jax.io.fields import Fields, cut_columns, parse_layout
 _LAYOUTS = {
     "DBAR": (
         "bus",
-        "bus 1-5, operation 6, status 7, type 8, base_group 9-10, name 11-22, limit_group 23-24, voltage 25-28, "
+        "bus 1-5, operation 6, status 7, type 8, base_group 9-10, name 11-22, limit_group 23-24, "
+        "voltage 25-28, "
         "angle 29-32, Pg 33-37, Qg 38-42, Qmin 43-47, Qmax 48-52, controlled_bus 53-58, Pl 59-63, Ql 64-68, "
         "shunt 69-73, area 74-76",
     ),
@@ -46,7 +47,8 @@ _LAYOUTS = {
     "DCLI": ("from to circuit", "from 1-4, operation 6, to 9-12, circuit 13-14, R 18-23"),
     "DCNV": (
         "converter",
-        "converter 1-4, operation 6, bus 8-12, dc_bus 14-17, mode 24, bridges 26, Xc 34-38, kV 40-44, MVA 46-50, "
+        "converter 1-4, operation 6, bus 8-12, dc_bus 14-17, mode 24, bridges 26, Xc 34-38, kV "
+        "40-44, MVA 46-50, "
         "capacitance 64-68, Hz 70-71",
     ),
     "DCCV": ("converter", "converter 1-4, operation 6, slack 8, control 10, setting 12-16, angle 30-34"),

@@ -41,7 +41,7 @@ def _add_pole(
         )
     link, buses = deck.cards["DELO"].get((str(number),)), [end.whole("bus") for end in ends]
     if link and not link.is_on():
-        builder.add_dcline(ends[0].line, *buses, on=False)
+        builder.add_dcline(ends[0].line, buses, on=False)
         return
     controls = [_linked(deck, end, "DCCV", "converter") for end in ends]
     dc_buses = [_linked(deck, end, "DCBA", "dc_bus") for end in ends]
@@ -60,7 +60,7 @@ def _add_pole(
     dc_kv = [held_kv + r_ohm * dc_ka * (holding[0] - at) for at in range(2)]
     q_from, q_to = (-_absorbed_mvar(*end, dc_ka) for end in zip(ends, controls, dc_kv, strict=True))
     flows = {"p_mw": dc_kv[0] * dc_ka, "loss_mw": r_ohm * dc_ka**2, "q_from_mvar": q_from, "q_to_mvar": q_to}
-    builder.add_dcline(ends[0].line, *buses, on=True, **flows)
+    builder.add_dcline(ends[0].line, buses, on=True, **flows)
 
 
 def _absorbed_mvar(converter: Card, control: Card, dc_kv: float, dc_ka: float) -> float:

@@ -119,7 +119,9 @@ class _Reader:
             0.0 if mva == _NO_RATING else mva for mva in (normal, card.number("emergency", normal))
         )
         ratings = {"rating_mva": normal, "rating_long_mva": emergency, "rating_short_mva": emergency}
-        row = builder.add_branch(card.line, *ends, card.text("circuit", "1"), z_pu, on=on, **ratings)
+        row = builder.add_branch(
+            card.line, ends[0], ends[1], card.text("circuit", "1"), z_pu, on=on, **ratings
+        )
         self._circuits.setdefault(key_of(card, "from to circuit"), row)
         return row
 

@@ -61,7 +61,7 @@ class _Parser:
         return names
 
     def _block(self) -> list[Statement]:
-        statements = []
+        statements: list[Statement] = []
         while True:
             self._skip_separators()
             token = self._scan.token

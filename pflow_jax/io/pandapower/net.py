@@ -13,6 +13,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pflow_jax.errors import InputError
+from pflow_jax.io.faults import quoted
 from pflow_jax.io.limits import MAX_BUSES
 from pflow_jax.io.pandapower.json_file import using_pandapower
 from pflow_jax.io.rows import table_of
@@ -35,7 +36,7 @@ _APPROXIMATED = {
     "sgen storage asymmetric_sgen": "Static generators and storage are netted off their buses' loads.",
     "asymmetric_load asymmetric_sgen": "Unbalanced loads and generators count with the sum of their phases.",
     "controller": "Controllers are not run: taps and set points stay as they are stored.",
-    "dcline": "DC lines are fixed MW injections, with a generator of 0 MW that holds the voltage at each end.",
+    "dcline": "DC lines are fixed MW injections; a generator of 0 MW holds the voltage at each end.",
 }
 _MODEL_OPTIONS = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
 _BUS_COLUMNS = {
@@ -77,6 +78,9 @@ def _check(net: Any, source: str) -> None:
         if _any_in_service(net, table)
         for index in net[table].index[net[table].in_service]
     ]
+    for name in ("sn_mva", "f_hz"):
+        if not isinstance(net[name], int | float | np.number) or not 0 < float(net[name]) < np.inf:
+            faults.append(f"{name} is {quoted(net[name])}; it must be a positive number")
     for table, columns in _BUS_COLUMNS.items():
         for buses in (net[table][column] for column in columns.split()):
             unknown = buses[~buses.isin(net.bus.index)]
@@ -186,7 +190,7 @@ def _dependent_load(net: Any, quantity: str, part: str) -> Floats:
     load = net.load
     power = load["p_mw" if quantity == "p" else "q_mvar"] * load.scaling * load.in_service
     percent = _column(load, f"const_{part}_{quantity}_percent", _column(load, f"const_{part}_percent", 0))
-    return np.bincount(
+    return np.bincount(  # type: ignore[return-value]
         net.bus.index.get_indexer(load.bus), (power * percent / 100).to_numpy(float), len(net.bus)
     )
 
@@ -215,7 +219,7 @@ def _generators(net: Any, ids: Ints) -> tuple[GenTable, dict[int, float]]:
             **columns,
         )
 
-    def active(table: Any) -> dict[str, Floats]:
+    def active(table: Any) -> dict[str, Any]:
         limits = {"p_min_mw": _column(table, "min_p_mw", 0), "p_max_mw": _column(table, "max_p_mw", np.inf)}
         return limits | {"participation": _column(table, "slack_weight", 0)}
 

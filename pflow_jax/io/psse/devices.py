@@ -45,7 +45,7 @@ def add_devices(builder: GridBuilder, raw: RawFile) -> None:
 def _add_link(builder: GridBuilder, link: Fields, ends: list[Fields]) -> None:
     buses, mode = [end.whole("IP") for end in ends], link.code("MDC", 0, range(3))
     if not mode or not (setting := link.number("SETVL")):
-        builder.add_dcline(link.line, *buses, on=False)
+        builder.add_dcline(link.line, buses, on=False)
         return
     r_ohm, compounding_ohm, held_kv = link.number("RDC"), link.number("RCOMP", 0), link.positive("VSCHD")
     # The voltage is held RCOMP up the line from the inverter. A negative power is set at the inverter.
@@ -59,13 +59,13 @@ def _add_link(builder: GridBuilder, link: Fields, ends: list[Fields]) -> None:
     sent_mw, q_from = _converter(builder, ends[0], inverter_kv + r_ohm * dc_ka, dc_ka, sign=1)
     received_mw, q_to = _converter(builder, ends[1], inverter_kv, dc_ka, sign=-1)
     flows = {"p_mw": sent_mw, "loss_mw": sent_mw - received_mw, "q_from_mvar": -q_from, "q_to_mvar": -q_to}
-    builder.add_dcline(link.line, *buses, on=True, **flows)
+    builder.add_dcline(link.line, buses, on=True, **flows)
 
 
 def _converter(
     builder: GridBuilder, end: Fields, dc_kv: float, dc_ka: float, sign: int
 ) -> tuple[float, float]:
-    """Return the MW on the AC side, and the Mvar absorbed at the angle that the stored tap and voltage give."""
+    """Return the AC side's MW, and the Mvar absorbed at the angle that the stored tap and voltage give."""
     bridges, vm_pu = end.positive("NB"), builder.bus(end.line, end.whole("IP"))["vm_pu"]
     dc_kv += sign * 2 * bridges * end.number("RC", 0) * dc_ka
     drop_kv = converters.commutation_drop_kv(bridges, end.number("XC", 0), dc_ka)
@@ -81,7 +81,7 @@ def _converter(
 def _add_vsc_link(builder: GridBuilder, link: Fields, ends: list[Fields]) -> None:
     buses, types = [end.whole("IBUS") for end in ends], [end.code("TYPE", 1, range(3)) for end in ends]
     if not link.code("MDC", 1, range(2)) or not all(types):
-        builder.add_dcline(link.line, *buses, on=False)
+        builder.add_dcline(link.line, buses, on=False)
         return
     if sorted(types) != [_HOLDS_DC_VOLTAGE, _HOLDS_POWER]:
         raise link.fault("one converter must hold the DC voltage and the other the power")
@@ -93,7 +93,7 @@ def _add_vsc_link(builder: GridBuilder, link: Fields, ends: list[Fields]) -> Non
     into_ac_mw = [set_mw if end is powered else other_mw for end in ends]
     q_from, q_to = (_vsc_mvar(builder, end, p_mw) for end, p_mw in zip(ends, into_ac_mw, strict=True))
     flows = {"p_mw": -into_ac_mw[0], "loss_mw": -sum(into_ac_mw), "q_from_mvar": q_from, "q_to_mvar": q_to}
-    builder.add_dcline(link.line, *buses, on=True, **flows)
+    builder.add_dcline(link.line, buses, on=True, **flows)
 
 
 def _vsc_loss_mw(end: Fields, dc_ka: float) -> float:

@@ -65,7 +65,7 @@ class RawFile(NamedTuple):
             "bus": "I NAME BASKV IDE AREA ZONE - VM VA NVHI NVLO",
             "load": "I ID STATUS - - PL QL IP IQ YP YQ" + " - - - DGENP DGENQ DGENF" * since_34,
             "fixed shunt": "I ID STATUS GL BL",
-            "generator": f"I ID PG QG QT QB VS IREG {node} - - - - - - STAT - PT PB {node} {_OWNERS} WMOD WPF",
+            "generator": f"I ID PG QG QT QB VS IREG {node}{' -' * 6} STAT - PT PB {node}{_OWNERS} WMOD WPF",
             "branch": f"I J CKT R X B {'NAME' * since_34} {ratings} GI BI GJ BJ ST",
             "switching device": f"I J CKT X {ratings} STAT",
             "transformer": f"I J K CKT CW CZ CM MAG1 MAG2 - NAME STAT {_OWNERS} - ZCOD",

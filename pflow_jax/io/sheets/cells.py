@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -22,6 +23,8 @@ _EXCEL_ROWS = 2**20
 _SAMPLE_LINES = 200
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\n\w]*\n', re.IGNORECASE)
 _NO_DELIMITER = "\x1f"
+# Full-width forms stand for their ASCII twins, and invisible marks for nothing.
+_LOOKALIKES = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | dict.fromkeys((0x200B, 0xFEFF))
 _FORMULA = "a formula with no saved result"
 
 
@@ -60,8 +63,12 @@ def usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
+def _plain(text: str) -> str:
+    return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_LOOKALIKES)).strip()
+
+
 def _trimmed(cells: list[Any]) -> list[Any]:
-    cells = [cell.strip().strip("\u200b\ufeff") if isinstance(cell, str) else cell for cell in cells]
+    cells = [_plain(cell) if isinstance(cell, str) else cell for cell in cells]
     while cells and cells[-1] == "":
         cells.pop()
     return cells

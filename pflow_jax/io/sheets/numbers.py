@@ -8,13 +8,15 @@ from typing import Literal
 DecimalMark = Literal[".", ","]
 
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_GROUP_MARKS: dict[DecimalMark, str] = {".": ",", ",": "."}
 _PATTERNS: dict[DecimalMark, re.Pattern[str]] = {
     mark: re.compile(
-        rf"([-+]?(?:[1-9][0-9]{{0,2}}(?:[ '{group}][0-9]{{3}})++|[0-9]++|(?=[{mark}][0-9]))(?:[{mark}][0-9]*+)?)"
+        rf"([-+]?(?:[1-9][0-9]{{0,2}}(?:[ '{group}][0-9]{{3}})++|[0-9]++|(?=[{mark}][0-9]))"
+        rf"(?:[{mark}][0-9]*+)?)"
         r"(?:[eE]([-+]?[0-9]{1,4}))? ?(%?)"
     )
-    for mark, group in ((".", ","), (",", "."))
-}  # type: ignore[misc]
+    for mark, group in _GROUP_MARKS.items()
+}
 _GROUPING = re.compile(r"[ '.,]")
 
 

@@ -11,7 +11,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.io.faults import Faults, RecordError, quoted
 from pflow_jax.io.sheets.cells import Page
 from pflow_jax.io.sheets.numbers import DecimalMark, Percent, to_number
-from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, is_missing, key_of
+from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing, key_of
 
 _TITLE_ROWS = 50
 _LARGEST_WHOLE = 2**53
@@ -57,7 +57,7 @@ class Record:
         return RecordError(f"{self.place(field)}: {cause}")
 
     def text(self, field: str) -> str:
-        return as_text(self.cells.get(field, ""))[:100]
+        return " ".join(as_text(self.cells.get(field, ""))[:100].split())
 
     def number(self, field: str) -> float:
         """Return a field that is not negative."""
@@ -91,6 +91,8 @@ class Record:
         return [item for row in rows for item in (row if isinstance(row, list | tuple) else [row])]
 
     def _number(self, field: str, cell: Any, percent: bool = False) -> float:
+        if isinstance(cell, str) and field.endswith(("_mw", "_h")):  # the field's own unit may follow
+            cell = re.sub(f"(?i)(?<=[0-9]) ?{field.rpartition('_')[2]}$", "", cell)
         try:
             value = to_number(cell, self.marks.get(field, "."))
         except ValueError as error:
@@ -166,12 +168,16 @@ def _tabled(path: Path, schema: Schema) -> Records:
         raise InputError(
             str(path), [f"line {closest.line}: no column {name} among {found}" for name in lacking]
         )
-    sheet = Sheet(str(path), page, page.rows[at], at + 1)
+    units = page.rows[at + 1].cells if at + 1 < len(page.rows) and holds_units(page.rows[at + 1]) else []
+    sheet = Sheet(str(path), page, page.rows[at], at + 1 + bool(units))
     columns = _match(sheet.header, schema)
     _refuse_doubtful_headers(sheet, columns, schema)
     marks = {field: sheet.mark(column) for field, column in columns.items()}
     in_percent = frozenset(
-        f for f, column in columns.items() if _PERCENT_SUFFIX.search(key_of(sheet.header[column]))
+        field
+        for field, column in columns.items()
+        if _PERCENT_SUFFIX.search(key_of(sheet.header[column]))
+        or "pct" in map(key_of, units[column : column + 1])
     )
     records = []
     for line, cells in sheet.rows:

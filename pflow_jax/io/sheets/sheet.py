@@ -12,6 +12,7 @@ from pflow_jax.io.faults import RecordError, quoted
 from pflow_jax.io.sheets.cells import Page, Row, read_pages
 from pflow_jax.io.sheets.numbers import DecimalMark, decimal_mark, to_number
 
+_UNITS = frozenset(("", "mw", "mwh", "h", "hours", "pu", "pct", "1yr", "yr"))
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"))
 
 
@@ -29,6 +30,11 @@ def key_of(name: object) -> str:
 
 def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.lower() in _MISSING
+
+
+def holds_units(row: Row) -> bool:
+    """Tell whether a row only gives the units of the header above it."""
+    return all(key_of(cell) in _UNITS for cell in row.cells)
 
 
 def as_text(cell: object) -> str:

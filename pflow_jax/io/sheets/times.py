@@ -31,9 +31,8 @@ _CLOCK = re.compile(
     r"(?:Z|UTC|GMT)? ?(?:([-+])([0-9]{2}):?([0-9]{2})?)?$",
     re.IGNORECASE,
 )
-_DATE = re.compile(
-    r"(?:\w+,? )?(?:\w{1,9}[-/. ]+\w{1,9}[-/., ]+[0-9]{2,4})|[0-9]{4}[-/.]\w{1,3}[-/.][0-9]{1,2}"
-)
+_PART = "(?:[0-9]{1,4}|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)"
+_DATE = re.compile(rf"(?:[a-z]+,? )?{_PART}[-/. ]+{_PART}[-/., ]+[0-9]{{1,4}}", re.IGNORECASE)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
 _FORMATS = ("%Y %m %d", "%Y%m%d", "%Y %b %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y")
 _FORMATS_WITH_NAMES = ("%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y")
@@ -47,7 +46,7 @@ def is_time(cell: Any) -> bool:
     """Tell whether a cell looks like a date, a time of day or both."""
     if not isinstance(cell, str):
         return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
-    if len(cell) > _LONGEST_STAMP:
+    if len(cell) > _LONGEST_STAMP or readings(cell):
         return False
     date, seconds = split_stamp(cell)
     return (
@@ -82,7 +81,11 @@ def read_times(sheet: Sheet, columns: dict[int, str], order_matters: bool) -> Ti
         dates, seconds = _stamps(sheet, column)
         if dates and candidates:
             break  # a second stamp, such as the interval's end or the local time
-        candidates, clock_s = candidates or dates, seconds if clock_s is None else clock_s
+        # A spreadsheet's date is a midnight, and the time of day may have a column of its own.
+        candidates, clock_s = (
+            candidates or dates,
+            seconds if clock_s is None or not clock_s.any() else clock_s,
+        )
     if not candidates and parts.keys() >= {"year", "month", "day"}:
         candidates = _dates(sheet, [parts[part] for part in ("year", "month", "day")])
     if not candidates:
