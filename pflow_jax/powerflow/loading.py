@@ -52,7 +52,7 @@ class Solvability(NamedTuple):
     refuted: Bool[Array, ""]
     """Whether the curve from a lighter load turns back before it reaches the point."""
     loading_margin: Float[Array, ""]
-    """Negative where `refuted`. Otherwise NaN, unless it was asked for and Newton's method solved the point."""
+    """Negative where `refuted`. Otherwise NaN, unless it was asked for and Newton's method converged."""
 
 
 def loading_margin(
