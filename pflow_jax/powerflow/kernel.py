@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from pflow_jax.network.tables import Flags
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import Base, rescue, solve_with_own_factors, solve_with_shared_factors
 from pflow_jax.powerflow.options import Newton, Status
+from pflow_jax.powerflow.outage import lone_outage
 from pflow_jax.powerflow.roles import any_gen
 from pflow_jax.powerflow.state import State, state_like, unsolved_states
 from pflow_jax.sparse.batching import count_scenarios, over_tiles
@@ -19,11 +21,14 @@ from pflow_jax.sparse.batching import count_scenarios, over_tiles
 
 def solve_state(layout: Layout, solver: Newton, base: Base, point: OperatingPoint, wanted: Array) -> State:
     """Solve one scenario, such that `vmap` batches the call. It has no derivative."""
-    return layout.call_batched(_solve_scenarios, (solver,), (base, point, wanted), state_like(layout, solver))
+    inputs = base, point, wanted, lone_outage(layout, point.branch_on)
+    return layout.call_batched(_solve_scenarios, (solver,), inputs, state_like(layout, solver))
 
 
-def _solve_scenarios(layout: Layout, solver: Newton, inputs: tuple[Base, OperatingPoint, Array]) -> State:
-    base, points = jax.tree.map(lambda x: x[0], inputs[0]), inputs[1]
+def _solve_scenarios(
+    layout: Layout, solver: Newton, inputs: tuple[Base, OperatingPoint, Array, Array]
+) -> State:
+    base, points, lost = jax.tree.map(lambda x: x[0], inputs[0]), inputs[1], inputs[3]
     scenarios = count_scenarios(inputs)
     tile = layout.tile_for(scenarios)
     own_tile, rescue_tile = layout.tuning.narrower_tiles(tile)
@@ -33,7 +38,7 @@ def _solve_scenarios(layout: Layout, solver: Newton, inputs: tuple[Base, Operati
         method: Callable[..., State],
         states: State,
         pending: Array,
-        inputs: OperatingPoint,
+        inputs: Any,
         tile: int,
         *extra: Array,
     ) -> State:
@@ -48,7 +53,10 @@ def _solve_scenarios(layout: Layout, solver: Newton, inputs: tuple[Base, Operati
     # A scenario's route follows from its own values alone, never from the batch that it came in.
     shares = usable & base.solved & _has_roles_of_base(layout, base, points)
     intact = points.replace(branch_on=lax.optimization_barrier(jnp.asarray(stored.branch_on[None])))
-    states = run(solve_with_shared_factors, states, shares, intact, tile)
+    unswitched = (points.branch_on == stored.branch_on[None]).all(axis=1)
+    states = run(solve_with_shared_factors, states, shares & unswitched, (intact, None), tile)
+    if len(lost) > 1 and layout.grid.n_branch:  # where the branches are shared, this is not worth compiling
+        states = run(solve_with_shared_factors, states, shares & (lost >= 0), (intact, lost), own_tile)
     states = run(solve_with_own_factors, states, usable, points, own_tile)
     return lax.fori_loop(
         0, 2, lambda attempt, states: run(rescue, states, usable, points, rescue_tile, attempt > 0), states
@@ -61,7 +69,7 @@ def _has_impedances(points: OperatingPoint) -> Array:
 
 
 def _has_roles_of_base(layout: Layout, base: Base, points: OperatingPoint) -> Array:
-    """Return which scenarios are sure to have the base's roles, without a search for islands."""
+    """Return which scenarios are sure to have the base's roles, if they have its islands."""
     stored = stored_values(layout.grid)
     gen_on, stored_gen_on = points.gen_on.T, jnp.asarray(stored.gen_on[:, None])
 
@@ -71,9 +79,8 @@ def _has_roles_of_base(layout: Layout, base: Base, points: OperatingPoint) -> Ar
 
     # Away from a slack bus, every generator has a say in which bus is the reference.
     led_by_slack = any_gen(layout, stored_gen_on & layout.gen_is_slack[:, None])[base.roles.island[:, 0]]
-    same_generation = jnp.where(
+    return jnp.where(
         (led_by_slack & base.roles.energized[layout.site_node]).all(),
         same_sites_run(layout.gen_regulates) & same_sites_run(layout.gen_is_slack),
         (gen_on == stored_gen_on).all(axis=0),
     )
-    return same_generation & (points.branch_on == stored.branch_on[None]).all(axis=1)

@@ -15,7 +15,9 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from pflow_jax.network.bridges import on_a_loop
 from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import stored_values
 from pflow_jax.network.tables import BusType, Flags, Floats, Ints
 from pflow_jax.sparse import batching
 from pflow_jax.sparse.batching import Outputs
@@ -72,6 +74,13 @@ class Layout:
         """The slots of all from-from admittances, then the from-to, to-from and to-to ones."""
         f, t = self.branch_nodes
         return self.pattern.slot(np.concatenate([f, f, t, t]), np.concatenate([f, t, f, t])).astype(np.int64)
+
+    @functools.cached_property
+    def branch_on_a_loop(self) -> Flags:
+        """Which branches are in service in the stored point, and split nothing when they trip."""
+        on = np.array(stored_values(self.grid).branch_on)
+        on[on] = on_a_loop(self.grid.n_node, *(ends[on] for ends in self.branch_nodes))
+        return on
 
     @functools.cached_property
     def spread(self) -> Tape:

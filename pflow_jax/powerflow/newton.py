@@ -14,6 +14,7 @@ from pflow_jax.powerflow import limits, phasors, steps
 from pflow_jax.powerflow.equations import NodePairs, PerSite, build_equations
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Newton, Status
+from pflow_jax.powerflow.outage import build_outage
 from pflow_jax.powerflow.roles import Roles, assign_roles, slack_weights
 from pflow_jax.powerflow.state import State, Tree, pack_roles, widen
 from pflow_jax.powerflow.steps import Iterate, System
@@ -21,6 +22,7 @@ from pflow_jax.sparse.tape import reduce_rows
 
 # Factors are kept while a step cuts the mismatch to this share.
 _SHARED_CONTRACTION = 0.35
+_OUTAGE_CONTRACTION = 0.6
 _OWN_CONTRACTION = 0.3
 # The first factors belong to the base's voltages, which two steps leave behind.
 _STEPS_ON_FIRST_FACTORS = 2
@@ -65,15 +67,22 @@ def weights_of(layout: Layout, solver: Newton, point: OperatingPoint, roles: Rol
 
 
 def solve_with_shared_factors(
-    layout: Layout, solver: Newton, base: Base, tile: int, point: OperatingPoint
+    layout: Layout, solver: Newton, base: Base, tile: int, inputs: tuple[OperatingPoint, Array | None]
 ) -> State:
-    """Solve scenarios that have the base's roles, on its factors. Those that are too far off end unsolved."""
+    """Solve scenarios that have the base's roles, on its factors. Those that are too far off end unsolved.
+
+    `inputs` are the point with the base's branches, and the one branch that each scenario has lost, if any.
+    """
+    point, lost = inputs
     weights = weights_of(layout, solver, point, base.roles)
     at_limit = base.at_limit if solver.q_limits else None
     system = steps.build_system(layout, build_equations(layout, point), base.roles, at_limit, weights)
+    if lost is not None:
+        system = system._replace(outage=build_outage(layout, point, lost, base.v, system.free, base.factors))
     start = steps.evaluate(system, steps.hold_setpoints(system, base.v), base.imbalance, base.factors.dtype)
+    contraction = _SHARED_CONTRACTION if lost is None else _OUTAGE_CONTRACTION
     end, _ = steps.descend(
-        system, base.factors, start, jnp.ones(tile, bool), solver.tol, _SHARED_CONTRACTION, solver.max_steps
+        system, base.factors, start, jnp.ones(tile, bool), solver.tol, contraction, solver.max_steps
     )
     solved = end.mismatch <= solver.tol
     if solver.q_limits:

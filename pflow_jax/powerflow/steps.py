@@ -12,6 +12,7 @@ from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.equations import Equations, NodePairs, PerSite, currents, jacobian, scheduled
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.limits import limited_q
+from pflow_jax.powerflow.outage import Outage
 from pflow_jax.powerflow.roles import Roles, free_unknowns
 from pflow_jax.powerflow.state import widen
 from pflow_jax.sparse import lu
@@ -28,6 +29,12 @@ class System(NamedTuple):
     free: Bool[Array, "node 2 #scenario"]
     weights: PerSite | None
     """Of a distributed slack."""
+    outage: Outage | None = None
+    """A branch that is out, although the admittances and the factors have it."""
+
+    def currents(self, v: NodePairs) -> NodePairs:
+        intact = currents(self.layout, self.equations, v)
+        return intact if self.outage is None else intact - self.outage.currents(v)
 
 
 class Iterate(NamedTuple):
@@ -62,7 +69,7 @@ def hold_setpoints(system: System, v: NodePairs) -> NodePairs:
 
 def evaluate(system: System, v: NodePairs, imbalance: PerSite, dtype: DTypeLike) -> Iterate:
     v = lax.optimization_barrier(v)  # barriers stop XLA from computing an array again for each of its readers
-    current = currents(system.layout, system.equations, v)
+    current = system.currents(v)
     residual = jnp.where(balanced(system), -gap(system, v, imbalance, current), 0).astype(dtype)
     return Iterate(v, imbalance, current, residual, largest(system.layout, residual))
 
@@ -123,12 +130,11 @@ def share_imbalance(
 
 def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs, PerSite]:
     def solve(rhs: NodePairs) -> NodePairs:
-        return lu.solve(system.layout.pattern, factors, rhs)
+        step = lu.solve(system.layout.pattern, factors, rhs)
+        return step if system.outage is None else system.outage.corrected(step)
 
     def power_change(step: NodePairs) -> NodePairs:  # right at the references, whose own voltage stays
-        return phasors.times_conjugate(
-            at.v, currents(system.layout, system.equations, phasors.differential(at.v, step))
-        )
+        return phasors.times_conjugate(at.v, system.currents(phasors.differential(at.v, step)))
 
     if system.weights is None:
         return solve(at.residual), jnp.zeros_like(at.imbalance)

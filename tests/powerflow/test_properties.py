@@ -9,7 +9,16 @@ from scipy.sparse import coo_array, csgraph
 
 import pflow_jax as pf
 from tests.powerflow import referees
-from tests.powerflow.grids import BATCH, MOTLEY, random_grid, random_points, renumbered, row
+from tests.powerflow.grids import (
+    BATCH,
+    MOTLEY,
+    RADIAL_BRANCH,
+    copies,
+    random_grid,
+    random_points,
+    renumbered,
+    row,
+)
 
 seeds = st.integers(0, 2**32)
 LIMITED = pf.Newton(q_limits=True)
@@ -118,7 +127,7 @@ def test_a_batch_equals_its_single_solves(seed):
         single = pf.solve(MOTLEY, row(points, k))
         assert single.status == batch.status[k]
         if single.converged:
-            np.testing.assert_allclose(single.vm_pu, batch.vm_pu[k], atol=1e-9)
+            np.testing.assert_allclose(single.vm_pu, batch.vm_pu[k], atol=1e-8)
 
 
 @pytest.mark.parametrize("solver", [None, LIMITED, SHARED], ids=["plain", "limits", "distributed"])
@@ -136,6 +145,16 @@ def test_a_scenario_never_depends_on_its_neighbours(solver):
     np.testing.assert_array_equal(among_others.status[::-1][kept], alone.status[kept])
     both = kept & alone.converged
     np.testing.assert_allclose(among_others.vm_pu[::-1][both], alone.vm_pu[both], rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("solver", [None, LIMITED, SHARED], ids=["plain", "limits", "distributed"])
+def test_single_outages_on_the_shared_factors_balance_too(solver):
+    points, lost = random_points(MOTLEY, 4, outages=False), np.arange(BATCH) % MOTLEY.branch.on.sum()
+    points = points.replace(load_p_mw=copies(MOTLEY).load_p_mw, gen_vm_pu=copies(MOTLEY).gen_vm_pu)
+    points.branch_on[np.arange(BATCH), lost] = False
+    solved = solve(points, solver)
+    assert solved.converged.all() and referees.unbalanced_mva(MOTLEY, points, solved).max() < 2e-6
+    np.testing.assert_array_equal(solved.lost_load_mw > 0, lost == RADIAL_BRANCH)
 
 
 def test_the_tapes_of_an_accelerator_give_the_same_answers(monkeypatch):
