@@ -156,7 +156,11 @@ def _bars(chart: Bars, axes: Axes) -> None:
 def _histogram(chart: Histogram, axes: Axes) -> None:
     legend: dict[str, Any] = {}
     for (name, probabilities), colour in zip(chart.probabilities.items(), _COLOURS, strict=False):
-        look = {"facecolor": colors.to_rgba(colour, 0.3), "edgecolor": colour, "linewidth": 1.2}
+        look: dict[str, Any] = {
+            "facecolor": colors.to_rgba(colour, 0.3),
+            "edgecolor": colour,
+            "linewidth": 1.2,
+        }
         legend[name] = axes.stairs(
             np.nan_to_num(_floats(probabilities)), _floats(chart.edges), fill=True, **look
         )
@@ -175,6 +179,7 @@ def _grid_map(chart: GridMap, network: Document, axes: Axes) -> None:
     index = {bus: k for k, bus in enumerate(network["buses"])}
     edges = tuple((index[a], index[b]) for a, b in zip(network["from_bus"], network["to_bus"], strict=True))
     places = lay_out(len(index), edges)
+    x, y = places.T
     at_buses = _floats(chart.buses.get(bus) for bus in index)
     on_branches = _floats(chart.branches.get(row + 1) for row in range(len(edges)))
     scale = _colour_scale(chart, np.concatenate([at_buses, on_branches]))
@@ -184,13 +189,13 @@ def _grid_map(chart: GridMap, network: Document, axes: Axes) -> None:
     axes.add_collection(LineCollection(list(segments), colors=_NO_VALUE, linewidths=min(size / 4, 1.2)))
     order, shades = _worst_last(chart, on_branches, scale)
     axes.add_collection(LineCollection(list(segments[order]), colors=shades, linewidths=max(size / 3, 1.2)))
-    axes.scatter(*places.T, s=size**2, color="white", edgecolors="#8a919c", linewidths=size / 16, zorder=3)
+    axes.scatter(x, y, s=size**2, color="white", edgecolors="#8a919c", linewidths=size / 16, zorder=3)
     order, shades = _worst_last(chart, at_buses, scale)
-    axes.scatter(*places[order].T, s=(size + 1.5) ** 2, color=shades, linewidths=0, zorder=4)
+    axes.scatter(x[order], y[order], s=(size + 1.5) ** 2, color=shades, linewidths=0, zorder=4)
     for k in range(len(index)) if len(index) <= _MOST_NUMBERED_BUSES else order[-8:]:
-        look = {"fontsize": float(np.clip(0.8 * size, 5, 8.5)), "color": _INK, "zorder": 5}
+        look: dict[str, Any] = {"fontsize": float(np.clip(0.8 * size, 5, 8.5)), "color": _INK, "zorder": 5}
         offset = (0.4 * size, 0.4 * size)
-        axes.annotate(str(network["buses"][k]), places[k], offset, textcoords="offset points", **look)
+        axes.annotate(str(network["buses"][k]), (x[k], y[k]), offset, textcoords="offset points", **look)
     axes.set_axis_off()
     axes.margins(0.05)
     bar = axes.figure.colorbar(scale, ax=axes, shrink=0.85, aspect=28)

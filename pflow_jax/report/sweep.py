@@ -123,8 +123,8 @@ def _chart(document: Document, name: str) -> Lines:
     for start in range(0, len(points), length):
         line = sorted(points[start : start + length], key=lambda point: point["values"][first])
         label = "" if together else ", ".join(f"{key} = {line[0]['values'][key]:g}" for key in others)
-        y, stderr = zip(*(point["indices"][name] for point in line), strict=True)
-        curves.append(Curve(label, [point["values"][first] for point in line], y, stderr))
+        values, stderr = zip(*(point["indices"][name] for point in line), strict=True)
+        curves.append(Curve(label, [point["values"][first] for point in line], values, stderr))
     x, y = sorted(curves[0].x), [estimate.value for estimate in _of(document, name)]
     return Lines(
         name,

@@ -41,8 +41,8 @@ class Event(Output):
 
 class DistributionMethod(Method):
     name: Literal["auto", "monte-carlo", "convolution", "cumulants", "point-estimate"] = "auto"
-    points: int = Field(1, ge=1, le=25)
-    order: int = Field(6, ge=2, le=12)
+    points: int = Field(default=1, ge=1, le=25)
+    order: int = Field(default=6, ge=2, le=12)
     scheme: Literal["2m", "2m+1", "4m+1"] = "2m+1"
 
     @property

@@ -95,18 +95,19 @@ def _paired(plans: Plans, evaluations: int, study: Study, runner: Runner) -> _Fo
     paired = sample_jointly(plans, Target(method.target_cov, method.max_samples, method.samples), runner)
     warnings = []
     for parts, row in zip(plans, paired.sums, strict=True):
-        found = [warning for plan in parts for warning in plan.warnings]
+        found: list[str | None] = [warning for plan in parts for warning in plan.warnings]
         for plan, sums in zip(parts, row, strict=True):
             for name, output in plan.targets.items():
                 unseen = f'No sample showed "{name}"; twice its error bounds it, where it has one.'
                 found.append(sums.diagnostics(output).warning(f'"{name}"') if sums.hits[output] else unseen)
         warnings.append([warning for warning in found if warning])
-    reached = paired.reached.all(axis=1).tolist()
+    reached = [bool(parts.all()) for parts in paired.reached]
     return _Found(paired_indices(plans, paired), reached, evaluations + paired.evaluations, warnings)
 
 
 def _one_by_one(studies: Sequence[Study], runner: Runner) -> _Found:
-    indices, reached, evaluations, warnings = [], [], 0, []
+    indices: list[dict[str, Estimate]] = []
+    reached, evaluations, warnings = [], 0, []
     for study in studies:
         if indices and runner.stopped:  # an exact method would not look
             found: Mapping[str, Any] = {"reached_target": False}

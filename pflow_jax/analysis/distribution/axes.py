@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -56,8 +58,8 @@ def discrete_axes(model: Scenarios) -> Iterator[Axis]:
 
 def mean_draw(model: Scenarios) -> Draw:
     inputs = model.inputs
-    count = np.asarray(inputs.group_sizes) * np.asarray(inputs.failure_rates)
-    return Draw(np.zeros(inputs.n_normal), np.asarray(inputs.choice_probabilities), count)
+    count = inputs.group_sizes * inputs.failure_rates
+    return jax.tree.map(np.asarray, Draw(jnp.zeros(inputs.n_normal), inputs.choice_probabilities, count))
 
 
 class Moves(NamedTuple):
@@ -72,11 +74,13 @@ class Moves(NamedTuple):
     @classmethod
     def of(cls, model: Scenarios, base: Draw, axes: Sequence[Axis], values: Sequence[Floats]) -> "Moves":
         axis = np.repeat(np.arange(-1, len(axes)), [1, *map(len, values)])
-        return cls(base, mean_draw(model).choice, axes, axis, np.concatenate([[0.0], *values]))
+        return cls(
+            base, np.asarray(model.inputs.choice_probabilities), axes, axis, np.concatenate([[0.0], *values])
+        )
 
     def draws(self, block: Block, size: int) -> Draw:
         """Return a block's draws, padded to `size` with the base."""
-        draws = Draw(*(np.repeat(np.asarray(field, float)[None], size, axis=0) for field in self.base))
+        draws = jax.tree.map(lambda field: np.repeat(np.asarray(field, float)[None], size, axis=0), self.base)
         for row, move in enumerate(range(block.start, block.start + block.size)):
             if self.axis[move] >= 0:
                 axis, value = self.axes[self.axis[move]], self.value[move]

@@ -50,7 +50,7 @@ def _masses(expansion: Expansion, first: Floats, step: Floats) -> Floats:
     return fft.irfft(spectrum, _CELLS)
 
 
-def _on_cells(positions: Floats, probabilities: Floats) -> Floats:
+def _on_cells(positions: Floats, probabilities: Floats) -> np.ndarray:
     """Share each value between its two nearest cells, which keeps the mean. `positions[value, column]`."""
     left, columns = np.floor(positions), positions.shape[1]
     cells = np.stack([left, left + 1]).astype(int) % _CELLS + _CELLS * np.arange(columns)

@@ -76,7 +76,7 @@ class _Probing:
 
 
 @eqx.filter_jit
-def _probe(meter: Meter, draws: Draw, directions: Floats) -> _Probe:
+def _probe(meter: Meter, draws: Draw, directions: Any) -> _Probe:
     def one(draw: Draw, direction: Array) -> _Probe:
         def read(normal: Array) -> tuple[Array, Array]:
             reading = meter(draw._replace(normal=normal))

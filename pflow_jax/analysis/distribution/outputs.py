@@ -59,7 +59,7 @@ class Meter(eqx.Module):
             found = measure(outcome)  # an event's column is its element that is furthest beyond the limits
             excess = jnp.maximum(found - limits.above[column], limits.below[column] - found)
             parts.append(found[excess.argmax()][None])
-        values, above = jnp.concatenate(parts), limits.above
+        values, above = jnp.concatenate(parts), jnp.asarray(limits.above)
         if self.model.rules.ratings == "long-term-after-outage":
             rating_mva = jnp.append(outcome.scenario.rating_mva, 0)[limits.rated_branch]
             above = jnp.where(rating_mva > 0, rating_mva, above)
@@ -104,7 +104,7 @@ def build_meter(study: Study) -> tuple[Meter, list[Column]]:
 def _every_voltage_and_flow(study: Study) -> list[Output]:
     is_ac = study.spec.operation.network == "ac"
     flows = ("flow_mva", "p_from_mw", "q_from_mvar")[: 2 + is_ac] if study.grid.branch.on.any() else ()
-    voltages = Output(quantity="vm_pu" if is_ac else "va_deg", buses="all")
+    voltages = Output.model_validate({"quantity": "vm_pu" if is_ac else "va_deg", "buses": "all"})
     return [voltages, *(Output.model_validate({"quantity": flow, "branches": "all"}) for flow in flows)]
 
 

@@ -24,7 +24,7 @@ from pflow_jax.study.resolved import Study
 _ORDER = 3
 
 
-def concentrations(axis: Axis, scheme: str, inputs: int) -> tuple[Floats, Floats]:
+def concentrations(axis: Axis, scheme: str, inputs: int) -> tuple[Floats, np.ndarray]:
     """Return n points and weights that match an input's first 2n moments about its mean.
 
     The 2m scheme matches three, and its weights sum to 1/m. The others leave the rest to the mean.

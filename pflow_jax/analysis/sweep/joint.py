@@ -83,8 +83,8 @@ class Joint:
 
     def _scored(self, phase: Phase, block: Block) -> Iterator[tuple[int, Floats, Any]]:
         for number, source in enumerate(phase.sources):
-            streams = np.flatnonzero(phase.running & (self.source == number))
-            if len(streams):
+            streams = np.flatnonzero(phase.running & (self.source == number)).tolist()
+            if streams:
                 draws, log_weight = self.samplers[streams[0]].draw(source, block)
                 weight = np.exp(log_weight)[: self.block_size, None]
                 yield from ((stream, weight, self.samplers[stream].function(draws)) for stream in streams)

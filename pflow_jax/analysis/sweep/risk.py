@@ -1,8 +1,8 @@
 """The plans of a risk study's points.
 
-Two mixtures that were fitted apart turn the same random numbers into unrelated samples. So `auto` adapts at
-the two ends of a line of points, and gives all of them one mixture of both fits. Where a trial shows that this
-wastes more samples than another fit would cost, the line is cut in two at a new fit.
+Two mixtures that were fitted apart turn the same random numbers into unrelated samples. So `auto` adapts
+at the two ends of a line of points, and gives all of them one mixture of both fits. Where a trial shows
+that this wastes more samples than another fit would cost, the line is cut in two at a new fit.
 """
 
 import dataclasses
@@ -20,11 +20,11 @@ from pflow_jax.analysis.risk.stages import method_of, target_of
 from pflow_jax.analysis.sweep.joint import Joint, Plans
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators import plans as adapted
-from pflow_jax.estimators.events import UNSOLVED, Events, Worst
+from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.risk import Judge
 from pflow_jax.estimators.sampling import Sampler, Source
 from pflow_jax.estimators.sums import WeightedSums
-from pflow_jax.estimators.tally import FIRST_CONTROL, HIT
+from pflow_jax.estimators.tally import FIRST_CONTROL, HIT, outputs_of
 from pflow_jax.execution.blocks import cut_into_blocks
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Floats
@@ -202,10 +202,3 @@ def _shift(solved: Any, wanted: Any) -> Floats:
 
 def _same(left: Any, right: Any) -> bool:
     return left is right or bool(eqx.tree_equal(left, right))
-
-
-def outputs_of(worst: Worst, policy: str) -> Any:
-    unsolved, hit = worst.limit == UNSOLVED, worst.score > 0
-    miss = ~hit & ~(unsolved & (policy == "discard"))
-    solved_hit = hit & ~unsolved
-    return np.stack([hit, miss, np.where(solved_hit, worst.score, 0), solved_hit, unsolved], axis=-1)

@@ -1,0 +1,105 @@
+"""Figures from the published tables, and those of an independent implementation of the same models.
+
+Castro: A. M. de Castro, Fluxo de Potência Probabilístico via Simulação Monte Carlo e Método da Entropia
+    Cruzada, MSc dissertation, PUC-Rio, 2017.
+Assis: Assis, Coelho, Rezende, Resende and Leite da Silva, Técnicas Não Supervisionadas de Aprendizado de
+    Máquina Aplicadas na Avaliação da Confiabilidade Composta de Sistemas Elétricos de Potência.
+Manso: Manso, Manso, Leite da Silva and Castro, Lista Ranqueada de Equipamentos via Amostragem por
+    Importância para Estudos de Confiabilidade de Sistemas de Geração e Transmissão.
+"""
+
+from typing import NamedTuple
+
+
+class Event(NamedTuple):
+    """Each index has the published values by Monte Carlo and cross-entropy, then the independent one."""
+
+    table: str
+    samples: int
+    """Of the published cross-entropy run."""
+    probability: tuple[float, float, float]
+    expected_excess: tuple[float, float, float]
+
+
+EVENTS = {
+    "ieee14-overload": {
+        "line 3-4": Event("4.1", 34_001, (0.0062746, 0.0064142, 0.007542), (0.0097596, 0.0098355, 0.01211)),
+    },
+    "rts79-risk": {
+        "bus 4": Event(
+            "4.6", 228_403, (0.0027968, 0.0027773, 0.0027781), (1.1811e-05, 1.1502e-05, 1.1604e-05)
+        ),
+        "bus 8": Event("4.11", 21_996, (0.1564, 0.1566, 0.15654), (0.00036669, 0.00039103, 0.00036775)),
+        "bus 11": Event(
+            "4.12", 275_237, (0.00072973, 0.00074439, 0.00074442), (2.3239e-06, 2.3806e-06, 2.3789e-06)
+        ),
+        "bus 12": Event(
+            "4.13", 184_384, (0.0016051, 0.0015868, 0.0016039), (7.0828e-06, 7.0141e-06, 7.1244e-06)
+        ),
+        "line 8-9": Event("4.14", 300_937, (0.001415, 0.001464, 0.0014451), (0.011768, 0.012134, 0.012808)),
+        "line 16-17": Event("4.15", 66_000, (0.036484, 0.035986, 0.036132), (0.2093, 0.1791, 0.17806)),
+    },
+    "ieee118-overload": {
+        "line 74-75": Event(
+            "4.16", 228_403, (0.0053776, 0.0053908, 0.0053802), (0.017186, 0.017432, 0.017324)
+        ),
+    },
+}
+
+# Castro: by study, rows of the table, the quantity, its branch and its published mean.
+MEANS = {
+    "ieee14-overload": [
+        ("4.4", "p_from_mw", "3-4", -23.15),
+        ("4.4", "q_from_mvar", "3-4", 6.37),
+        ("4.5", "slack_p_mw", None, 232.65),
+    ],
+    "rts79-risk": [
+        ("4.9", "p_from_mw", "2-4", 65.11),
+        ("4.9", "q_from_mvar", "2-4", 41.32),
+        ("4.10", "p_from_mw", "9-4", 47.69),
+        ("4.10", "q_from_mvar", "9-4", -14.75),
+    ],
+    "ieee118-overload": [("4.18", "p_from_mw", "74-75", -73.93), ("4.18", "q_from_mvar", "74-75", 29.15)],
+}
+
+# Assis, tables 1 and 2: the samples, and the published and independent values of each index.
+RELIABILITY = {
+    "rts79-reliability": (700_000, {"lolp": (1.119e-3, 1.20245e-3), "epns_mw": (0.1320, 0.14873)}),
+    "mrts79-reliability": (300_000, {"lolp": (4.233e-3, 4.91528e-3), "epns_mw": (0.6349, 0.696894)}),
+}
+
+# The same tables: by classes and algorithm, the states evaluated and how far LOLP fell short, in percent.
+CLUSTERING = {
+    "rts79-reliability": {
+        9: {"som": (154_189, 2.43), "k-means": (14_617, 2.55), "k-medoids": (51_284, 0.13)},
+        16: {"som": (86_264, 0.13), "k-means": (11_252, 2.68), "k-medoids": (40_724, 0.13)},
+        25: {"som": (127_229, 0.13), "k-means": (26_306, 0.13), "k-medoids": (34_400, 0.13)},
+    },
+    "mrts79-reliability": {
+        9: {"som": (15_735, 1.89), "k-means": (19_687, 0.87), "k-medoids": (32_256, 0.39)},
+        16: {"som": (52_994, 0.31), "k-means": (20_397, 1.81), "k-medoids": (26_625, 0.63)},
+        25: {"som": (54_115, 0.31), "k-means": (15_900, 2.20), "k-medoids": (26_712, 0.55)},
+    },
+}
+
+# Manso, table 1, in its order: the published and the independent relevance.
+RELEVANCE = {
+    ("station", 14): (0.1511, 0.137),
+    ("station", 10): (0.1079, 0.07041),
+    ("station", 6): (0.0887, 0.08347),
+    ("station", 3): (0.0576, 0.06188),
+    ("station", 11): (0.0504, 0.09362),
+    ("station", 2): (0.0396, 0.0324),
+    ("station", 4): (0.0396, 0.03188),
+    ("station", 1): (0.0288, 0.05086),
+    ("branch", 16): (0.0288, 0.002667),
+    ("station", 9): (0.0216, 0.01252),
+    ("station", 13): (0.018, 0.01316),
+    ("branch", 17): (0.0144, 0.003126),
+    ("station", 8): (0.0072, 0.01032),
+    ("branch", 7): (0.0072, 0.002848),
+    ("branch", 14): (0.0072, 0.002816),
+}
+
+# Manso, table 2: the published LOLP and EENS (GWh a year).
+RANKED_INDICES = {"enumeration of the list": (0.36830, 357.429), "sampling": (0.37196, 358.214)}
