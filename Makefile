@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint published
 
 demo: $(VENV)/.installed
 	$(BIN)/pflow-jax run studies/ieee14-overload.toml
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 -m slow
+
+published: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.published
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -17,7 +17,10 @@ from pflow_jax.network.tables import BusType
 from pflow_jax.precision import require_x64
 
 
-class OperatingPoint(eqx.Module):
+# A plain dataclass: building an Equinox module takes longer than solving a tile of a small grid.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class OperatingPoint:
     """One scenario's injections, set points, switches and branch parameters, in the file's row order.
 
     New values never recompile, and every float field can be differentiated.
@@ -47,6 +50,9 @@ class OperatingPoint(eqx.Module):
             raise InputError("point", f"there is no field {name}; did you mean {nearest}?")
         lists = {name: np.asarray(value) for name, value in fields.items() if isinstance(value, list | tuple)}
         return dataclasses.replace(self, **(fields | lists))
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self)
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(OperatingPoint))

@@ -1,9 +1,10 @@
 """Solves a batch of any size, in chunks, on every core and device."""
 
+import collections
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -118,9 +119,27 @@ def _solve_in_chunks(
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(kept), strict=True):
             whole[start : start + size] = np.asarray(part)[:size]
 
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(solve_from, range(0, scenarios, chunk)))
+    starts = range(0, scenarios, chunk)
+    _share_out(solve_from, starts, min(threads, len(starts)))
     return results[0]
+
+
+def _share_out(work: Callable[[int], None], items: Iterable[int], threads: int) -> None:
+    """The calling thread works too, so a small batch does not wait for others to start."""
+    queue = iter(items)
+
+    def drain() -> None:
+        try:
+            for item in queue:
+                work(item)
+        finally:
+            collections.deque(queue, maxlen=0)  # after an error or Ctrl-C, the others stop too
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = [pool.submit(drain) for _ in range(threads - 1)]
+        drain()
+    for other in others:
+        other.result()
 
 
 def _chunk_size(grid: Grid, scenarios: int) -> int:

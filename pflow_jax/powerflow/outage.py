@@ -63,7 +63,7 @@ class Outage(NamedTuple):
 
 
 def lone_outage(layout: Layout, branch_on: Bool[Array, " branch"]) -> Int[Array, ""]:
-    """Return the branch that one scenario has out, if that is its only switching and splits nothing, or -1."""
+    """Return the branch that one scenario has out, or -1 if more is switched or the grid splits."""
     switched = branch_on != stored_values(layout.grid).branch_on
     number = jnp.where(
         switched & layout.branch_on_a_loop, np.arange(layout.grid.n_branch, dtype=np.int32), -1

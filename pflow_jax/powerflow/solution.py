@@ -1,10 +1,10 @@
 """A solved power flow in the user's units and order. What derives from the voltages is computed on demand."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +47,9 @@ def _derived(compute: Callable[[Any], Array]) -> Array:
     return property(getter)  # type: ignore[return-value]
 
 
-class Solution(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
     """Voltages, flows and outputs, with a leading axis for a batch.
 
     Check `converged` first. An unsolved scenario holds its last finite guess, or zeros, with a
@@ -55,7 +57,7 @@ class Solution(eqx.Module):
     """
 
     _layout: Layout
-    _solver: Solver = eqx.field(static=True)
+    _solver: Solver = dataclasses.field(metadata={"static": True})
     _state: State
     _point: OperatingPoint
 
