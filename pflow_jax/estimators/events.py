@@ -105,10 +105,10 @@ class Events(eqx.Module):
         return slice(sum(self.sizes), len(self.columns))
 
     def worst(self, scores: np.ndarray) -> Worst:
-        failed = np.isnan(scores[:, : self.guides.start]).any(1, keepdims=True)
         limit = np.stack([span.start + scores[:, span].argmax(1) for span in self.spans], axis=1)
-        unsolved_score = np.inf if self.unsolved == "event" else -np.inf
-        score = np.where(failed, unsolved_score, np.take_along_axis(scores, limit, 1))
+        score = np.take_along_axis(scores, limit, 1)  # argmax finds a NaN first
+        failed = np.isnan(score)
+        score[failed] = np.inf if self.unsolved == "event" else -np.inf
         return Worst(score, np.where(failed, UNSOLVED, limit))
 
     def only(self, *numbers: int) -> Self:

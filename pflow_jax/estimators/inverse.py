@@ -24,6 +24,7 @@ from pflow_jax.uncertainty.proposal import Proposal
 _PILOT_SAMPLES = 4096
 _MOST_ATTEMPTS = 10
 _LEVELS = 512
+_SURE_SAMPLES = 16_384
 
 
 class Limit(NamedTuple):
@@ -54,35 +55,62 @@ def find_limit(
         raise InputError("find_limit", "it takes one event, and a probability between 0 and 1")
     runner, target, (searching, drawing) = runner or Runner(), target or Target(), jax.random.split(key)
     proposal, tail, evaluations = _search(events, probability, method or Auto(), searching, runner)
-    levels = tail.levels_around(probability)
-
-    def progress(sums: WeightedSums, _: int) -> Progress:
-        at = _crossing(sums, probability)
-        if at == len(levels) - 1 or not sums.hits[at, 0]:  # a step: the level below it must be sure instead
-            at = max(at - 1, 0)
-        if target.samples is None and not sums.hits[at, 0]:
-            return Progress(float(sums.samples) / _PILOT_SAMPLES)
-        return target.progress(sums, (at, 0))
-
+    reader = _Reader(events, probability, *tail.levels_around(probability))
     done = runner.accumulate(
         "limit",
         _Exceeding(Sampler(WorstScores(events), events.block_size)),
-        (Source.of(drawing, proposal), levels),
+        (Source.of(drawing, proposal), reader.levels),
         empty=WeightedSums.empty(_LEVELS + 1, 1),
         block_size=events.block_size,
         max_samples=target.most_samples if is_random(events.inputs) else 2,
-        progress=progress,
+        progress=lambda sums, _: reader.progress(sums, target),
         merge=merge_trees,
     )
-    sums, at = done.sums, _crossing(done.sums, probability)
-    error = 2 * sums.stderr[max(at - 1, 0), 0]
-    low, high = (levels[_crossing(sums, probability + side * error)] for side in (1, -1))
-    level = Estimate(float(levels[at]), float(high - low) / 4 if np.isfinite([low, high]).all() else math.nan)
-    if not done.samples or level.value == -np.inf or (level.value == np.inf and not sums.hits[at, 0]):
-        level = Estimate(math.nan, math.nan)
-    reached = math.isfinite(level.stderr) and (target.reached(done.stop) or not is_random(events.inputs))
-    exceeded, unsolved = sums.estimate((at, 0)), sums.estimate((_LEVELS, 0))
-    return Limit(level, exceeded, unsolved, sums.diagnostics((at, 0)), evaluations + done.samples, reached)
+    at, level = reader.level(done.sums)
+    return Limit(
+        level,
+        Estimate(*(float(column[at]) for column in reader.exceedance(done.sums))),
+        done.sums.estimate((_LEVELS, 0)),
+        done.sums.diagnostics((at, 0)),
+        evaluations + done.samples,
+        math.isfinite(level.stderr) and (target.reached(done.stop) or not is_random(events.inputs)),
+    )
+
+
+class _Reader(NamedTuple):
+    """Reads the answer off the probabilities of exceeding some levels, which rise from −∞ to +∞."""
+
+    events: Events
+    probability: float
+    levels: np.ndarray
+    is_step: np.ndarray
+    """Whether the score takes exactly that value with some probability."""
+
+    def exceedance(self, sums: WeightedSums) -> tuple[np.ndarray, np.ndarray]:
+        mean, stderr = sums.mean[:, 0], sums.stderr[:, 0]
+        if self.events.unsolved != "discard" or not 0 < mean[_LEVELS] < 1:
+            return mean[:_LEVELS], stderr[:_LEVELS]
+        kept = 1 - mean[_LEVELS]
+        return mean[:_LEVELS] / kept, np.hypot(stderr, mean * stderr[_LEVELS] / kept)[:_LEVELS] / kept
+
+    def level(self, sums: WeightedSums) -> tuple[int, Estimate]:
+        """Return the level's place and value. Its error is a quarter of the range that the samples allow."""
+        mean, stderr = self.exceedance(sums)
+        low, at, high = (
+            int(np.argmax(np.r_[(mean + side * stderr)[:-1] <= self.probability, True]))
+            for side in (-2, 0, 2)
+        )
+        if at in (0, _LEVELS - 1):
+            return at, Estimate(math.inf if mean[-1] > self.probability else math.nan, math.nan)
+        # Between two levels nothing is known, unless the score steps at the upper one.
+        width = float(self.levels[high] - self.levels[max(low - (not self.is_step[low]), 0)])
+        return at, Estimate(float(self.levels[at]), width / 4 if math.isfinite(width) else math.nan)
+
+    def progress(self, sums: WeightedSums, target: Target) -> Progress:
+        at, level = self.level(sums)
+        if target.samples is None and (level.stderr == 0 or not math.isfinite(level.value)):
+            return Progress(float(sums.samples) / _SURE_SAMPLES)  # more samples would not move it
+        return target.progress(sums, (at if sums.hits[at, 0] else max(at - 1, 0), 0))
 
 
 class _Tail(NamedTuple):
@@ -117,17 +145,21 @@ class _Tail(NamedTuple):
         slope = (self.scores[high] - self.scores[low]) / max(z_high - z_low, 1e-3)
         return float(self.scores[high] + slope * (z - z_high))
 
-    def levels_around(self, probability: float) -> np.ndarray:
+    def levels_around(self, probability: float) -> tuple[np.ndarray, np.ndarray]:
         """Take levels from the scores themselves, which finds the steps of a discrete score exactly."""
+        values, repeats = np.unique(self.scores[np.isfinite(self.scores)], return_counts=True)
         at = self.rank(probability)
         width = 2 + 8 / np.sqrt(max(self.effective[at], 1))
-        near = self.scores[max(self.rank(probability / width) - 1, 0) : self.rank(probability * width) + 2]
-        near = np.unique(near[np.isfinite(near)])
+        low, high = np.searchsorted(
+            values, self.scores[[self.rank(probability * width), self.rank(probability / width)]]
+        )
+        near = values[max(low - 2, 0) : high + 3]
         if self.effective[at] < 20 and len(near) > 1:  # too few samples there to place the levels
-            centre, reach = self.guess(probability), np.ptp(self.scores[np.isfinite(self.scores)]) / 4
-            near = np.union1d(near, np.linspace(centre - reach, centre + reach, _LEVELS - 2 - len(near)))
+            around = self.guess(probability) + np.ptp(values) * np.linspace(-0.25, 0.25, _LEVELS // 2)
+            near = np.union1d(near, around)
         picks = np.linspace(0, max(len(near) - 1, 0), _LEVELS - 2).round().astype(int)
-        return np.r_[-np.inf, near[picks] if len(near) else np.zeros(_LEVELS - 2), np.inf]
+        levels = np.r_[-np.inf, near[picks] if len(near) else np.zeros(_LEVELS - 2), np.inf]
+        return levels, np.isin(levels, values[repeats > 2])
 
 
 def _search(
@@ -172,8 +204,3 @@ class _Exceeding:
         unsolved = worst.limit == UNSOLVED
         above = (worst.score > levels) | (worst.score == np.inf)
         return weighted_sums(np.hstack([above, unsolved])[..., None], log_weight)
-
-
-def _crossing(sums: WeightedSums, probability: float) -> int:
-    """Return the first level that is exceeded with at most this probability, or the last."""
-    return int(np.argmax(np.r_[sums.mean[: _LEVELS - 1, 0] <= probability, True]))

@@ -179,7 +179,7 @@ class Judge:
             probability,
             excess,
             conditional,
-            unsolved,
+            unsolved._replace(value=min(unsolved.value, 1.0)),
             sums.diagnostics(HIT),
             samples=int(sums.samples),
             evaluations=int(sums.samples) + self.plan.evaluations,

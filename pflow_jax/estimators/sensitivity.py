@@ -35,7 +35,7 @@ Where = Callable[[Any], Any]
 """Picks arrays out of a score that is a pytree, as for `equinox.tree_at`: `lambda score: score.gain`."""
 
 _GRADIENT_BATCH = 128
-_BAND = 0.35  # the half width of the band that stands for δ, in conditional mean excesses
+_BAND = 0.5  # the half width of the band that stands for δ, in conditional mean excesses
 
 
 class Derivatives(NamedTuple):

@@ -69,6 +69,7 @@ class WeightedSums(NamedTuple):
 
     def merge(self, other: "WeightedSums") -> "WeightedSums":
         """Pool two sets of samples. Centred moments keep the digits of a small spread about a large mean."""
+        other = WeightedSums(*map(np.asarray, other))
         groups = self.groups + other.groups
         gap, part = other.mean - self.mean, other.groups / max(groups, 1)
         between = gap[..., :, None] * gap[..., None, :] * (self.groups * part)

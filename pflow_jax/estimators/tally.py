@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pflow_jax.estimators.events import UNSOLVED, Events, Worst
+from pflow_jax.estimators.events import UNSOLVED, Events, Unsolved, Worst
 from pflow_jax.estimators.sampling import BatchFunction, Sampler, Source
 from pflow_jax.estimators.sums import WeightedSums, weighted_sums
 from pflow_jax.execution.blocks import Block
@@ -17,6 +17,14 @@ HIT, MISS, EXCESS, SOLVED_HIT, NO_SOLUTION, FIRST_CONTROL = range(6)
 """The outputs of each event."""
 
 _KEPT_SCORES = 8192
+
+
+def outputs_of(worst: Worst, policy: Unsolved) -> np.ndarray:
+    """Return `[sample, event, output]`, up to the first control."""
+    unsolved, hit = worst.limit == UNSOLVED, worst.score > 0
+    miss = ~hit & ~(unsolved & (policy == "discard"))
+    solved_hit = hit & ~unsolved
+    return np.stack([hit, miss, np.where(solved_hit, worst.score, 0), solved_hit, unsolved], axis=-1)
 
 
 class GivenEvent(NamedTuple):
@@ -118,11 +126,8 @@ class Tally:
         return Tallied(sums, tuple(inputs), tuple(limits), first_scores, first_weights)
 
     def _outputs(self, worst: Worst, draws: Draw, setting: Setting) -> np.ndarray:
-        unsolved, hit = worst.limit == UNSOLVED, worst.score > 0
-        miss = ~hit & ~(unsolved & (self.events.unsolved == "discard"))
-        solved_hit = hit & ~unsolved
-        outputs = np.stack([hit, miss, np.where(solved_hit, worst.score, 0), solved_hit, unsolved], axis=-1)
+        outputs = outputs_of(worst, self.events.unsolved)
         if not setting.controls.size:
             return outputs
         ratios = np.exp(setting.controls.log_ratios(setting.source.proposal.truth, draws))
-        return np.concatenate([outputs, ratios.reshape(*hit.shape, -1)], axis=-1)
+        return np.concatenate([outputs, ratios.reshape(*worst.score.shape, -1)], axis=-1)

@@ -215,7 +215,7 @@ def _event_charts(event: Event) -> Iterator[Chart]:
         yield _bars(f"{name}: where it happens", "Share of the event", elements[:_BARS], "share")
         buses, branches = (_involved(elements, kind, event["probability"]) for kind in ("bus", "branch"))
         if buses or branches:
-            yield GridMap(f"{name}: on the grid", "Probability beyond the limit", buses, branches)
+            yield GridMap(f"{name}: on the grid", "Probability beyond the limit", buses, branches, log=True)
     loads = [row for row in event.get("sensitivities", []) if row["parameter"] == "load_p_mw"]
     if loads := sorted(
         (row for row in loads if math.isfinite(row["probability"].value)), key=lambda row: -_size(row)

@@ -145,3 +145,17 @@ def single_outages(branches=150, critical=12):
     return Problem(
         Events.of(score, inputs_of(30, np.ones(branches), rates)), -np.expm1(np.log1p(-each).sum())
     )
+
+
+def agrees(estimate, exact, within):
+    """Whether an estimate is right to four standard errors, and its relative error is at most `within`."""
+    return abs(estimate.value - exact) <= 4 * estimate.stderr and estimate.stderr <= within * abs(exact)
+
+
+EXACT = {
+    "a linear limit in 1,000 dimensions": lambda: half_spaces([4.75], 1000),
+    "two opposite tails": two_tails,
+    "a union of half-spaces": lambda: half_spaces(np.linspace(5, 5.4, 8), 20, hidden=True),
+    "a sum of Bernoulli units": lambda: failing_units(20, 500.5),
+}
+"""The problems on which the coverage of intervals is judged."""

@@ -51,14 +51,17 @@ class LimitScores(eqx.Module):
     def __call__(self, draw: Draw) -> Array:
         outcome = moved(self.model, self.moves).solve(draw)
         scores = [
-            sign * (measure(outcome) - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1)
+            jnp.where(
+                outcome.solved | (not measure.needs_solution),
+                sign * (measure(outcome) - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1),
+                jnp.nan,
+            )
             for (measure, sign), limit in zip(self.sides, self.limits, strict=True)
         ]
         if self.guided:
-            scores.append(
-                -jnp.where(outcome.solution.energized, outcome.solution.vm_pu, 2).min(keepdims=True)
-            )
-        return jnp.where(outcome.solved, jnp.concatenate(scores), jnp.nan)
+            lowest_pu = jnp.where(outcome.solution.energized, outcome.solution.vm_pu, 2).min(keepdims=True)
+            scores.append(jnp.where(outcome.solved, -lowest_pu, jnp.nan))
+        return jnp.concatenate(scores)
 
 
 class Parameters(NamedTuple):

@@ -12,6 +12,7 @@ from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.sensitivity import Sensitivities
 
 _LEADING = 5
+_LIMIT_NAMES = {"above": "upper limit", "below": "lower limit"}
 _FAMILIES = {"load_p_mw": "loads", "load_q_mvar": "reactive loads", "outage_rate": "outages"}
 
 
@@ -25,7 +26,7 @@ def sensitivity_rows(
     """Return a row for each limit, load, spread, set point and outage rate."""
     by = Parameters(*(np.stack(field, axis=-1) for field in zip(*found.parameters, strict=True)))
     rows = [
-        _row(side, "limit", watched.measure.unit, value, by.limits[first_limit + number])
+        _row(side, _LIMIT_NAMES[side], watched.measure.unit, value, by.limits[first_limit + number])
         for number, (side, value) in enumerate(watched.limits.items())
     ]
     rows += _load_rows(by, model)

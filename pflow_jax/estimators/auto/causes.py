@@ -111,6 +111,8 @@ class _Search:
         direction, far = np.zeros(draws.normal.shape), distance > 0
         if direction.size:
             direction[far] = unit(self.probe.slopes(take(draws, far), limit[far])[1])
+            # A flat score, such as load shed, says nothing here. All the normals together may still break it.
+            direction[(state == 0) & far & ~direction.any(1)] = direction.shape[1] ** -0.5
         # A guess may be far out, as for a guide. Wherever there is a gradient, let the search decide.
         distance = np.where(direction.any(1), np.minimum(distance, 30), np.where(far, np.inf, 0))
         return Rays(state, limit, direction, distance)
@@ -130,7 +132,7 @@ class _Search:
 def _rays_from_afar(probe: Probe, looked: Survey, rng: np.random.Generator) -> Rays:
     """Follow the gradients at distant points, which see the other sides of a score with corners."""
     worst = probe.events.worst(looked.wide_scores).limit
-    solved = np.flatnonzero(worst[:, 0] >= 0)[: max(2, _START_EVALUATIONS // probe.gradient_cost)]
+    solved = np.flatnonzero((worst >= 0).all(1))[: max(2, _START_EVALUATIONS // probe.gradient_cost)]
     limit = worst[solved, rng.integers(worst.shape[1], size=len(solved))]
     normal = looked.wide[solved]
     values, gradients = probe.slopes(copies(looked.centre, len(solved))._replace(normal=normal), limit)

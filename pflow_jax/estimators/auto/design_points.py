@@ -15,6 +15,7 @@ _STATIONS = np.array([0, 2, 4, 6, 9, 12, 16, 22.0])  # along a ray, in standard 
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _MOST_TURNS = 5
 _SETTLED = 0.9995  # the cosine between a ray and the gradient at its end
+_PAST_A_FLAT = 0.4  # where a score is flat until it fails, its gradient is taken so much further on
 _ALIKE = 0.98
 
 States = Callable[[np.ndarray], Draw]
@@ -71,8 +72,10 @@ def turn(probe: Probe, states: States, rays: Rays, safe: np.ndarray) -> Rays:
     gradient, stride = direction.copy(), np.ones(len(safe))
     moved = active = np.flatnonzero((distance > 0) & np.isfinite(distance))
     for _ in range(_MOST_TURNS):
-        ends = states(rays.state[moved])._replace(normal=safe[moved, None] * direction[moved])
-        gradient[moved] = unit(probe.slopes(ends, rays.limit[moved])[1])
+        for past in (0, _PAST_A_FLAT):
+            ends = states(rays.state[moved])._replace(normal=(safe[moved, None] + past) * direction[moved])
+            gradient[moved] = unit(probe.slopes(ends, rays.limit[moved])[1])
+            moved = moved[~gradient[moved].any(1)]
         cosine = (gradient[active] * direction[active]).sum(1)
         active = active[(cosine < _SETTLED) & (cosine > 0)]
         turned = unit(direction[active] + stride[active, None] * (gradient[active] - direction[active]))

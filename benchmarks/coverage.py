@@ -1,0 +1,53 @@
+"""How often the 95% intervals of `auto` hold the truth, over many seeds. It counts; it times nothing.
+
+python -m benchmarks.coverage [--seeds 200] [--cov 0.03] [exact | STUDY]...
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import pflow_jax as pf
+from pflow_jax.analysis.risk.scores import events_of
+from pflow_jax.estimators.events import Events
+from pflow_jax.estimators.risk import estimate_risk
+from pflow_jax.estimators.stopping import Target
+from tests.analysis.test_risk import REFERENCE
+from tests.estimators.problems import EXACT
+
+
+def measure(events: Events, truths: dict[str, tuple[float, float]], seeds: int, cov: float) -> None:
+    """`truths` has each event's probability, and the error to which that is known."""
+    runs = [estimate_risk(events, key=jax.random.key(seed), target=Target(cov)) for seed in range(seeds)]
+    for number, (name, (truth, truth_error)) in enumerate(truths.items()):
+        values, errors = np.array([run[number].probability for run in runs]).T
+        covered = np.mean(np.abs(values - truth) < 1.96 * np.hypot(errors, truth_error))
+        bias = f"{values.mean() / truth - 1:+.2%} ± {np.hypot(values.std() / seeds**0.5, truth_error) / truth:.2%}"
+        spread = values.std(ddof=1) / np.sqrt(np.mean(errors**2))
+        evaluations = np.mean([run[number].evaluations for run in runs])
+        print(
+            f"| {name} | {truth:.3g} | {covered:.1%} | {bias} | {spread:.2f} | {evaluations:,.0f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("problems", nargs="*", default=["exact"], help=f"exact, {', '.join(REFERENCE)}")
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--cov", type=float, default=0.03)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print("| Event | Probability | Covered | Mean error | Spread / stated error | Evaluations |")
+    print("|---|---|---|---|---|---|")
+    for problem in options.problems:
+        if problem == "exact":
+            for name, make in EXACT.items():
+                events, exact = make()
+                measure(events, {name: (exact, 0.0)}, options.seeds, options.cov)
+        else:
+            study = pf.load_study(Path(__file__).parents[1] / "studies" / f"{problem}.toml")
+            truths = {f"{problem}: {name}": row[:2] for name, row in REFERENCE[problem].items()}
+            measure(events_of(study), truths, options.seeds, options.cov)

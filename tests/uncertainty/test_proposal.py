@@ -1,0 +1,76 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from pflow_jax.errors import InputError
+from pflow_jax.uncertainty.points import GROUP_SIZES, standard_normal, unit_points
+from pflow_jax.uncertainty.proposal import Proposal
+from pflow_jax.uncertainty.tilts import count_probabilities
+from tests.estimators.problems import inputs_of
+
+KEY = jax.random.key(0)
+INPUTS = inputs_of(3, sizes=[1, 4, 2], rates=[0.01, 0.1, 0.0], choices=[[0.2, 0.8, 0.0], [0.0, 0.3, 0.7]])
+
+
+@pytest.fixture(scope="module")
+def mixture():
+    """The truth, and a component with a shift, a soft edge and other tables."""
+    tilted = Proposal.of(
+        INPUTS,
+        shift=[1.5, -2.0, 0.0],
+        choice_probabilities=[[0.6, 0.4, 0.0], [0.0, 0.6, 0.4]],
+        failure_rates=[0.1, 0.3, 0.0],
+    )
+    edge = {"edge_share": np.array([0.7]), "sharpness": np.array([0.95]), "depth": np.array([2.0])}
+    return Proposal.mix(
+        [(1, Proposal.of(INPUTS)), (3, Proposal(tilted.truth, tilted.tilts._replace(**edge)))]
+    )
+
+
+def test_weights_give_back_the_true_distribution(mixture):
+    draws, log_weight = jax.device_get(mixture.sample(KEY, 50_000))
+    along = draws.normal @ np.array([0.6, -0.8, 0.0])
+    checks = [
+        (np.ones(len(along)), 1),
+        (along > 3, stats.norm.sf(3)),
+        (draws.normal[:, 2] ** 2 * (along > 2), stats.norm.sf(2)),
+        (draws.choice[:, 0, 0] * draws.choice[:, 1, 2], 0.2 * 0.7),
+        (draws.count[:, 1] == 3, stats.binom.pmf(3, 4, 0.1)),
+    ]
+    for values, exact in checks:
+        terms = values * np.exp(log_weight)
+        assert abs(terms.mean() - exact) < 4 * stats.sem(terms) < 0.4 * exact
+    assert not draws.choice[:, [0, 1], [2, 0]].any() and not draws.count[:, 2].any()
+    assert mixture.true_share == 0.25
+    assert np.exp(log_weight).max() <= 4 + 1e-12
+
+
+@pytest.mark.parametrize("sampling", GROUP_SIZES)
+def test_a_point_depends_on_its_index_alone(sampling):
+    whole = np.asarray(unit_points(KEY, 0, 1024, 5, sampling))
+    np.testing.assert_array_equal(unit_points(KEY, 300, 24, 5, sampling), whole[300:324])
+    assert whole.min() > 0 and whole.max() < 1
+    assert stats.kstest(whole[:, 3], "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("sampling", ["latin-hypercube", "sobol"])
+def test_a_group_has_one_point_in_each_stratum(sampling):
+    strata = np.floor(256 * unit_points(KEY, 256, 256, 200, sampling))
+    assert (np.sort(strata, axis=0) == np.arange(256)[:, None]).all()
+
+
+def test_normals_keep_seven_digits_in_both_tails():
+    uniform = np.array([2.0**-53, 1e-9, 0.01, 0.3, 0.8, 1 - 1e-9, 1 - 2.0**-53])
+    np.testing.assert_allclose(jax.jit(standard_normal)(uniform), stats.norm.ppf(uniform), rtol=1e-6)
+
+
+def test_counts_are_binomial():
+    sizes, rates = np.array([1, 6, 3, 3]), np.array([0.2, 1e-9, 0.0, 1.0])
+    exact = stats.binom.pmf(np.arange(7), sizes[:, None], rates[:, None])
+    np.testing.assert_allclose(count_probabilities(sizes, rates), exact, rtol=1e-12)
+
+
+def test_tables_that_are_not_probabilities_are_refused():
+    with pytest.raises(InputError, match="choice_probabilities"):
+        Proposal.of(INPUTS, choice_probabilities=[[0.5, 0.6, 0.0], [0.0, 0.3, 0.7]])
