@@ -1,5 +1,7 @@
 """Read a file of unknown kind, for `pflow-jax check`."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +90,9 @@ def _series(path: Path) -> Inspection:
     """Nothing says whether the table is meant as a load profile, so that reading may fail without fault."""
     found: Inspection = {"source": str(path), "kind": "series", "warnings": []}
     refusals = {}
-    for name, read in (("series", read_series), ("profile", read_profile)):
+    as_profile = functools.partial(read_profile, warnings=found["warnings"])
+    readers: dict[str, Callable[[Path], object]] = {"series": read_series, "profile": as_profile}
+    for name, read in readers.items():
         try:
             found[name] = read(path)
         except InputError as error:

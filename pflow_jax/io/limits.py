@@ -3,8 +3,9 @@
 MAX_FILE_BYTES = 256 * 2**20
 """Also bounds what a compressed file (.mat, .xlsx) unpacks to. The 82,000-bus USA case has 22 MiB."""
 MAX_BUSES = 500_000
+MAX_ROWS = 2_000_000
 MAX_CELLS = 50_000_000
-"""In one matrix or table."""
+"""Rows and cells of one matrix or table."""
 MAX_NESTING = 32
 """Of brackets and blocks in a .m file, and of lists and objects in JSON."""
 MAX_FAULTS = 1000

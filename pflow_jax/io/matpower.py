@@ -41,6 +41,10 @@ _UNMODELLED = (
     "branch_r_asym branch_x_asym branch_g_asym branch_b_asym"
 )
 _LARGEST_WHOLE = 2**53
+_DC_LINES = (
+    "DC lines are fixed injections of PF, PF less the losses LOSS0 and LOSS1, QF and QT, and hold no "
+    "voltage. MATPOWER leaves them out unless toggle_dcline is on."
+)
 
 
 def read_m(text: str, source: str) -> Grid:
@@ -83,7 +87,7 @@ def read_struct(case: Mapping[str, Any], source: str, lines: Mapping[str, list[i
     for name in ("rating_mva", "rating_long_mva", "rating_short_mva"):
         branch[name] = np.where(branch[name] == np.inf, 0.0, branch[name])
     if columns["dcline"]["on"].any():
-        warnings.append("DC lines are fixed injections at their stored MW and Mvar, and hold no voltage.")
+        warnings.append(_DC_LINES)
     known = {*COLUMNS, *_NAMES.values(), *_NO_EFFECT.split(), *_UNMODELLED.split(), "branch_g"}
     if unused := sorted(str(name) for name in case.keys() - known):
         warnings.append(f"These fields of the case are not used: {', '.join(unused)}.")

@@ -1,6 +1,7 @@
 """Read columns of numbers over time: measured series, and hourly load profiles."""
 
 import dataclasses
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -178,6 +179,10 @@ def _check_hourly(sheet: Sheet) -> None:
         steps_h = np.diff(hours)
         allowed = (hours[1:] <= 1) & np.isin(steps_h, (-23, -167))
     faults = Faults(sheet.source)
+    for column in (column for column, part in timing.items() if part in ("day", "week", "month")):
+        if len(sheet.rows) > 2 and all(a != b for a, b in itertools.pairwise(sheet.column(column))):
+            cause = f"each row is another {timing[column]}; a profile has one row for each hour"
+            faults.add(f"{sheet.place(sheet.rows[1].line)}: {cause}")
     for row in np.flatnonzero((steps_h != 1) & ~allowed)[:5]:
         cause = (
             f"this row comes {steps_h[row]:.4g} h after the one before; a profile has one row for each hour"

@@ -1,4 +1,5 @@
 import os
+import re
 
 import numpy as np
 import pytest
@@ -6,8 +7,10 @@ from pypower.api import case9, ppoption, runpf
 from scipy.io import savemat
 
 import pflow_jax as pf
-from pflow_jax.io import case, limits, mat_file
+from pflow_jax.io import builder, case, limits, mat_file
 from pflow_jax.io.case import read_grid
+from pflow_jax.io.matlab import parser
+from pflow_jax.io.psse import records
 from pflow_jax.io.text import read_text
 from tests.io import referee
 from tests.io.samples import DATA, assert_same_tables, refusal, sample
@@ -85,5 +88,8 @@ def test_limits_on_size_and_buses(saved, monkeypatch):
     path = saved("", "huge.m")
     os.truncate(path, limits.MAX_FILE_BYTES + 1)
     assert "larger than the limit of 256 MiB" in refusal(read_grid, path)
-    monkeypatch.setattr(case, "MAX_BUSES", 4)
-    assert "5 buses; the limit is 4" in refusal(read_grid, DATA / "five_bus.m")
+    for module in (case, parser, records, builder):
+        monkeypatch.setattr(module, "MAX_BUSES", 4)
+    assert "9 buses; the limit is 4" in refusal(read_grid, case9())
+    for name in SAMPLES:
+        assert re.search(r"line \d+: .* more than the limit of 4", refusal(read_grid, DATA / name))

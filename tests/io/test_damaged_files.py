@@ -22,7 +22,7 @@ mpc.gen(end + 1, :) = [mpc.gen(2, 1:8), max(ones(1, 2), 0)]; mpc.branch(4, :) = 
 """
 DEVICES = (
     added("TRANSFORMER", THREE_WINDINGS.format(status=1)),
-    added("TWO-TERMINAL DC", "'L',1,10,50,500\n40,2,20,15,0,10,230,0.85,1.0\n315,2,20,15,0,10,230,0.85,1.0"),
+    added("TWO-TERMINAL DC", "'L',1,10,50,500\n40,2,20,15,0,10,230,0.85\n315,2,20,15,0,10,230,0.85"),
     added("VSC DC LINE", "'V',1,2\n315,1,1,200,1.01,100\n12,2,2,24,0.8,300"),
     added("IMPEDANCE CORRECTION", "1, 0.9,0.8, 1.0,1.2"),
 )

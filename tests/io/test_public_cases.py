@@ -48,9 +48,8 @@ def test_ieee300_gives_its_stored_voltages_with_reactive_limits(public_cases):
     """Its solution has half of each magnetising admittance at either end, where PSS/E has it all at one."""
     grid, point = pf.load_case(public_cases / "raw/IEEE300_v33.raw")
     error = abs(pf.solve(grid, point, pf.Newton(q_limits=True)).vm_pu - grid.bus.vm_pu)
-    print(error.max(), np.median(error))
-    assert error.max() < 0.005
-    assert np.median(error) < 1e-4
+    assert error.max() < 0.002
+    assert np.median(error) < 2e-5
 
 
 def test_three_windings_agree_with_powsybl(public_cases):

@@ -53,6 +53,7 @@ def test_factors_are_not_rescaled_but_mw_are_with_a_warning(saved, five_bus):
         ("hour,load\n1,0.5\n3,1", "line 3: this row comes 2 h after"),
         ("time,load\n2025-01-01 00:00,0.5\n2025-01-01 00:15,1", "line 3: this row comes 0.25 h after"),
         ("hour,north,south\n1,500,600\n2,510,620", "which of 'north', 'south' is the load?"),
+        ("week,load\n1,0.5\n2,1\n3,1", "line 3: each row is another week"),
         ("1,0.5\n2,1", "several columns need a header"),
     ],
 )

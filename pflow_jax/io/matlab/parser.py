@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from pflow_jax.io.limits import MAX_NESTING
+from pflow_jax.io.limits import MAX_BUSES, MAX_NESTING, MAX_ROWS
 from pflow_jax.io.matlab.scanner import Scanner
 from pflow_jax.io.matlab.syntax import (
     Assignment,
@@ -39,6 +39,7 @@ class _Parser:
     def __init__(self, scanner: Scanner) -> None:
         self._scan = scanner
         self._brackets: list[str] = []
+        self._most_rows = MAX_ROWS
 
     def script(self) -> Script:
         self._skip_separators()
@@ -84,6 +85,7 @@ class _Parser:
         targets = [element for element in elements if isinstance(element, Reference)]
         if not targets or len(targets) < len(elements) or not self._scan.accept("="):
             raise self._scan.fault(f"cannot apply the statement at {token.text!r}: {_ADVICE}", token.line)
+        self._most_rows = MAX_BUSES if [targets[0].name, *targets[0].steps][-1] == "bus" else MAX_ROWS
         return Assignment(targets, self._expression(), token.line)
 
     def _conditional(self, first_line: int) -> Conditional:
@@ -171,6 +173,8 @@ class _Parser:
             while not self._scan.accept(closing):
                 if self._scan.accept(";", "\n"):
                     continue
+                if len(matrix.rows) >= self._most_rows:
+                    raise self._scan.fault(f"the matrix has more than the limit of {self._most_rows:,} rows")
                 matrix.lines.append(self._scan.token.line)
                 numbers = None if self._scan.token.kind in ("string", ",") else self._scan.take_plain_row()
                 matrix.plain &= bool(numbers)

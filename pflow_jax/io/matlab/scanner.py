@@ -16,7 +16,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _STRINGS = {quote: re.compile(f"((?:[^{quote}\n]++|{quote}{quote})*+){quote}") for quote in "'\""}
-_PLAIN_ROW = re.compile(r"(?:[-+0-9.eE \t,]++|Inf|NaN)++(?=[;\n\]%])")
+_PLAIN_ROW = re.compile(r"((?:[-+0-9.eE \t,]++|Inf|NaN)++)(?=[;\n\]%])[;\n]*+")
 _EMPTY_CELL = re.compile(r",\s*,")
 _BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
 
@@ -68,13 +68,14 @@ class Scanner:
     def take_plain_row(self) -> list[float] | None:
         """Take a whole matrix row at once if it holds only numbers, as nearly all rows do."""
         match = _PLAIN_ROW.match(self._text, self.token.start)
-        if not match or ("," in match[0] and _EMPTY_CELL.search(match[0])):
+        if not match or ("," in match[1] and _EMPTY_CELL.search(match[1])):
             return None
         try:
-            numbers = list(map(float, match[0].replace(",", " ").split()))
+            numbers = list(map(float, match[1].replace(",", " ").split()))
         except ValueError:
             return None
-        self._position = match.end()
+        # What follows begins a row, so a quotation mark there opens text.
+        self._position, self.token = match.end(), Token("\n", "", self.token.line, self.token.start, False)
         self.take()
         return numbers
 

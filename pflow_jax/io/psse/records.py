@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pflow_jax.errors import InputError
 from pflow_jax.io.faults import RecordError, quoted
 from pflow_jax.io.fields import Fields
+from pflow_jax.io.limits import MAX_BUSES
 
 VERSIONS = range(32, 36)
 _TOKEN = re.compile(r"""'[^']*+'|"[^"]*+"|[^\s,'"/]++|[,'"]|/.*""")
@@ -143,6 +144,8 @@ def _sections(body: list[tuple[int, str]], version: int, last_line: int) -> dict
             return sections
         if owed or kind == "substation" or line.values[0] != "0" or _continues_table(kind, line):
             sections[kind].append(line)
+            if len(sections["bus"]) > MAX_BUSES:
+                raise RecordError(f"line {number}: the case has more than the limit of {MAX_BUSES:,} buses")
             owed = owed - 1 if owed else _further_lines(kind, line)
             continue
         _check_closing_comment(number, text, kind)

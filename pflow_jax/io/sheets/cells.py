@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.limits import MAX_CELLS, MAX_FILE_BYTES
+from pflow_jax.io.limits import MAX_CELLS, MAX_FILE_BYTES, MAX_ROWS
 from pflow_jax.io.sheets.numbers import DecimalMark, Percent, readings
 from pflow_jax.io.text import decode, read_bytes
 
@@ -78,8 +78,8 @@ def _csv_page(text: str, source: str) -> Page:
     if declared := _DECLARED_DELIMITER.match(text):
         text = text[declared.end() - 1 :]
     delimiter = declared[1] if declared and declared[1] in ",;\t|" else _find_delimiter(text)
-    if text.count(delimiter) + text.count("\n") > MAX_CELLS:
-        raise InputError(source, f"the table has more than the limit of {MAX_CELLS:,} cells")
+    if (n_rows := text.count("\n")) > MAX_ROWS or n_rows + text.count(delimiter) > MAX_CELLS:
+        raise InputError(source, f"the table is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
     # Semicolons and tabs go with either decimal mark.
     return Page("", list(_csv_rows(text, delimiter, source)), None if delimiter in ";\t" else ".")
 

@@ -22,7 +22,8 @@ _PARTS = {
     "hour": "hour hours hr h he hourending hourbeginning hourofday hourofyear hora",
     "period": "period interval",
     "minute": "minute",
-    "count": "week weekday dayofweek season daytype index idx row step timestep t n no id",
+    "week": "week semana",
+    "count": "weekday dayofweek season daytype index idx row step timestep t n no id",
 }
 _PART_OF = {header: part for part, headers in _PARTS.items() for header in headers.split()}
 _STAMP_WORDS = {"date", "time", "timestamp", "datetime", "utc", "snapshot", "data", "datum", "fecha", "zeit"}
