@@ -49,7 +49,7 @@ JUNK = [
     "...",
 ]
 # What concerns the file as a whole has no line.
-WHOLE_FILE = "is empty|the case has no|no slack bus|no generator is|no buses|no correlation for|matrix (is|has)|[bB]ase"
+WHOLE_FILE = "is empty|the case has no|no (slack bus|generator is|buses|correlation)|matrix (is|has)|[bB]ase"
 # Rows that a statement computed have none either, and go by their number.
 COMPUTED_ROW = r"^(bus|gen|branch) "
 

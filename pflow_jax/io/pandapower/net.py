@@ -1,9 +1,4 @@
-"""Build a grid from a pandapower net, under the net's own bus index.
-
-Generators are the external grids, then `gen`, then what holds a voltage for an `xward` or a `dcline`.
-Branches are lines, transformers, three-winding transformers, impedances, `xward`s, then switches that
-have an impedance. Each table keeps its row order.
-"""
+"""Build a grid from a pandapower net, under the net's own bus index."""
 
 import copy
 import dataclasses
@@ -15,16 +10,13 @@ from scipy.cluster.hierarchy import DisjointSet
 from pflow_jax.errors import InputError
 from pflow_jax.io.faults import quoted
 from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.pandapower.elements import branches, column, dclines, generators, names_of
 from pflow_jax.io.pandapower.json_file import using_pandapower
-from pflow_jax.io.rows import table_of
 from pflow_jax.io.start import with_estimated_voltages
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import (
-    BranchTable,
     BusTable,
     BusType,
-    DcLineTable,
-    Flags,
     Floats,
     GenTable,
     Ints,
@@ -56,10 +48,10 @@ def read_pandapower(original: Any, source: str) -> Grid:
         merged_into = _take_out_ties(net)
         _convert(net)
         ids = _bus_numbers(net)
-        gen, slack_deg = _generators(net, ids)
+        gen, slack_deg = generators(net, ids)
         bus = _buses(net, ids, merged_into, gen, slack_deg)
         grid = Grid(
-            source, float(net.sn_mva), bus, gen, _branches(net, ids, source), _dclines(net), _warnings(net)
+            source, float(net.sn_mva), bus, gen, branches(net, ids, source), dclines(net), _warnings(net)
         )
     validate(grid)
     return with_estimated_voltages(_without_unsupplied(grid))
@@ -82,13 +74,13 @@ def _check(net: Any, source: str) -> None:
         if not isinstance(net[name], int | float | np.number) or not 0 < float(net[name]) < np.inf:
             faults.append(f"{name} is {quoted(net[name])}; it must be a positive number")
     for table, columns in _BUS_COLUMNS.items():
-        for buses in (net[table][column] for column in columns.split()):
+        for buses in (net[table][name] for name in columns.split()):
             unknown = buses[~buses.isin(net.bus.index)]
             faults += [
                 f"{table} {index}: bus {bus} is not in the bus table" for index, bus in unknown.items()
             ]
     for table in ("trafo", "trafo3w"):
-        old = net[table].index[_column(net[table], "tap_dependent_impedance", 0) != 0]
+        old = net[table].index[column(net[table], "tap_dependent_impedance", 0) != 0]
         faults += [
             f"{table} {index}: tap_dependent_impedance is not read; use tap_dependency_table" for index in old
         ]
@@ -98,16 +90,10 @@ def _check(net: Any, source: str) -> None:
         raise InputError(source, faults)
 
 
-def _column(table: Any, name: str, default: Any) -> Floats:
-    """Return a column that may be missing or have gaps."""
-    values = table[name].to_numpy(float, na_value=np.nan) if name in table else np.full(len(table), np.nan)
-    return np.where(np.isnan(values), default, values)
-
-
 def _take_out_ties(net: Any) -> Ints:
     """Return the bus that each one is tied to. pandapower would fuse them, and lose whose load is whose."""
     switch, live = net.switch, net.bus.index[net.bus.in_service]
-    ties = switch.closed & (switch.et == "b") & (_column(switch, "z_ohm", 0) <= 0)
+    ties = switch.closed & (switch.et == "b") & (column(switch, "z_ohm", 0) <= 0)
     nodes = DisjointSet(net.bus.index)
     for ends in switch[ties & switch.bus.isin(live) & switch.element.isin(live)][
         ["bus", "element"]
@@ -169,14 +155,14 @@ def _buses(net: Any, ids: Ints, merged_into: Ints, gen: GenTable, slack_deg: dic
     return BusTable.of(
         id=numbers,
         type=np.select(roles, [BusType.ISOLATED, BusType.SLACK, BusType.PV], BusType.PQ),
-        name=padded(_names(net.bus, ""), ""),
+        name=padded(names_of(net.bus, ""), ""),
         load_p_mw=load["p"],
         load_q_mvar=load["q"],
         shunt_g_mw=matrix[idx_bus.GS],
         shunt_b_mvar=matrix[idx_bus.BS],
         va_deg=[slack_deg.get(number, 0.0) for number in numbers.tolist()],
-        vm_min_pu=padded(_column(net.bus, "min_vm_pu", 0.9), 0.0),
-        vm_max_pu=padded(_column(net.bus, "max_vm_pu", 1.1), 2.0),
+        vm_min_pu=padded(column(net.bus, "min_vm_pu", 0.9), 0.0),
+        vm_max_pu=padded(column(net.bus, "max_vm_pu", 1.1), 2.0),
         base_kv=matrix[idx_bus.BASE_KV],
         zone=padded([int(float(z)) if str(z).removesuffix(".0").isdecimal() else 1 for z in net.bus.zone], 1),
         merged_into=padded(merged_into, -1),
@@ -189,114 +175,10 @@ def _dependent_load(net: Any, quantity: str, part: str) -> Floats:
     """Return each bus's load of constant current (`i`) or impedance (`z`)."""
     load = net.load
     power = load["p_mw" if quantity == "p" else "q_mvar"] * load.scaling * load.in_service
-    percent = _column(load, f"const_{part}_{quantity}_percent", _column(load, f"const_{part}_percent", 0))
+    percent = column(load, f"const_{part}_{quantity}_percent", column(load, f"const_{part}_percent", 0))
     return np.bincount(  # type: ignore[return-value]
         net.bus.index.get_indexer(load.bus), (power * percent / 100).to_numpy(float), len(net.bus)
     )
-
-
-def _names(table: Any, kind: str) -> list[str]:
-    """Elements other than buses go by their table and index too, which is how pandapower finds them."""
-    names = ["" if name is None or name != name else " ".join(str(name)[:100].split()) for name in table.name]
-    return [
-        f"{kind} {index} {name}".strip() if kind else name
-        for index, name in zip(table.index, names, strict=True)
-    ]
-
-
-def _generators(net: Any, ids: Ints) -> tuple[GenTable, dict[int, float]]:
-    """Return the generators, and the angle of each slack bus."""
-
-    def rows(kind: str, bus: Any, vm_pu: Any, end: str = "", **columns: Any) -> GenTable:
-        table = net[kind]
-        return GenTable.of(
-            bus=bus,
-            vm_pu=vm_pu,
-            name=_names(table, kind),
-            on=table.in_service,
-            q_min_mvar=_column(table, f"min_q{end}_mvar", -np.inf),
-            q_max_mvar=_column(table, f"max_q{end}_mvar", np.inf),
-            **columns,
-        )
-
-    def active(table: Any) -> dict[str, Any]:
-        limits = {"p_min_mw": _column(table, "min_p_mw", 0), "p_max_mw": _column(table, "max_p_mw", np.inf)}
-        return limits | {"participation": _column(table, "slack_weight", 0)}
-
-    sources, gen, links, lookups = net.ext_grid, net.gen, net.dcline, net._pd2ppc_lookups
-    behind_wards = ids[lookups["bus"][lookups["aux"]["xward"]]] if len(net.xward) else []
-    tables = [
-        rows("ext_grid", sources.bus, sources.vm_pu, **active(sources)),
-        rows("gen", gen.bus, gen.vm_pu, p_mw=gen.p_mw * gen.scaling, **active(gen)),
-        rows("xward", behind_wards, net.xward.vm_pu, p_max_mw=0),
-        rows("dcline", links.from_bus, links.vm_from_pu, "_from", p_max_mw=0),
-        rows("dcline", links.to_bus, links.vm_to_pu, "_to", p_max_mw=0),
-    ]
-    columns = {
-        name: np.concatenate([getattr(table, name) for table in tables]) for name in tables[0].columns()
-    }
-    slack_deg = dict.fromkeys(gen.bus[gen.slack & gen.in_service].tolist(), 0.0)
-    slack_deg |= sources[sources.in_service].set_index("bus").va_degree.to_dict()
-    return GenTable.of(**columns), slack_deg
-
-
-def _branches(net: Any, ids: Ints, source: str) -> BranchTable:
-    from pandapower.pypower import idx_brch as at
-
-    matrix = net._ppc["branch"].real.T
-    names, rating_mva = np.full(matrix.shape[1], "", object), np.zeros(matrix.shape[1])
-    is_transformer = np.zeros(matrix.shape[1], bool)
-    for kind, (first, end) in net._pd2ppc_lookups["branch"].items():
-        table = net.switch[net._impedance_bb_switches] if kind == "switch" else net[kind]
-        names[first:end] = _names(table, kind) * (3 if kind == "trafo3w" else 1)
-        rating_mva[first:end], is_transformer[first:end] = _rating_mva(net, kind), kind.startswith("trafo")
-    on: Flags = matrix[at.BR_STATUS] > 0
-    if (lopsided := on & ((matrix[at.BR_R_ASYM] != 0) | (matrix[at.BR_X_ASYM] != 0))).any():
-        raise InputError(
-            source, [f"{name} differs by direction, which is not modelled" for name in names[lopsided]]
-        )
-    return BranchTable.of(
-        from_bus=ids[matrix[at.F_BUS].astype(int)],
-        to_bus=ids[matrix[at.T_BUS].astype(int)],
-        name=names.tolist(),
-        on=on,
-        r_pu=matrix[at.BR_R],
-        x_pu=matrix[at.BR_X],
-        g_pu=matrix[at.BR_G],
-        b_pu=matrix[at.BR_B],
-        g_to_pu=matrix[at.BR_G_ASYM] / 2,
-        b_to_pu=matrix[at.BR_B_ASYM] / 2,
-        tap=np.where(matrix[at.TAP] == 0, 1, matrix[at.TAP]),
-        shift_deg=matrix[at.SHIFT],
-        is_transformer=is_transformer,
-        rating_mva=np.nan_to_num(rating_mva, posinf=0),
-    )
-
-
-def _rating_mva(net: Any, kind: str) -> Any:
-    table = net[kind]
-    if kind == "line":
-        return (
-            np.sqrt(3)
-            * net.bus.vn_kv.loc[table.from_bus].to_numpy()
-            * table.max_i_ka
-            * table.df
-            * table.parallel
-        )
-    if kind == "trafo":
-        return table.sn_mva * table.df * table.parallel
-    return np.concatenate([table.sn_hv_mva, table.sn_mv_mva, table.sn_lv_mva]) if kind == "trafo3w" else 0
-
-
-def _dclines(net: Any) -> DcLineTable:
-    rows = []
-    for link in net.dcline.itertuples():
-        ends = (link.from_bus, link.to_bus) if link.p_mw > 0 else (link.to_bus, link.from_bus)
-        losses = {"loss_mw": link.loss_mw, "loss_share": link.loss_percent / 100}
-        rows.append(
-            {"from_bus": ends[0], "to_bus": ends[1], "on": link.in_service, "p_mw": abs(link.p_mw), **losses}
-        )
-    return table_of(DcLineTable, rows)
 
 
 def _warnings(net: Any) -> tuple[str, ...]:
@@ -305,7 +187,7 @@ def _warnings(net: Any) -> tuple[str, ...]:
     ]
     if unused := [str(name) for name in net.user_pf_options if name not in _MODEL_OPTIONS]:
         found.append(f"These user_pf_options are not applied: {', '.join(unused)}.")
-    if _column(net.gen, "reactive_capability_curve", 0).any():
+    if column(net.gen, "reactive_capability_curve", 0).any():
         found.append("Reactive capability curves are not read: the limits are min_q_mvar and max_q_mvar.")
     return tuple(found)
 
