@@ -24,7 +24,8 @@ def measure(events: Events, truths: dict[str, tuple[float, float]], seeds: int, 
     for number, (name, (truth, truth_error)) in enumerate(truths.items()):
         values, errors = np.array([run[number].probability for run in runs]).T
         covered = np.mean(np.abs(values - truth) < 1.96 * np.hypot(errors, truth_error))
-        bias = f"{values.mean() / truth - 1:+.2%} ± {np.hypot(values.std() / seeds**0.5, truth_error) / truth:.2%}"
+        bias_error = np.hypot(values.std() / seeds**0.5, truth_error)
+        bias = f"{values.mean() / truth - 1:+.2%} ± {bias_error / truth:.2%}"
         spread = values.std(ddof=1) / np.sqrt(np.mean(errors**2))
         evaluations = np.mean([run[number].evaluations for run in runs])
         print(

@@ -39,13 +39,13 @@ def print_rows(name: str, costs: dict[str, list[float]]) -> None:
 
 
 def large() -> None:
-    """Every load uncertain by 5%, and the event that any bus is below 0.979 pu."""
+    """Every load uncertain by 5%, and the event that any bus is below 0.968 pu."""
     result = pf.run(
         {
             "kind": "risk",
             "case": str(case_path("case1354pegase")),
             "load": [{"buses": "all", "distribution": "normal", "std_pct": 5}],
-            "event": [{"quantity": "vm_pu", "buses": "all", "below": 0.979}],
+            "event": [{"quantity": "vm_pu", "buses": "all", "below": 0.968}],
             "method": {"target_cov": 0.05},
         }
     )

@@ -7,12 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.auto.method import Auto
 from pflow_jax.estimators.events import Events, is_random
 from pflow_jax.estimators.plans import Method, Plan, make_plans
-from pflow_jax.estimators.sampling import Source
+from pflow_jax.estimators.sampling import Sampler, Source
 from pflow_jax.estimators.stopping import Target, upper_bound
 from pflow_jax.estimators.sums import Diagnostics, WeightedSums, merge_trees
 from pflow_jax.estimators.tally import (
@@ -28,7 +27,7 @@ from pflow_jax.estimators.tally import (
 )
 from pflow_jax.execution.blocks import Accumulated, Progress, Stop
 from pflow_jax.execution.runner import Runner
-from pflow_jax.uncertainty.points import GROUP_SIZES, Sampling
+from pflow_jax.uncertainty.points import Sampling
 
 _LEAST_WEIGHTED_SAMPLES = 4096  # so that the small components, which guard against a missed cause, are drawn
 _UNREACHED_SAMPLES = 16_384
@@ -70,8 +69,7 @@ def estimate_risk(
     Adaptation only chooses the proposal. The estimates come from fresh samples, so they are unbiased
     however well it went.
     """
-    if sampling not in GROUP_SIZES:
-        raise InputError("sampling", f"expected one of {', '.join(GROUP_SIZES)}, not {sampling!r}")
+    Sampler(events, events.block_size, sampling)  # refuses a bad one before adaptation, not after it
     runner, target, (adapting, drawing) = runner or Runner(), target or Target(), jax.random.split(key)
     plans = make_plans(
         events, method or Auto(), key=adapting, runner=runner, control_variates=control_variates

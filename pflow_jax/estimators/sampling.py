@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from pflow_jax.errors import InputError
 from pflow_jax.estimators.sums import WeightedSums, weighted_sums
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.runner import Runner
@@ -69,6 +70,12 @@ class Sampler:
     function: BatchFunction
     block_size: int = BLOCK_SIZE
     sampling: Sampling = "random"
+
+    def __post_init__(self) -> None:
+        if self.sampling not in GROUP_SIZES:
+            raise InputError("sampling", f"expected one of {', '.join(GROUP_SIZES)}, not {self.sampling!r}")
+        if self.block_size < 1 or self.block_size % self.group:
+            raise InputError("block_size", f"{self.sampling} sampling needs a multiple of {self.group}")
 
     @property
     def group(self) -> int:

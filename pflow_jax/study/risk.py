@@ -58,8 +58,8 @@ class RiskMethod(Method):
     control_variates: bool = False
     gradients: Literal["auto", "autodiff", "differences"] = "auto"
     round_samples: Count = 5000
-    elite_fraction: float = Field(0.01, gt=0, lt=1)
-    smoothing: float = Field(0.999, gt=0, le=1)
+    elite_fraction: float = Field(default=0.01, gt=0, lt=1)
+    smoothing: float = Field(default=0.999, gt=0, le=1)
 
     @model_validator(mode="after")
     def _no_key_is_ignored(self) -> Self:
@@ -90,6 +90,9 @@ class Spec(StudySpec):
             raise ValueError("event: a risk study needs at least one [[event]]")
         if not self.event and (self.method.sampling != "random" or self.method.control_variates):
             raise ValueError("method: sampling and control_variates apply to events, and there is none")
+        uses_gradients = self.method.name == "auto" or self.method.control_variates or self.design
+        if self.method.gradients != "auto" and not uses_gradients:
+            raise ValueError(f'method.gradients: name = "{self.method.name}" takes no gradients')
         for section in ("event", "limit"):
             names = [entry.name for entry in getattr(self, section)]
             for number, name in enumerate(names):

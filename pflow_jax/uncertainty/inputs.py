@@ -1,18 +1,22 @@
 """Independent random inputs in a standard form. A model turns them into loads and outages."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from pflow_jax.errors import InputError
 
 
 class Draw(NamedTuple):
     """One sample. Every field is a float, so that a score can be differentiated with respect to all of it."""
 
-    normal: Float[Array, " normal"]
-    choice: Float[Array, "choice option"]
+    normal: Float[Any, " normal"]
+    choice: Float[Any, "choice option"]
     """One row per discrete input, with a 1 at the option taken."""
-    count: Float[Array, " binomial"]
+    count: Float[Any, " binomial"]
     """How many of each group's items have failed."""
 
 
@@ -24,3 +28,30 @@ class Inputs(eqx.Module):
     """Rows sum to 1, and are padded with zeros."""
     group_sizes: Float[Array, " binomial"]
     failure_rates: Float[Array, " binomial"]
+
+    @classmethod
+    def of(
+        cls,
+        normals: int = 0,
+        *,
+        choices: Sequence[Sequence[float]] = (),
+        failure_rates: ArrayLike | Sequence[float] = (),
+        group_sizes: ArrayLike | Sequence[int] = 1,
+    ) -> Self:
+        """`choices` has the probabilities of each one's options. A group has one item unless given more."""
+        table: Any = np.zeros((len(choices), max(map(len, choices), default=1)))
+        for row, options in zip(table, choices, strict=True):
+            row[: len(options)] = options
+        rates: Any = np.array(failure_rates, float).ravel()
+        sizes: Any = np.array(group_sizes, float).ravel()
+        checks = {
+            "normals cannot be negative": normals >= 0,
+            "each choice needs probabilities that sum to 1": np.all(table >= 0)
+            and np.allclose(table.sum(1), 1),
+            "failure_rates must lie from 0 to 1": np.all((rates >= 0) & (rates <= 1)),
+            "group_sizes must be whole numbers from 1": np.all((sizes >= 1) & (sizes == sizes.round())),
+            "group_sizes must be one number, or one for each rate": len(sizes) in (1, len(rates)),
+        }
+        if faults := [fault for fault, holds in checks.items() if not holds]:
+            raise InputError("inputs", faults)
+        return cls(normals, table / table.sum(1, keepdims=True), sizes * np.ones(len(rates)), rates)

@@ -69,7 +69,7 @@ class Proposal(eqx.Module):
     @jax.jit
     def at(self, points: Float[ArrayLike, "size dimension"]) -> tuple[Draw, Float[Array, " size"]]:
         """Turn points of the unit cube into draws and their log weights, by inverting distributions."""
-        draws = jax.vmap(self._draw)(points)
+        draws = jax.vmap(self._draw)(jnp.asarray(points))
         return draws, self.log_weight(draws)
 
     def log_weight(self, draw: Draw) -> Array:

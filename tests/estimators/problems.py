@@ -36,9 +36,8 @@ class Highest(eqx.Module):
         return self.score(draw).max()
 
 
-def inputs_of(normals=0, sizes=(), rates=(), choices=None):
-    choices = np.zeros((0, 1)) if choices is None else np.array(choices, float)
-    return Inputs(normals, choices, np.array(sizes, float), np.array(rates, float))
+def inputs_of(normals=0, sizes=1, rates=(), choices=()):
+    return Inputs.of(normals, choices=choices, failure_rates=rates, group_sizes=sizes)
 
 
 def orthonormal(rows, normals):

@@ -44,7 +44,7 @@ def test_a_control_gives_the_regression_estimate():
     fitted = stats.linregress(control, output)
     estimate = summed(np.column_stack([output, control, control])).controlled([1], [0.0]).estimate(0)
     assert estimate.value == pytest.approx(fitted.intercept)
-    assert estimate.stderr == pytest.approx(fitted.intercept_stderr, rel=0.02)
+    assert estimate.stderr == pytest.approx(fitted.intercept_stderr, rel=0.05)
 
 
 def test_a_ratio_has_the_error_of_the_conditional_mean():

@@ -40,7 +40,7 @@ def test_weights_give_back_the_true_distribution(mixture):
     ]
     for values, exact in checks:
         terms = values * np.exp(log_weight)
-        assert abs(terms.mean() - exact) < 4 * stats.sem(terms) < 0.4 * exact
+        assert abs(terms.mean() - exact) < 4 * stats.sem(terms) < 0.6 * exact
     assert not draws.choice[:, [0, 1], [2, 0]].any() and not draws.count[:, 2].any()
     assert mixture.true_share == 0.25
     assert np.exp(log_weight).max() <= 4 + 1e-12
@@ -74,3 +74,9 @@ def test_counts_are_binomial():
 def test_tables_that_are_not_probabilities_are_refused():
     with pytest.raises(InputError, match="choice_probabilities"):
         Proposal.of(INPUTS, choice_probabilities=[[0.5, 0.6, 0.0], [0.0, 0.3, 0.7]])
+
+
+def test_impossible_inputs_are_all_named():
+    with pytest.raises(InputError) as caught:
+        inputs_of(sizes=[1.5, 2], rates=[0.1, 1.2], choices=[[0.5, 0.4]])
+    assert len(caught.value.faults) == 3

@@ -64,5 +64,5 @@ def set_points_of(model: Scenarios, ac: bool) -> dict[str, SetPoints]:
     scheduled = (high_mw > low_mw) & (model.rules.dispatch == "case")
     return {
         "gen_vm_pu": SetPoints(regulated, vm_pu, grid.bus.vm_min_pu, grid.bus.vm_max_pu),
-        "gen_p_mw": SetPoints(scheduled, scheduled_mw, low_mw, high_mw),
+        "gen_p_mw": SetPoints(scheduled, *np.array([scheduled_mw, low_mw, high_mw], float)),
     }

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
@@ -75,7 +76,7 @@ def evaluations_of(sampled: list[Sampled]) -> int:
     return sum(event.risk.evaluations for event in sampled if event.place == 0)
 
 
-class _Correlated(NamedTuple):
+class _Correlated(eqx.Module):
     copula: Copula
 
     def __call__(self, draw: Draw) -> jax.Array:

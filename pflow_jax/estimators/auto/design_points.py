@@ -112,5 +112,5 @@ def _scores_along(probe: Probe, states: States, rays: Rays, distances: np.ndarra
     """Return each ray's score at its distances. Unsolved is +∞ if that is the event, otherwise NaN."""
     ray = np.arange(len(distances)).repeat(distances.shape[1])
     draws = states(rays.state[ray])._replace(normal=distances.reshape(-1, 1) * rays.direction[ray])
-    scores = probe.scores(draws)[np.arange(len(ray)), rays.limit[ray]].reshape(distances.shape)
+    scores = probe.scores_of(draws, rays.limit[ray]).reshape(distances.shape)
     return np.where(np.isnan(scores), np.inf, scores) if probe.events.unsolved == "event" else scores

@@ -39,7 +39,9 @@ def pair_causes(probe: Probe, looked: Survey, known: np.ndarray) -> tuple[Tilts,
     size = probe.events.block_size
     blocks = [slice(start, start + size) for start in range(0, len(odds), size)]
     if blocks:
-        pairs = concatenate([_judged(probe, looked, groups[at], changes[at], odds[at]) for at in blocks])
+        singly = looked.distances(looked.scores, probe.events.unsolved == "event")
+        alone = np.stack([singly[:, span].min(1) for span in probe.events.spans], axis=1)[changes].min(1)
+        pairs = concatenate([_judged(probe, looked, groups[at], alone[at], odds[at]) for at in blocks])
         for event, probability in enumerate(known):
             own = Pairs(pairs.groups, *(field[:, event] for field in pairs[1:]))
             parts.append(_components(probe, looked, take(own, own.mass > 0), probability))
@@ -63,13 +65,12 @@ def _listed(probe: Probe, looked: Survey, negligible: float) -> tuple[np.ndarray
     return groups[kept], changes[kept], odds[kept]
 
 
-def _judged(probe: Probe, looked: Survey, groups: np.ndarray, changes: np.ndarray, odds: np.ndarray) -> Pairs:
+def _judged(probe: Probe, looked: Survey, groups: np.ndarray, alone: np.ndarray, odds: np.ndarray) -> Pairs:
+    """Solve the pairs. `alone` is the distance that the worse of each pair's failures leaves by itself."""
     spans, fails = probe.events.spans, probe.events.unsolved == "event"
     together = looked.distances(probe.scores(_states(looked, groups)), fails)
     limit = np.stack([span.start + together[:, span].argmin(1) for span in spans], axis=1)
     distance = np.take_along_axis(together, limit, 1)
-    singly = looked.distances(looked.scores, fails)
-    alone = np.stack([singly[:, span].min(1) for span in spans], axis=1)[changes].min(1)
     is_new = log_tail(distance) > log_tail(alone) + 1
     return Pairs(groups, limit, distance, is_new * odds[:, None] * np.exp(log_tail(distance)))
 
@@ -84,7 +85,8 @@ def _components(probe: Probe, looked: Survey, pairs: Pairs, known: float) -> Til
     """Cover the pairs greedily. A component fails one group, and on average one of its partners."""
     inputs, enough = probe.events.inputs, _LEFT_OVER * (known + pairs.mass.sum())
     n_groups = len(looked.centre.count)
-    left, covers, leaders = pairs.mass.copy(), [], []
+    covers: list[np.ndarray] = []
+    left, leaders = pairs.mass, []
     while left.sum() > enough:
         leader = int(left.argmax())
         through = np.bincount(pairs.groups.ravel(), left.repeat(2), n_groups)[pairs.groups[leader]]

@@ -1,6 +1,6 @@
 """The samples of all rounds that are still of use, weighted as if they had come from one mixture."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,8 @@ class Pool(NamedTuple):
     history: Tilts
     """The components of all rounds. A share here is a number of samples."""
 
-    def rows(self, index: np.ndarray) -> "Pool":
-        return Pool(*take((self.draws, self.worst, self.log_weight), index), self.history)
+    def rows(self, index: Any) -> "Pool":
+        return Pool(take(self.draws, index), take(self.worst, index), self.log_weight[index], self.history)
 
 
 def pooled(pool: Pool | None, scored: Scored, tilts: Tilts, truth: Tilts, levels: np.ndarray) -> Pool:

@@ -31,6 +31,14 @@ class Probe:
         self.evaluations += len(draws.normal)
         return in_batches(self.events, draws, self.events.block_size)
 
+    def scores_of(self, draws: Draw, limits: np.ndarray) -> np.ndarray:
+        """Return the score of one limit at each draw, without holding those of all the others."""
+        size = self.events.block_size
+        self.evaluations += len(limits)
+        return in_batches(
+            lambda batch: self.events(batch[0])[np.arange(size), batch[1]], (draws, limits), size
+        )
+
     def slopes(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the score of one limit at each draw, and its gradient by the normals: 0 where unsolved."""
         if not len(limits):
@@ -45,7 +53,7 @@ class Probe:
         rows = np.arange(len(limits)).repeat(2 * len(rough))
         stepped, row = take(draws, rows), np.arange(len(rows))
         stepped.normal[row, np.resize(np.repeat(rough, 2), len(row))] += np.resize([0.5, -0.5], len(row))
-        above, below = self.scores(stepped)[row, limits[rows]].reshape(-1, 2).T
+        above, below = self.scores_of(stepped, limits[rows]).reshape(-1, 2).T
         return (above - below).reshape(len(limits), -1)
 
     def _derived(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,9 +72,13 @@ class Probe:
         flat = np.hstack([field.reshape(len(limits), -1) for field in draws])
         _, first, point = np.unique(flat, axis=0, return_index=True, return_inverse=True)
         steps = np.where(draws.normal[first] > 0, -_STEP, _STEP)  # inward, where a solution is likelier
-        stepped = take(draws, first.repeat(n + 1))
-        stepped.normal.reshape(len(first), n + 1, n)[:, 1 + np.arange(n), np.arange(n)] += steps
-        scores = self.scores(stepped).reshape(len(first), n + 1, -1)[point, :, limits]
+        scores, at_once = np.zeros((len(limits), n + 1)), max(self.events.block_size // (n + 1), 1)
+        for start in range(0, len(first), at_once):
+            stepped = take(draws, first[start : start + at_once].repeat(n + 1))
+            stepped.normal.reshape(-1, n + 1, n)[:, 1 + np.arange(n), np.arange(n)] += steps[start:][:at_once]
+            found = self.scores(stepped).reshape(-1, n + 1, len(self.events.columns))
+            rows = np.flatnonzero((point >= start) & (point < start + at_once))
+            scores[rows] = found[point[rows] - start, :, limits[rows]]
         with np.errstate(invalid="ignore"):
             return scores[:, 0], (scores[:, 1:] - scores[:, :1]) / steps[point]
 

@@ -12,6 +12,7 @@ from pflow_jax.uncertainty.tilts import Tilts
 _NOISY_DRAWS = 128
 _WIDE = 3.0  # shows what only bends upward far from the centre, as a flow that must first reverse
 _MOST_CHANGES = 4096
+_MOST_SCORES = 2e7
 
 
 class Changes(NamedTuple):
@@ -75,7 +76,9 @@ class Survey(NamedTuple):
 
 def survey(probe: Probe, truth: Tilts, rng: np.random.Generator) -> Survey:
     centre = central_draw(probe.events.inputs)
-    changes = _single_changes(centre, truth)
+    changes = _single_changes(
+        centre, truth, min(_MOST_CHANGES, int(_MOST_SCORES / len(probe.events.columns)))
+    )
     size = probe.events.block_size
     chunks = np.split(np.arange(len(changes.row)), range(size, len(changes.row), size))
     scores = np.concatenate([probe.scores(changes.draws(centre, chunk)) for chunk in chunks])
@@ -93,7 +96,7 @@ def _spread(scores: np.ndarray) -> np.ndarray:
     return np.ma.masked_invalid(scores).std(0).filled(0)
 
 
-def _single_changes(centre: Draw, truth: Tilts) -> Changes:
+def _single_changes(centre: Draw, truth: Tilts, most: int) -> Changes:
     """List every other option of each choice, and one more failure in each group; the likeliest first."""
     choice, count = truth.choice[0], truth.count[0]
     row, option = np.nonzero((choice > 0) & (centre.choice == 0))
@@ -104,6 +107,6 @@ def _single_changes(centre: Draw, truth: Tilts) -> Changes:
         choice[row, option] / (choice * centre.choice).sum(1)[row],
         count[group, more[group]] / count[group, more[group] - 1],
     ]
-    kept = np.r_[0, 1 + np.argsort(-odds[1:], kind="stable")[:_MOST_CHANGES]]
+    kept = np.r_[0, 1 + np.argsort(-odds[1:], kind="stable")[:most]]
     rows, values = np.r_[-1, row, len(choice) + group], np.r_[0, option, more[group]]
     return Changes(rows[kept], values[kept], np.log(odds[kept]))
