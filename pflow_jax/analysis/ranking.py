@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pflow_jax.analysis.adequacy.chronology import HourlyLoad
+from pflow_jax.analysis.adequacy.chronology import period_hours
 from pflow_jax.analysis.reliability.assessment import prepare
 from pflow_jax.analysis.reliability.enumeration import enumerated_findings
 from pflow_jax.analysis.reliability.findings import sampled_findings
@@ -97,7 +97,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     )
 
     sampled = sample(study, dataclasses.replace(task, probe=repair, n_scores=len(places)), runner)
-    whole = sampled_findings(sampled, scoring, HourlyLoad.of(study).period_h, system.rates is not None)
+    whole = sampled_findings(sampled, scoring, period_hours(study), system.rates is not None)
     relevance = [sampled.done.sums.scores.part(place).ratio(0, 1) for place in places.values()]
     values = np.nan_to_num([estimate.value for estimate in relevance])
     ranked = values >= study.spec.method.min_relevance

@@ -84,8 +84,8 @@ class StateSpace:
 
     def states(self, block: Block, size: int) -> tuple[Draw, Floats]:
         """Return a block's draws and probabilities, filled up to `size` with copies of probability 0."""
-        index = block.start + np.minimum(np.arange(size), block.size - 1)
-        row, condition = np.divmod(index, len(self.condition_probability))
+        index: Ints = block.start + np.minimum(np.arange(size), block.size - 1)
+        row, condition = index // len(self.condition_probability), index % len(self.condition_probability)
         listed, n_groups = self.contingencies, len(self.inputs.group_sizes)
         values = np.tile(np.append(listed.usual, 0), (size, 1))
         np.put_along_axis(values, listed.variable[row], listed.value[row], axis=1)

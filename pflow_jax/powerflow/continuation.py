@@ -19,7 +19,7 @@ from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import _state, _where, weights_of
 from pflow_jax.powerflow.options import Newton, Status
-from pflow_jax.powerflow.state import State, roles_and_voltages, state_like, unsolved_states, widen
+from pflow_jax.powerflow.state import SiteRole, State, roles_and_voltages, state_like, unsolved_states, widen
 from pflow_jax.sparse.batching import blank, count_scenarios, over_tiles
 from pflow_jax.sparse.tape import reduce_rows
 
@@ -33,6 +33,7 @@ _CLOSE = 1e-5
 # Stopping this far short of the nose costs its square in loading, and leaves a Jacobian that can be solved.
 _SHORT_OF_NOSE = 1e-6
 _LOADING_TOL = 1e-11
+_LEAST_PACE = 1e-3
 _LEAST_SLOPE = 1e-7
 _LEAST_EXCESS = 1e-6
 _PASSES, _PASSES_PER_SITE = 200, 12
@@ -60,6 +61,16 @@ class _Place(NamedTuple):
     heading: Position
     switched: Array
     """`[site, 2, scenario]`: the limits that were taken or left right here."""
+
+
+class _Ahead(NamedTuple):
+    """Distances along the tangent."""
+
+    nearest: Array
+    nose: Array
+    limits: Array
+    at_corner: Array
+    beyond_stop: Array
 
 
 class _Search(NamedTuple):
@@ -118,6 +129,9 @@ def _trace_tile(
     span: tuple[Array, Array],
 ) -> Trace:
     roles, v = roles_and_voltages(start)
+    if start.island is None:  # the state then only says which sites lead one
+        leads = start.has(SiteRole.LEADS_ISLAND)
+        roles = roles._replace(island=jnp.where(leads, np.arange(layout.n_site)[:, None], -1))
     at_0, at_1 = (build_equations(layout, point) for point in points)
     curve = Curve.between(
         layout, at_0, at_1, roles, weights_of(layout, solver, points[0], roles), solver.q_limits
@@ -145,35 +159,23 @@ def _advance(curve: Curve, solver: Newton, stop: Array, search: _Search) -> _Sea
     """Make one pass: go on if the guess is near the curve, and otherwise go back with a shorter stride."""
     layout, here = curve.layout, search.here
     seen, cosine = _oriented(curve, here, curve.survey(here.at, here.at_limit))
-    rise, correction = seen.tangent.loading, steps.largest(layout, seen.correction.v)
-    at_switch = here.switched.any(axis=(0, 1))
-    at_corner = at_switch & (rise < 0)
+    ahead = _look_ahead(layout, here, seen, stop)
+    correction = steps.largest(layout, seen.correction.v)
+    pace = jnp.maximum(steps.largest(layout, seen.tangent.v), _LEAST_PACE)
+    distance = jnp.clip(ahead.nearest, -search.stride / pace, search.stride / pace)
+    trusted = (correction <= _LONGEST_CORRECTION) & (cosine >= _LEAST_COSINE) & jnp.isfinite(distance)
+    trusted &= ~_has_passed_unseen(solver, seen, ahead)
 
-    beyond_stop = here.at.loading + seen.correction.loading - stop
-    to_stop = _distance(beyond_stop, rise, 0)
-    to_nose = _distance(-rise, -seen.bend.loading, 0) - _SHORT_OF_NOSE
-    to_limits = _distance(seen.excess, seen.excess_slope, _LEAST_SLOPE)
-    to_limit = _FAR - steps.largest(layout, jnp.maximum(_FAR - to_limits, 0))
-    pace = jnp.maximum(steps.largest(layout, seen.tangent.v), 1e-3)
-    reach = search.stride / pace
-    ahead = jnp.where(at_corner, 0, jnp.minimum(jnp.minimum(to_stop, to_nose), to_limit))
-    distance = jnp.clip(ahead, -reach, reach)
+    at_nose = (ahead.nearest == ahead.nose) & (jnp.abs(ahead.nose) <= _SHORT_OF_NOSE / 2)
+    at_end = ahead.at_corner | at_nose | _is_at(here.at.loading, stop)
+    arrived = trusted & at_end & (seen.mismatch <= solver.tol)
+    at_limit = ~ahead.at_corner & (jnp.abs(ahead.nearest) + correction <= _CLOSE)
+    switching = at_limit[None, None] & (ahead.limits <= (ahead.nearest + _CLOSE**2)[None, None])
+    corner = here.switched & ahead.at_corner[None, None]
+    onward = _move_on(curve, here, seen, distance, switching)._replace(switched=switching | corner)
+    last = here._replace(heading=seen.tangent, switched=corner)
 
-    slack = max(_LEAST_EXCESS, 10 * solver.tol)
-    passed_unseen = ((seen.excess > slack) & (seen.excess_slope <= 0)).any(axis=(0, 1))
-    passed_unseen |= (rise < 0) & ~at_corner & ((seen.bend.loading >= 0) | (beyond_stop > 0))
-    turned = (cosine < _LEAST_COSINE) & ~at_switch & (cosine != 0)  # at the start there is no heading
-    trusted = (correction <= _LONGEST_CORRECTION) & jnp.isfinite(distance) & ~passed_unseen & ~turned
-
-    at_nose = (ahead == to_nose) & (jnp.abs(ahead) <= _SHORT_OF_NOSE / 2)
-    arrived = trusted & (seen.mismatch <= solver.tol) & (at_corner | at_nose | _is_at(here.at.loading, stop))
-    at_limit = (ahead == to_limit) & (jnp.abs(ahead) + correction <= _CLOSE)
-    switching = at_limit[None, None] & (to_limits <= (to_limit + _CLOSE**2)[None, None])
-    onward = _move_on(curve, here, seen, distance, switching)
-    onward = onward._replace(switched=_where(at_corner, here.switched, switching))
-    last = here._replace(heading=seen.tangent, switched=here.switched & at_corner[None, None])
-
-    anchored = trusted & (ahead >= -_CLOSE)
+    anchored = trusted & (ahead.nearest >= -_CLOSE)
     anchor_stride = jnp.where(anchored, jnp.abs(distance) * pace, search.anchor_stride)
     stride = jnp.where(trusted, jnp.minimum(2 * search.stride, _LONGEST_STRIDE), anchor_stride / 4)
     most_passes = _PASSES + solver.q_limits * _PASSES_PER_SITE * layout.n_site
@@ -188,16 +190,38 @@ def _advance(curve: Curve, solver: Newton, stop: Array, search: _Search) -> _Sea
     )
 
 
+def _look_ahead(layout: Layout, here: _Place, seen: Survey, stop: Array) -> _Ahead:
+    rise = seen.tangent.loading
+    at_corner = here.switched.any(axis=(0, 1)) & (rise < 0)
+    beyond_stop = here.at.loading + seen.correction.loading - stop
+    nose = _distance(-rise, -seen.bend.loading, 0) - _SHORT_OF_NOSE
+    limits = _distance(seen.excess, seen.excess_slope, _LEAST_SLOPE)
+    first_limit = _FAR - steps.largest(layout, jnp.maximum(_FAR - limits, 0))
+    nearest = jnp.minimum(jnp.minimum(_distance(beyond_stop, rise, 0), nose), first_limit)
+    return _Ahead(jnp.where(at_corner, 0, nearest), nose, limits, at_corner, beyond_stop > 0)
+
+
+def _has_passed_unseen(solver: Newton, seen: Survey, ahead: _Ahead) -> Array:
+    """Return where something was overshot so far that its slope no longer leads back to it."""
+    beyond_limit = (seen.excess > max(_LEAST_EXCESS, 10 * solver.tol)) & (seen.excess_slope <= 0)
+    descending = (seen.tangent.loading < 0) & ~ahead.at_corner
+    return beyond_limit.any(axis=(0, 1)) | (descending & ((seen.bend.loading >= 0) | ahead.beyond_stop))
+
+
 def _oriented(curve: Curve, here: _Place, seen: Survey) -> tuple[Survey, Array]:
-    """Turn the tangent the way we were going or, after a switch, away from switching back."""
+    """Turn the tangent the way we were going or, after a switch, away from switching back.
+
+    Also return the cosine of the turn since the last pass: 1 at the start and at a switch, where any is fine.
+    """
+    at_switch = here.switched.any(axis=(0, 1))
     cosine = curve.dot(seen.tangent, here.heading)
     slopes = jnp.where(here.switched, seen.excess_slope, 0)
     back = jnp.add(*reduce_rows(curve.layout.bundle, jnp.add, jnp.positive, slopes))
-    sign = jnp.where(jnp.where(here.switched.any(axis=(0, 1)), back > 0, cosine < 0), -1.0, 1.0)
+    sign = jnp.where(jnp.where(at_switch, back > 0, cosine < 0), -1.0, 1.0)
     turned = seen._replace(
         tangent=seen.tangent.scaled(sign), excess_slope=seen.excess_slope * sign[None, None]
     )
-    return lax.optimization_barrier(turned), jnp.abs(cosine)
+    return lax.optimization_barrier(turned), jnp.where(at_switch | (cosine == 0), 1, jnp.abs(cosine))
 
 
 def _move_on(curve: Curve, here: _Place, seen: Survey, distance: Array, switching: Array) -> _Place:

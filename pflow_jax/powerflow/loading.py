@@ -97,14 +97,17 @@ def solvability(
     solver: Solver | None = None,
     *,
     with_margin: ArrayLike = False,
+    retrace: ArrayLike = False,
     where: ArrayLike = True,
 ) -> Solvability:
     """Solve the power flow and, where Newton's method fails, find out by continuation whether there is one.
 
     Under `vmap` only the failures cost more than `solve`, and the points that are asked for `with_margin`.
-    It has no derivative.
+    Near a nose, Newton's method may converge on the lower half of the curve: `retrace` skips it, and always
+    comes from a lighter load. It has no derivative.
     """
-    return _solvability(*_arguments(grid, point, solver, where), jnp.asarray(with_margin, bool).reshape(()))
+    flags = (jnp.asarray(flag, bool).reshape(()) for flag in (with_margin, retrace))
+    return _solvability(*_arguments(grid, point, solver, where), *flags)
 
 
 _Points = tuple[OperatingPoint, OperatingPoint]
@@ -139,7 +142,9 @@ def _at(points: _Points, loading: Array) -> OperatingPoint:
     return points[0].replace(**{name: a + loading * (b - a) for name, (a, b) in ends.items()})
 
 
-def _foothold(layout: Layout, solver: Newton, points: _Points, wanted: Array) -> tuple[Array, State, State]:
+def _foothold(
+    layout: Layout, solver: Newton, points: _Points, wanted: Array, skip_point: ArrayLike = False
+) -> tuple[Array, State, State]:
     """Return the first loading at which Newton's method converges, its state, and the point's own state."""
 
     def searching(found: tuple[Array, State, State]) -> Array:
@@ -153,7 +158,9 @@ def _foothold(layout: Layout, solver: Newton, points: _Points, wanted: Array) ->
         return found[0] + 1, state, _choose(found[0] == 0, state, found[2])
 
     untried = jax.tree.map(lambda x: x[0], unsolved_states(layout, solver, wanted[None]))
-    attempts, state, own = lax.while_loop(searching, attempt, (jnp.array(0), untried, untried))
+    attempts, state, own = lax.while_loop(
+        searching, attempt, (jnp.asarray(skip_point, int), untried, untried)
+    )
     return jnp.asarray(_FOOTHOLDS)[attempts - 1], state, own
 
 
@@ -182,7 +189,7 @@ def _differentiable_margin(layout: Layout, solver: Newton, points: _Points, want
 @_differentiable_margin.defjvp
 def _margin_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: Any) -> tuple[Array, Array]:
     nose = _find_nose(layout, solver, *primals)[0]
-    points = tuple(finite(layout.grid, point) for point in primals[0])
+    points = finite(layout.grid, primals[0][0]), finite(layout.grid, primals[0][1])
     loading = jnp.where(_solved(nose.state), nose.loading, 0)
     condition = nose_condition(layout, solver, _at(points, loading), nose)
     slope = jax.jvp(lambda loading: condition(_at(points, loading)), (loading,), (jnp.ones(()),))[1]
@@ -211,10 +218,10 @@ def _pv_curve(layout: Layout, solver: Newton, count: int, points: _Points) -> Pv
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solvability(
-    layout: Layout, solver: Newton, point: OperatingPoint, wanted: Array, with_margin: Array
+    layout: Layout, solver: Newton, point: OperatingPoint, wanted: Array, with_margin: Array, retrace: Array
 ) -> Solvability:
     points = point, _grown(layout.grid, point, None)
-    first, start, own = _foothold(layout, solver, points, wanted)
+    first, start, own = _foothold(layout, solver, points, wanted, retrace)
     span = first, jnp.where(_solved(own), jnp.inf, 0)
     end = trace(layout, solver, points, start, span, _solved(start) & (with_margin | ~_solved(own)))
     solution = Solution(layout, solver, _choose(end.reached, end.state, own), point)

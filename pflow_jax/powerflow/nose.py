@@ -29,15 +29,14 @@ def nose_condition(
     state, corner = as_tile(nose.state), layout.sites_to_nodes(1.0 * nose.corner[:, None])
     roles, v = roles_and_voltages(state)
     free, vm = free_unknowns(layout, roles, state.at_limit), phasors.magnitude(v)
+    imbalance = 0.0 if state.imbalance is None else state.imbalance
     normal = jnp.where(nose.corner.any(), phasors.pair(0 * corner, corner), nose.heading[..., None])
 
     def gap(point: OperatingPoint, v: Array) -> Array:
         equations = build_equations(layout, as_tile(point))
         lacking = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
         weights = weights_of(layout, solver, as_tile(point), roles)
-        return (
-            lacking if weights is None else lacking - steps.active_at_sites(layout, weights * state.imbalance)
-        )
+        return lacking if weights is None else lacking - steps.active_at_sites(layout, weights * imbalance)
 
     def solve_transposed(rhs: Array) -> Array:
         return solve_jacobian(layout, point, nose.state, rhs[..., 0], transposed=True)[..., None]

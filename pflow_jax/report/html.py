@@ -8,12 +8,13 @@ from typing import Any
 
 import jinja2
 
-from pflow_jax.report.content import Chart, Document, Table
+from pflow_jax.estimate import Estimate
+from pflow_jax.report.content import Bars, Chart, Document, Lines, Table
 from pflow_jax.report.text import cost, heading, printable, show_cell
 
 _MOST_CHARTS = 40
 _MOST_ROWS = 1000
-_OPEN_ROWS = 25
+_OPEN_ROWS = 20
 
 
 def as_page(document: Document, tables: Sequence[Table], charts: Sequence[Chart], on_target: bool) -> str:
@@ -30,6 +31,7 @@ def as_page(document: Document, tables: Sequence[Table], charts: Sequence[Chart]
         on_target=on_target,
         tables=[_shown(table, _MOST_ROWS) for table in tables],
         pictures=pictures,
+        has_errors=any(map(_has_errors, charts)),
         charts_left_out=len(charts) - len(pictures),
         study="\n".join(
             f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in _settings(document["study"])
@@ -58,6 +60,12 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+
+
+def _has_errors(chart: Chart) -> bool:
+    if isinstance(chart, Lines):
+        return any(error for curve in chart.curves if curve.stderr is not None for error in curve.stderr)
+    return isinstance(chart, Bars) and any(isinstance(x, Estimate) and x.stderr > 0 for x in chart.values)
 
 
 def _shown(table: Table, most_rows: int) -> dict[str, Any]:

@@ -23,6 +23,7 @@ _COLOURS = ("#1f5fa8", "#e08214", "#2a9d6f", "#8e5ab5", "#b5533c", "#5aa9c9", "#
 _LIMIT, _NO_VALUE, _INK = "#c0272d", "#c9ced6", "#2b3038"
 _RISK = colors.LinearSegmentedColormap.from_list("risk", ["#fbe08a", "#f5963c", "#d7301f", "#67000d"])
 _TITLE: dict[str, Any] = {"fontsize": 11, "fontweight": "bold", "color": _INK}
+_HALO = {"boxstyle": "round,pad=0.08", "facecolor": "white", "edgecolor": "none", "alpha": 0.75}
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _SIZE_INCHES = (5.6, 3.6)
 _MOST_BARS = 25
@@ -110,7 +111,7 @@ def _label(axes: Axes, x_label: str, y_label: str, legend: dict[str, Any]) -> No
             formatter.set_useOffset(False)
     if 0 < len(legend) <= _MOST_IN_LEGEND:
         names = [
-            _text(name, 40).replace("_", "\N{ZERO WIDTH SPACE}_", name.startswith("_")) for name in legend
+            _text(name, 52).replace("_", "\N{ZERO WIDTH SPACE}_", name.startswith("_")) for name in legend
         ]
         axes.legend(legend.values(), names, fontsize=8.5, framealpha=0.85, edgecolor="none")
 
@@ -193,7 +194,12 @@ def _grid_map(chart: GridMap, network: Document, axes: Axes) -> None:
     order, shades = _worst_last(chart, at_buses, scale)
     axes.scatter(x[order], y[order], s=(size + 1.5) ** 2, color=shades, linewidths=0, zorder=4)
     for k in range(len(index)) if len(index) <= _MOST_NUMBERED_BUSES else order[-8:]:
-        look: dict[str, Any] = {"fontsize": float(np.clip(0.8 * size, 5, 8.5)), "color": _INK, "zorder": 5}
+        look: dict[str, Any] = {
+            "fontsize": float(np.clip(0.8 * size, 5, 8.5)),
+            "color": _INK,
+            "zorder": 5,
+            "bbox": _HALO,
+        }
         offset = (0.4 * size, 0.4 * size)
         axes.annotate(str(network["buses"][k]), (x[k], y[k]), offset, textcoords="offset points", **look)
     axes.set_axis_off()

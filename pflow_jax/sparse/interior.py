@@ -114,7 +114,7 @@ def _error(structure: Structure, at: Saddle, gradient: Array) -> Array:
     minimised = structure.sign > 0
     scale = 1 + _largest(structure, jnp.where(minimised, 0, at.x))
     tol = jnp.where(minimised, _GRADIENT_TOL * scale[None], _CONSTRAINT_TOL)
-    return _largest(structure, (structure.sign * gradient - _net(at.force)) / tol)
+    return _largest(structure, (gradient * structure.sign - _net(at.force)) / tol)
 
 
 def _take_step(

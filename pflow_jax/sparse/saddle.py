@@ -11,6 +11,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from pflow_jax.sparse import lu
@@ -89,7 +90,7 @@ class Structure:
         occupant[self.place] = np.arange(len(self.place))
         return occupant.reshape(-1, 2)
 
-    def _blocks(self, x: Array, empty: float) -> Array:
+    def _blocks(self, x: ArrayLike, empty: float) -> Array:
         return jnp.where(self._occupant[..., None] < 0, empty, jnp.asarray(x)[self._occupant.clip(min=0)])
 
     def _variables(self, blocks: Array) -> Array:

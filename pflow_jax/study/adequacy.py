@@ -36,7 +36,7 @@ class AdequacyOperation(Operation):
 
 
 class FirmCapacity(Section):
-    shortfall: float = Field(0.001, gt=0, lt=1)
+    shortfall: float = Field(default=0.001, gt=0, lt=1)
 
 
 class AddedUnit(Section):
@@ -44,7 +44,7 @@ class AddedUnit(Section):
 
     name: str | None = None
     capacity_mw: Positive
-    count: int = Field(1, ge=1, le=1000)
+    count: int = Field(default=1, ge=1, le=1000)
     forced_outage_rate: float = Field(ge=0, lt=1)
 
 

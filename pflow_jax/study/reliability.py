@@ -52,18 +52,18 @@ class ListedState(Section):
 
 class EnumeratingMethod(Method):
     forecast_classes: ForecastClasses | None = None
-    max_order: int | None = Field(None, ge=0)
-    min_probability: float | None = Field(None, ge=0, le=1)
+    max_order: int | None = Field(default=None, ge=0)
+    min_probability: float | None = Field(default=None, ge=0, le=1)
     load_levels: Count | None = None
 
 
 class ReliabilityMethod(EnumeratingMethod):
     name: Literal["auto", "monte-carlo", "cross-entropy", "enumeration", "clustering"] = "auto"
-    states: list[ListedState] | None = Field(None, min_length=1)
+    states: list[ListedState] | None = Field(default=None, min_length=1)
     algorithm: Literal["k-means", "k-medoids", "som"] = "k-means"
     clusters: Literal[9, 16, 25] = 16
-    audit_fraction: float = Field(0.05, ge=0, le=1)
-    pilot_samples: int = Field(400_000, ge=10_000, le=2_000_000)
+    audit_fraction: float = Field(default=0.05, ge=0, le=1)
+    pilot_samples: int = Field(default=400_000, ge=10_000, le=2_000_000)
     critical_branches: Branches | None = None
 
     @model_validator(mode="after")

@@ -8,7 +8,8 @@ import numpy as np
 
 from pflow_jax.analysis.sweep import distribution, risk
 from pflow_jax.analysis.sweep.differences import Swept, paired_indices, separate_indices
-from pflow_jax.analysis.sweep.joint import Plans, sample_jointly
+from pflow_jax.analysis.sweep.joint import Plans, sample_jointly, unseen
+from pflow_jax.analysis.sweep.mixing import KindPlanner, Planner
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.runner import Runner
@@ -17,6 +18,7 @@ from pflow_jax.study.resolved import Study
 from pflow_jax.study.sweep import Sweep
 from pflow_jax.sweep.sharing import on_shared_grids
 
+_SAMPLING_METHODS = ("auto", "monte-carlo", "cross-entropy")
 # What each of a result's lists gives to a sweep, under `<name>: <key>`.
 _LISTED = {
     "outputs": ("mean", "std", "probability"),
@@ -73,21 +75,16 @@ def _changes_the_sampling(key: str) -> bool:
 
 def _planned(studies: Sequence[Study], sweep: Sweep, runner: Runner) -> tuple[Plans, int] | None:
     """Return each point's plans and the evaluations that they took, or None for a method that has none."""
-    kind = studies[0].spec.kind
-    if kind == "risk":
-        return risk.risk_plans(studies, sweep.lines, runner) if risk.can_pair(studies[0]) else None
-    if kind == "distribution":
-        return (
-            (distribution.distribution_plans(studies, runner), 0)
-            if distribution.can_pair(studies[0])
-            else None
-        )
-    plan_of, plans = getattr(part_of_kind("analysis", kind), "plan", None), []
-    for study in studies:
-        if plan_of is None or (plan := plan_of(study, runner)) is None:
-            return None
-        plans.append([plan])
-    return plans, sum(plan.evaluations for (plan,) in plans)
+    study, kind = studies[0], studies[0].spec.kind
+    planner: Planner | None = None
+    if kind == "distribution" and distribution.can_pair(study):
+        return distribution.distribution_plans(studies, runner), 0
+    if kind == "risk" and risk.can_pair(study):
+        planner = risk.RiskPlanner(studies, runner)
+    plan_of = getattr(part_of_kind("analysis", kind), "plan", None)
+    if plan_of is not None and study.spec.method.name in _SAMPLING_METHODS:
+        planner = KindPlanner(studies, runner, plan_of)
+    return None if planner is None else (planner.plan(sweep.lines), planner.evaluations)
 
 
 def _paired(plans: Plans, evaluations: int, study: Study, runner: Runner) -> _Found:
@@ -97,9 +94,10 @@ def _paired(plans: Plans, evaluations: int, study: Study, runner: Runner) -> _Fo
     for parts, row in zip(plans, paired.sums, strict=True):
         found: list[str | None] = [warning for plan in parts for warning in plan.warnings]
         for plan, sums in zip(parts, row, strict=True):
-            for name, output in plan.targets.items():
-                unseen = f'No sample showed "{name}"; twice its error bounds it, where it has one.'
-                found.append(sums.diagnostics(output).warning(f'"{name}"') if sums.hits[output] else unseen)
+            found += [sums.diagnostics(output).warning(f'"{name}"') for name, output in plan.targets.items()]
+            found += [
+                f'No sample showed "{name}": it is out of reach, or too rare.' for name in unseen(plan, sums)
+            ]
         warnings.append([warning for warning in found if warning])
     reached = [bool(parts.all()) for parts in paired.reached]
     return _Found(paired_indices(plans, paired), reached, evaluations + paired.evaluations, warnings)

@@ -165,6 +165,7 @@ def test_the_published_study_lies_within_the_bounds_of_its_enumeration():
     path, classes = STUDIES / "rts79-stability.toml", {"method.forecast_classes": 7}
     sampled, listed = pf.run(path, classes), pf.run(path, classes | {"method.name": "enumeration"})
     assert sampled["reached_target"] and sampled["indices"]["instability"].cov <= 0.05
+    print(sampled, listed)
     assert listed["enumeration"]["covered"] > 0.998 and listed["unsolved"].value < 1e-7
     for name, (value, stderr) in sampled["indices"].items():
         bounds = listed["bounds"][name]

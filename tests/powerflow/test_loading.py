@@ -126,15 +126,16 @@ def test_gradients_by_every_field_agree_with_finite_differences():
 
 @pytest.mark.slow
 def test_continuation_solves_what_newton_gives_up_on_and_refutes_the_rest():
-    most_mw, shares = 100 / (2 * 0.3), np.array([0.3, 0.999, 1.001, 3.0])
+    most_mw, shares = 100 / (2 * 0.3), np.array([0.9, 0.999, 1.001, 3.0])
     point = stored_point(TWO_BUSES).replace(gen_on=[True, False])
-    solver = pf.Newton(max_steps=3)
 
-    def judge(share):
-        return solvability(TWO_BUSES, point.replace(load_p_mw=jnp.array([0, share * most_mw])), solver)
+    def judge(share, retrace):
+        loaded = point.replace(load_p_mw=jnp.array([0, share * most_mw]))
+        return solvability(TWO_BUSES, loaded, pf.Newton(max_steps=3), retrace=retrace)
 
-    verdict = jax.jit(jax.vmap(judge))(shares)
+    verdict = jax.jit(jax.vmap(judge))(shares, shares == 0.9)
     assert verdict.solution.converged.tolist() == (~verdict.refuted).tolist() == [True, True, False, False]
     upper_half = np.sqrt((1 + np.sqrt(1 - shares[:2] ** 2)) / 2)
     np.testing.assert_allclose(verdict.solution.vm_pu[:2, 1], upper_half, atol=1e-6)
     np.testing.assert_allclose(verdict.loading_margin, [np.nan, np.nan, *(1 / shares[2:] - 1)], atol=1e-7)
+    assert verdict.solution.n_islands[:2].tolist() == [1, 1]

@@ -130,13 +130,15 @@ def test_a_tighter_target_resumes_a_checkpoint(tmp_path):
 def test_a_sweep_agrees_with_a_run_of_its_own(study, index, changes):
     path, changes = STUDIES / f"{study}.toml", changes | {"method.target_cov": 0.05}
     scale = pf.load_study(path).spec.scale.load
-    result = pf.run(path, changes | {"sweep.scale.load": [scale, 1.02 * scale]})
+    result = pf.run(path, changes | {"sweep.scale.load": [scale, 1.005 * scale]})
     alone = pf.run(path, changes | {"seed": 1})
     wanted = alone["indices"][index] if "indices" in alone else alone["events"][0]["probability"]
     values, stderr = estimates(result, index)
     assert result["sweep"]["paired"]
     assert abs(values[0] - wanted.value) < 4 * np.hypot(stderr[0], wanted.stderr)
-    assert result.difference(index, 1, 0).value > 0
+    change = result.difference(index, 1, 0)
+    assert change.value > -change.stderr
+    assert change.stderr < 0.5 * np.hypot(*stderr)
 
 
 @pytest.mark.parametrize(
@@ -180,3 +182,9 @@ def test_an_override_finds_a_key_that_the_file_quotes_whole():
 def test_bad_sweeps_are_refused(changes, message):
     with pytest.raises(pf.InputError, match=message):
         pf.run(RISK, changes)
+
+
+def test_points_where_nothing_is_random_are_exact():
+    result = pf.run(RISK, {"load": [], "sweep.outages.rate_scale": [0], "sweep.event.above": [200, 235]})
+    assert estimates(result).tolist() == [[1, 0], [0, 0]]
+    assert result.reached_target

@@ -72,6 +72,10 @@ class Lattice(NamedTuple):
         return levels[probability > 0], probability[probability > 0], rates[probability > 0]
 
 
+def _sum_by(place: Ints, values: Floats) -> Floats:
+    return np.bincount(place, values).astype(float, copy=False)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class CapacityTable:
     """The levels of available capacity, rising, with their probabilities."""
@@ -88,7 +92,7 @@ class CapacityTable:
 
     @property
     def capacity_mw(self) -> Floats:
-        return self.steps * self.lattice.step_mw
+        return self.steps.astype(float) * self.lattice.step_mw
 
     def with_units(self, units: Iterable[Unit]) -> "CapacityTable":
         table = self
@@ -104,7 +108,7 @@ class CapacityTable:
             levels, place = np.unique(sums, return_inverse=True)
         joint = np.outer(probability, self.probability)
         frequency = np.outer(probability, self.frequency_per_h) + net_rate[:, None] * joint
-        merged, merged_frequency = (np.bincount(place, x.ravel()) for x in (joint, frequency))
+        merged, merged_frequency = (_sum_by(place, x.ravel()) for x in (joint, frequency))
         kept = merged > 0
         return CapacityTable(self.lattice, levels[kept], merged[kept], merged_frequency[kept])
 
@@ -135,6 +139,6 @@ class CapacityTable:
         if len(self.steps) <= _LEVELS_TAKEN_SINGLY:
             return self.capacity_mw, self.probability, self.frequency_per_h
         place = np.unique(self.capacity_mw // width_mw, return_inverse=True)[1]
-        probability = np.bincount(place, self.probability)
-        mean_mw = np.bincount(place, self.probability * self.capacity_mw) / probability
-        return mean_mw, probability, np.bincount(place, self.frequency_per_h)
+        probability = _sum_by(place, self.probability)
+        mean_mw = _sum_by(place, self.probability * self.capacity_mw) / probability
+        return mean_mw, probability, _sum_by(place, self.frequency_per_h)

@@ -14,6 +14,13 @@ from pflow_jax.network.tables import BusType, Floats
 from pflow_jax.study.resolved import Study
 
 
+def period_hours(study: Study) -> float:
+    """Return the hours of the profile or of the measured series, or those of a year at a constant peak."""
+    if study.profile is not None:
+        return float(len(study.profile))
+    return float(len(study.measured[0].values_mw)) if study.measured else HOURS_PER_YEAR
+
+
 class HourlyLoad(NamedTuple):
     """The system's load, and its measured generation, hour by hour. A constant peak is one row."""
 
@@ -25,19 +32,18 @@ class HourlyLoad(NamedTuple):
     def of(cls, study: Study) -> "HourlyLoad":
         bus = study.grid.bus
         rest_mw = np.where(bus.type == BusType.ISOLATED, 0, bus.load_p_mw)
-        loads, outputs = [], []
-        for series in study.measured:
-            (loads if series.is_load else outputs).append(series.values_mw)
-            if series.is_load and (study.profile is not None or not rest_mw[series.buses].any()):
+        loads = [series for series in study.measured if series.is_load]
+        outputs = [series.values_mw for series in study.measured if not series.is_load]
+        for series in loads:
+            if study.profile is not None or not rest_mw[series.buses].any():
                 raise series.place.fault(
                     "it has no load here that does not follow another column or the profile"
                 )
-            if series.is_load:
-                rest_mw[series.buses] = 0
-        load_mw = rest_mw.sum() * (np.ones(1) if study.profile is None else study.profile) + sum(loads)
+            rest_mw[series.buses] = 0
+        load_mw = rest_mw.sum() * (np.ones(1) if study.profile is None else study.profile)
+        load_mw = sum((series.values_mw for series in loads), load_mw)
         load_mw, generation_mw = np.broadcast_arrays(load_mw, sum(outputs, np.zeros(1)))
-        varies = study.profile is not None or study.measured
-        return cls(load_mw, generation_mw, float(len(load_mw)) if varies else HOURS_PER_YEAR)
+        return cls(load_mw, generation_mw, period_hours(study))
 
     @property
     def net_mw(self) -> Floats:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import optimize
 
 from pflow_jax.analysis.adequacy.capacity import CapacityTable
 from pflow_jax.analysis.adequacy.chronology import HourlyLoad
@@ -86,24 +87,26 @@ class UncertainLoad:
         """
         peak_mw, allowed = self.hourly.load_mw.max(), self.shortfall(before)[0].mean() * (1 + _ROUNDING)
 
-        def carried_mw(table: CapacityTable) -> float:
-            def lolp(growth_mw: float) -> float:
-                grown = (1.0, growth_mw) if flat else (1 + growth_mw / peak_mw, 0.0)
-                return float(self.shortfall(table, *grown)[0].mean())
-
-            most_mw = 2 * (table.capacity_mw[-1] + self.hourly.generation_mw.max()) + 1
-            return _last_within(lolp, allowed, most_mw)
-
         is_smooth = self.std_pct > 0 and self.classes is None
+        step_mw = max(after.capacity_mw[-1] - before.capacity_mw[-1], 1.0)
+
+        def carried_mw(table: CapacityTable) -> float:
+            def excess(growth_mw: float) -> float:
+                grown = (1.0, growth_mw) if flat else (1 + growth_mw / peak_mw, 0.0)
+                return float(self.shortfall(table, *grown)[0].mean() - allowed)
+
+            return _last_within(excess, step_mw, is_smooth) if peak_mw > 0 else math.nan
+
         return carried_mw(after) - (0.0 if is_smooth else carried_mw(before))
 
 
-def _last_within(rising: Callable[[float], float], limit: float, high: float) -> float:
-    """Bisect for the largest x from 0 with `rising(x) ≤ limit`, or return NaN if even `high` is within."""
-    if rising(high) <= limit:
+def _last_within(excess: Callable[[float], float], guess: float, is_smooth: bool) -> float:
+    """Return the largest x from 0 at which the rising `excess` is not positive, or NaN if there is no end."""
+    high = next((x for x in guess * 2.0 ** np.arange(1, 40) if excess(x) > 0), None)
+    if high is None:
         return math.nan
-    low = 0.0
-    for _ in range(math.ceil(math.log2(high / _CAPABILITY_TOLERANCE_MW))):
-        middle = (low + high) / 2
-        low, high = (middle, high) if rising(middle) <= limit else (low, middle)
-    return low
+    if excess(0) > 0:  # by the rounding of a coarse table
+        return 0.0
+    if is_smooth:
+        return float(optimize.brentq(excess, 0, high, xtol=_CAPABILITY_TOLERANCE_MW))
+    return float(optimize.bisect(lambda x: 1 if excess(x) > 0 else -1, 0, high, xtol=_CAPABILITY_TOLERANCE_MW))

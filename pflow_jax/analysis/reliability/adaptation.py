@@ -24,6 +24,7 @@ from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.proposal import Proposal
 
 TRUE_SHARE = 0.05
+# Of the generation's tilt, the network's, the spread and the truth.
 _LEAST_SHARES = np.array([0.1, 0.05, 0.1, TRUE_SHARE])
 _FIRST_SHARES = np.array([0.7, 0.1, 0.15, TRUE_SHARE])
 _ONLY_SPREAD = np.array([0.0, 0.0, 1.0, 0.0])
@@ -36,6 +37,7 @@ _FEW_FAILURES = 30
 _ENOUGH_FAILURES = 1000
 # Above this LOLP, an outage that the rounds have not met is too rare to matter.
 _COMMON_LOLP = 0.02
+# Outages per sample: of the spread, and of those that the search suspects in the network's tilt.
 _SPREAD_OUTAGES = 1.5
 _SUSPECT_OUTAGES = 0.3
 
@@ -122,13 +124,13 @@ class _Adaptation:
             fit = tilting.fitted(self.true, pool.rows(~by_outage).draws, weight[~by_outage])
         else:
             fit = tilting.fitted(self.true, *_least_reserve(last))
-        self.generation = fit._replace(count=np.where(self.in_network, self.true.count, fit.count))
+        self.generation = tilting.with_counts(fit, self.in_network, self.true.count)
         if weight[by_outage].any():
             draws, prior = pool.rows(by_outage).draws, self.spread(self.generation)
             fit = tilting.fitted(prior, draws, weight[by_outage])
             # Outages are so rare that a single sample is worth following up.
             outages = np.average(draws.count, 0, weight[by_outage]) * (1 - _SUSPECT_OUTAGES) + self.suspects
-            self.network = fit._replace(count=np.where(self.in_network, outages, fit.count))
+            self.network = tilting.with_counts(fit, self.in_network, outages)
         if tilting.effective_number(weight) >= _FEW_FAILURES:
             ratios = tilting.log_ratios(self.inputs, self.parts, pool.draws)
             self.shares = tilting.best_shares(ratios, weight * harm, _LEAST_SHARES)
@@ -136,6 +138,7 @@ class _Adaptation:
 
 
 def adapt(system: System, scoring: Scoring, key: PRNGKeyArray, runner: Runner) -> Adapted:
+    """Take two rounds, search the network if failures are rare, and go on until the fit rests on enough."""
     state = _Adaptation(system, scoring, key, runner)
     searched, rounds_to_go = not state.in_network.any(), 2
     for _ in range(_MOST_ROUNDS):

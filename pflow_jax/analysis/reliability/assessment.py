@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from pflow_jax.analysis.adequacy.chronology import HourlyLoad
+from pflow_jax.analysis.adequacy.chronology import period_hours
 from pflow_jax.analysis.plan import Plan
 from pflow_jax.analysis.reliability import clustering
 from pflow_jax.analysis.reliability.enumeration import enumerated_findings
@@ -50,7 +50,7 @@ def plan(study: Study, runner: Runner) -> Plan | None:
     if study.spec.method.name in ("enumeration", "clustering"):
         return None
     study, task, warnings = prepare(study, keep_rows=True)  # every point then draws alike
-    adapted, period_h = proposal_for(study, task, runner), HourlyLoad.of(study).period_h
+    adapted, period_h = proposal_for(study, task, runner), period_hours(study)
 
     def indices(sums: WeightedSums) -> dict[str, Estimate]:
         means, duration_h = system_means(sums, task.scoring.unsolved)
@@ -70,7 +70,7 @@ def plan(study: Study, runner: Runner) -> Plan | None:
 
 
 def _sampled(study: Study, task: SumTerms, runner: Runner) -> dict[str, Any]:
-    period_h, has_rates = HourlyLoad.of(study).period_h, task.system.rates is not None
+    period_h, has_rates = period_hours(study), task.system.rates is not None
     return sampled_findings(sample(study, task, runner), task.scoring, period_h, has_rates)
 
 

@@ -81,7 +81,7 @@ class ClassGate:
     def __call__(self, draws: Draw, block: Block) -> Floats:
         safe = self.safe[nearest(self.features.of(draws), self.centres)]
         if not self.audit_fraction:
-            return ~safe * 1.0
+            return np.where(safe, 0.0, 1.0)
         lots = np.asarray(
             unit_points(jax.random.wrap_key_data(self.audit_key_data), block.start, len(safe), 1)
         )
@@ -135,7 +135,7 @@ def critical_branches(study: Study, system: System) -> Ints:
     if system.network == "none":
         return np.zeros(0, np.int64)
     grid, given = system.model.grid, study.spec.method.critical_branches
-    listed = [] if given is None else find_branches(grid, given, study.place("method.critical_branches"))[0]
+    listed: Any = [] if given is None else find_branches(grid, given, study.place("method.critical_branches"))[0]
     point = system.model.point
     point = point.replace(gen_p_mw=_merit_order_mw(study, system, float(np.sum(point.load_p_mw))))
     flow_mw, rating = np.abs(solve(grid, point, Dc()).p_from_mw), grid.branch.rating_mva
@@ -155,4 +155,4 @@ def _merit_order_mw(study: Study, system: System, load_mw: float) -> Floats:
             [STATIONS_BY_MERIT[study.spec.case].index(s) for s in units.station], kind="stable"
         )
     output_mw = np.diff(np.minimum(np.cumsum(installed_mw[order]), load_mw), prepend=0)
-    return np.bincount(np.asarray(system.model.host)[order], output_mw, system.model.grid.n_gen)
+    return np.bincount(np.asarray(system.model.host)[order], output_mw, system.model.grid.n_gen).astype(float)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pflow_jax.analysis.adequacy.chronology import HourlyLoad
+from pflow_jax.analysis.adequacy.chronology import period_hours
 from pflow_jax.analysis.reliability.findings import Means, indices_of, unsolved_warnings
 from pflow_jax.analysis.reliability.selection import select
 from pflow_jax.analysis.reliability.system import System
@@ -60,7 +60,7 @@ def enumerated_findings(
         block_size=system.block_size,
         max_states=study.spec.method.max_samples,
     )
-    sums, period_h = found.sums, HourlyLoad.of(study).period_h
+    sums, period_h = found.sums, period_hours(study)
     if scoring.unsolved == "discard":
         found = found._replace(covered=found.covered - float(sums.system[Term.UNSOLVED]))
     rest_works, rest_rate = (1.0, 0.0) if may_fail is None else _rest_in_service(system, space, ~may_fail)

@@ -30,8 +30,8 @@ class Means(NamedTuple):
 def system_indices(
     system: list[Estimate], duration_h: Estimate | None, period_h: float, has_rates: bool
 ) -> Indices:
-    frequency = (system[Term.FREQUENCY], duration_h) if has_rates else (None, None)
-    return loss_of_load_indices(system[Term.FAILED], system[Term.SHED], *frequency, period_h)
+    frequency, duration_h = (system[Term.FREQUENCY], duration_h) if has_rates else (None, None)
+    return loss_of_load_indices(system[Term.FAILED], system[Term.SHED], frequency, duration_h, period_h)
 
 
 def indices_of(means: Means, scoring: Scoring, period_h: float, has_rates: bool) -> dict[str, Any]:

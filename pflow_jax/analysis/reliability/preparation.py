@@ -6,8 +6,10 @@ import numpy as np
 
 from pflow_jax.analysis.scenarios.generation import host_units
 from pflow_jax.network.equipment import Outages, UnitTable
+from pflow_jax.study.elements import branch_label
 from pflow_jax.study.resolved import Study
 
+_WITHOUT_EFFECT = {"ac": (), "dc": ("compensators",), "none": ("branches", "compensators")}
 _SAME_UNIT = ("station", "bus", "capacity_mw", "forced_outage_rate", "mttf_h", "mttr_h")
 
 
@@ -17,15 +19,8 @@ def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
     Off the AC model, a station's identical units become one row, unless `keep_rows`: only how many of them
     are out matters, so there are far fewer states to enumerate and rates to adapt.
     """
-    network, outages, warnings = study.spec.operation.network, study.outages, []
-    if network != "none" and not (study.grid.branch.rating_mva > 0).any():
-        lacking = f"{study.grid.name} has no branch ratings"
-        supply = "give them in the case file (RATE_A in MATPOWER's format)"
-        if network == "dc":
-            remedy = f'{supply}, or set operation.network = "none" to assess the generation alone'
-            raise study.fault("case", f"{lacking}, so no flow could be too high; {remedy}")
-        warnings.append(f"{lacking}, so only voltages and reactive power limit the network; {supply}.")
-    for part in {"ac": (), "dc": ("compensators",), "none": ("branches", "compensators")}[network]:
+    network, outages, warnings = study.spec.operation.network, study.outages, _check_branches(study)
+    for part in _WITHOUT_EFFECT[network]:
         if len(getattr(outages, part)):
             warnings.append(f'With network = "{network}", the outages of {part} have no effect.')
             outages = dataclasses.replace(outages, **{part: getattr(Outages(), part)})
@@ -33,16 +28,31 @@ def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
         outages = dataclasses.replace(outages, units=outages.units.replace(gen=-1))
         outages = outages if keep_rows else _with_like_units_merged(outages)
     study = dataclasses.replace(study, outages=outages)
+    return study, warnings + ([] if network == "none" else _unlimited_warnings(study))
+
+
+def _check_branches(study: Study) -> list[str]:
+    """Raise if the network model cannot work with them, or else return any warnings."""
+    network, grid = study.spec.operation.network, study.grid
+    if network == "dc" and (lacking := np.flatnonzero(grid.branch.on & (grid.branch.x_pu == 0))).size:
+        cause = "has no reactance, which the DC model needs; give it a small one"
+        raise study.place("case").fault(*(f"{branch_label(grid, int(k))} {cause}" for k in lacking))
+    if network == "none" or (grid.branch.rating_mva > 0).any():
+        return []
+    unrated = f"{grid.name} has no branch ratings"
+    supply = "give them in the case file (RATE_A in MATPOWER's format)"
+    if network == "ac":
+        return [f"{unrated}, so only voltages and reactive power limit the network; {supply}."]
+    remedy = f'{supply}, or set operation.network = "none" to assess the generation alone'
+    raise study.fault("case", f"{unrated}, so no flow could be too high; {remedy}")
+
+
+def _unlimited_warnings(study: Study) -> list[str]:
     hosting = host_units(study)
-    if (
-        network != "none"
-        and (unlimited := hosting.grid.gen.bus[hosting.unlimited & hosting.grid.gen.on]).size
-    ):
-        warnings.append(
-            f"The generator at bus {unlimited[0]} has no limit, so generation is never short; "
-            "list units at that bus to limit it."
-        )
-    return study, warnings
+    return [
+        f"The generator at bus {bus} has no limit, so generation is never short; list units there to limit it."
+        for bus in np.unique(hosting.grid.gen.bus[hosting.unlimited & hosting.grid.gen.on])
+    ]
 
 
 def _with_like_units_merged(outages: Outages) -> Outages:

@@ -86,7 +86,7 @@ class SumTerms:
         if self.probe is not None:
             failed = system[:, Term.FAILED] > 0
             scores[failed, :, 1] = 1
-            scores[failed, :, 0], probed = self.probe(Draw(*(np.asarray(x)[rows[failed]] for x in draws)))
+            scores[failed, :, 0], probed = self.probe(Draw._make(np.asarray(x)[rows[failed]] for x in draws))
         return Tally(
             _sums(system, weight[rows], block.size),
             _sums(places[..., None], weight[rows], block.size),
@@ -130,7 +130,8 @@ class Sampled(NamedTuple):
 def proposal_for(study: Study, task: SumTerms, runner: Runner) -> Adapted:
     if study.spec.method.name in ("auto", "cross-entropy"):
         return adapt(task.system, task.scoring, stream_key(study, Stream.ADAPTATION), runner)
-    return Adapted(Proposal.of(task.system.model.inputs), true_share=1.0, evaluations=0)
+    sure_share = 1.0 if task.gate is None else study.spec.method.audit_fraction
+    return Adapted(Proposal.of(task.system.model.inputs), sure_share, evaluations=0)
 
 
 def sample(study: Study, task: SumTerms, runner: Runner) -> Sampled:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -77,7 +78,7 @@ def _hours(study: Study, model: Scenarios) -> tuple[Floats, Floats]:
 
 
 def _contingency(study: Study, model: Scenarios, state: ListedState, place: Place) -> Contingency:
-    branches = find_branches(study.grid, state.branches, place.at("branches"))[0] if state.branches else []
+    branches: Any = state.branches and find_branches(study.grid, state.branches, place.at("branches"))[0]
     out = collections.Counter(
         [("unit", "units", _unit_row(study, unit, place.at("units"))) for unit in state.units]
         + [("branch", "branches", int(branch)) for branch in branches]
@@ -85,7 +86,8 @@ def _contingency(study: Study, model: Scenarios, state: ListedState, place: Plac
     )
     groups = {(label.kind, label.element): k for k, label in enumerate(model.labels.count)}
     derated = {unit.row: unit for unit in study.outages.derated}
-    counts, options = {}, {}
+    counts: dict[int, int] = {}
+    options: dict[int, int] = {}
     for (kind, key, element), number in out.items():
         if kind == "unit" and element in derated:
             choices = [

@@ -20,6 +20,7 @@ from pflow_jax.operation.dc import exact, penalty
 from pflow_jax.operation.dc.exact import SettledBy
 from pflow_jax.operation.dc.problem import DcProblem, dc_problem, ratio, withdrawals_mw
 from pflow_jax.powerflow.layout import layout_of
+from pflow_jax.powerflow.options import Newton
 from pflow_jax.powerflow.solve import solve
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
@@ -157,7 +158,8 @@ class System(eqx.Module):
     def _shed_ac(self, scenario: Scenario, wanted: Array) -> tuple[Array, Array]:
         """Curtail only where the dispatch as it stands breaks a limit or cuts load off."""
         grid, limits = self.model.grid, (scenario.capacity_mw, scenario.rating_mva)
-        solver = dataclasses.replace(self.model.solver, q_limits=True)  # type: ignore[call-arg]
+        assert isinstance(self.model.solver, Newton)
+        solver = dataclasses.replace(self.model.solver, q_limits=True)
         first = solve(grid, scenario.point, solver, where=wanted)
         fine = (limit_violation_pu(first, *limits) <= _AC_FEASIBLE_PU) & (first.lost_load_mw <= 0)
         cut = curtail_ac(grid, scenario.point, *limits, where=wanted & ~fine)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pflow_jax.estimators.cross_entropy import floored
-from pflow_jax.network.tables import Floats
+from pflow_jax.network.tables import Flags, Floats
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.proposal import Proposal
 
@@ -17,9 +19,13 @@ _TINY = 1e-300
 
 
 def true_mean(inputs: Inputs) -> Draw:
-    return Draw(
-        np.zeros(inputs.n_normal), inputs.choice_probabilities, inputs.group_sizes * inputs.failure_rates
-    )  # type: ignore[arg-type]
+    failures = inputs.group_sizes * inputs.failure_rates
+    return Draw._make([np.zeros(inputs.n_normal), inputs.choice_probabilities, failures])
+
+
+def with_counts(mean: Draw, groups: Flags, counts: ArrayLike) -> Draw:
+    """Return `mean` with these groups' counts replaced."""
+    return Draw._make([mean.normal, mean.choice, np.where(groups, counts, mean.count)])
 
 
 def _parameters(inputs: Inputs, mean: Draw) -> tuple[Floats, Floats, Floats]:
@@ -42,7 +48,7 @@ def mixture(inputs: Inputs, means: Sequence[Draw], shares: Floats) -> Proposal:
 def log_ratios(inputs: Inputs, means: Sequence[Draw], draws: Draw) -> Floats:
     """Return `[draw, tilt]`: the logarithm of each tilt's density over the true one."""
 
-    def log_density(mean: Draw) -> Floats:
+    def log_density(mean: Draw) -> Any:
         shift, options, rates = _parameters(inputs, mean)
         failed, working, option = (np.log(np.maximum(p, _TINY)) for p in (rates, 1 - rates, options))
         groups = draws.count @ (failed - working) + inputs.group_sizes @ working
@@ -71,7 +77,7 @@ def fitted(prior: Draw, draws: Draw, weight: Floats) -> Draw:
         return usual + np.clip(signal - threshold * noise, 0, None) / signal * (mean - usual)
 
     normal, choice, count = map(fit, prior, draws)  # type: ignore[arg-type]
-    return Draw(normal, choice / choice.sum(axis=1, keepdims=True), count)  # type: ignore[arg-type]
+    return Draw._make([normal, choice / choice.sum(axis=1, keepdims=True), count])
 
 
 def best_shares(ratios: Floats, weight: Floats, least: Floats) -> Floats:

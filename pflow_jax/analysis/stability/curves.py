@@ -19,7 +19,7 @@ _SHARES_OF_NOSE = 1 - 0.5 * np.linspace(1, 0.01, _POINTS) ** 2
 def judge_base(system: System, out: int | None = None, loadings: Floats | None = None) -> Verdict:
     """Judge the nominal state, less one of the group `out`: at each loading, or else with its margin."""
     size, nominal = system.block_size, jax.device_get(system.model.nominal_draw())
-    draws = Draw(*(np.repeat(field[None], size, axis=0) for field in nominal))
+    draws = Draw._make(np.repeat(field[None], size, axis=0) for field in nominal)
     if out is not None:
         draws.count[:, out] = 1
     wanted, verdicts = np.zeros(1) if loadings is None else loadings, []

@@ -83,9 +83,18 @@ class System(eqx.Module):
         self, draws: Draw, wanted: ArrayLike = True, with_margin: bool = False, loading: ArrayLike = 0.0
     ) -> Verdict:
         """`loading` grows each state's loads and outputs by that share."""
-        size = len(draws.count)
-        columns = np.broadcast_to(wanted, size), np.broadcast_to(np.asarray(loading, float), size)
-        return jax.device_get(_judge(self.model, self._classed(draws), *columns, np.bool_(with_margin)))
+        size, draws = len(draws.count), self._classed(draws)
+        wanted, loading = np.broadcast_to(wanted, size), np.broadcast_to(np.asarray(loading, float), size)
+        first = jax.device_get(_judge(self.model, draws, wanted, loading, np.bool_(with_margin), np.False_))
+        if not first.marginal.any():
+            return first
+        # Newton's method may have found the lower of two solutions, and the grid runs on the upper one.
+        again = jax.device_get(_judge(self.model, draws, first.marginal, loading, np.False_, np.True_))
+        upper = (first.marginal & ~again.unsolved)[:, None]
+        return first._replace(
+            margins=np.where(upper, again.margins, first.margins),
+            vm_pu=np.where(upper, again.vm_pu, first.vm_pu),
+        )
 
     def restore(self, draws: Draw, wanted: Flags) -> Restored:
         if not wanted.any():
@@ -99,16 +108,18 @@ class System(eqx.Module):
         column = [label.kind for label in self.model.labels.normal].index("forecast")
         midpoints, normal = normal_classes(self.forecast_classes)[0], np.array(draws.normal)
         normal[:, column] = midpoints[np.abs(normal[:, column, None] - midpoints).argmin(axis=1)]
-        return draws._replace(normal=normal)
+        return draws._replace(normal=jnp.asarray(normal))
 
 
 @jax.jit
-def _judge(model: Scenarios, draws: Draw, wanted: Array, loading: Array, with_margin: Array) -> Verdict:
+def _judge(
+    model: Scenarios, draws: Draw, wanted: Array, loading: Array, with_margin: Array, retrace: Array
+) -> Verdict:
     def judge(draw: Draw, wanted: Array, loading: Array) -> Verdict:
         point = model.state(draw).point
         point = point.replace(**{name: (1 + loading) * getattr(point, name) for name in Growth._fields})
         solution, refuted, margin = solvability(
-            model.grid, point, model.solver, with_margin=with_margin, where=wanted
+            model.grid, point, model.solver, with_margin=with_margin, retrace=retrace, where=wanted
         )
         # With no generator left, all the load is cut off and there is no voltage to collapse.
         unsolved = wanted & ~solution.converged & (solution.status != Status.NO_GENERATION.value)

@@ -43,7 +43,7 @@ class Joint:
     """Of each stream. The streams of one source share its draws."""
 
     @classmethod
-    def of(cls, plans: Plans, width: int) -> tuple["Joint", Phase]:
+    def of(cls, plans: Plans) -> tuple["Joint", Phase]:
         streams = {(id(plan.sampler), id(plan.source)): plan for parts in plans for plan in parts}
         sources = {id(plan.source): plan.source for plan in streams.values()}
         number = {key: k for keys in (streams, sources) for k, key in enumerate(keys)}
@@ -51,7 +51,7 @@ class Joint:
             tuple(plan.sampler for plan in streams.values()),
             np.array([[number[id(plan.sampler), id(plan.source)] for plan in parts] for parts in plans]),
             tuple(tuple(plan.outputs for plan in parts) for parts in plans),
-            width,
+            _width(plans[0][0]),
             np.array([number[source] for _, source in streams]),
         )
         return task, Phase(tuple(sources.values()), np.ones(len(streams), bool), np.int64(0))
@@ -102,7 +102,7 @@ class Paired(NamedTuple):
 
 def sample_jointly(plans: Plans, target: Target, runner: Runner) -> Paired:
     """Sample in phases. Each ends when all its streams have enough, or one has far more; those then stop."""
-    task, phase = Joint.of(plans, _width(plans[0][0]))
+    task, phase = Joint.of(plans)
     so_far = [[WeightedSums.empty(task.width) for _ in parts] for parts in plans]
     comoment, evaluations = task.empty().comoment, 0
     most_samples = task.samplers[0].whole_groups(target.most_samples)
@@ -142,7 +142,10 @@ def sample_jointly(plans: Plans, target: Target, runner: Runner) -> Paired:
         if done.stop != Stop.ENOUGH or phase.first_sample >= most_samples:
             break
 
-    reached = (fractions >= 1) & _all_seen(plans, so_far)
+    seen = [
+        [not unseen(*pair) for pair in zip(*rows, strict=True)] for rows in zip(plans, so_far, strict=True)
+    ]
+    reached = (fractions >= 1) & np.array(seen)
     if target.samples is not None:
         reached = np.full_like(reached, done.stop == Stop.EXHAUSTED)
     return Paired(so_far, _covariance(comoment, so_far), reached, evaluations)
@@ -155,6 +158,8 @@ def _width(plan: Plan) -> int:
 
 def _fractions(plans: Plans, sums: list[list[WeightedSums]], target: Target) -> Floats:
     def fraction(plan: Plan, own: WeightedSums) -> float:
+        if not _is_random(plan.source):
+            return 1.0
         if plan.progress is not None:
             return plan.progress(own)
         found = plan.indices(own)
@@ -171,11 +176,17 @@ def _of_streams(task: Joint, fractions: Floats) -> Floats:
     return least
 
 
-def _all_seen(plans: Plans, sums: list[list[WeightedSums]]) -> Flags:
-    def seen(plan: Plan, own: WeightedSums) -> bool:
-        return all(own.hits[output] for output in plan.targets.values())
+def unseen(plan: Plan, sums: WeightedSums) -> list[str]:
+    """Return the targets that no sample showed, unless that is exact because nothing is random."""
+    names = [name for name, output in plan.targets.items() if not sums.hits[output]]
+    return names if _is_random(plan.source) else []
 
-    return np.array([list(map(seen, parts, row)) for parts, row in zip(plans, sums, strict=True)])
+
+def _is_random(source: Source) -> bool:
+    truth = source.proposal.truth
+    return truth.shift.size > 0 or any(
+        ((table > 0) & (table < 1)).any() for table in (truth.choice, truth.count)
+    )
 
 
 def _covariance(comoment: Floats, sums: list[list[WeightedSums]]) -> Floats:

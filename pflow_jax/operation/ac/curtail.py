@@ -1,6 +1,7 @@
 """The least shedding that brings one scenario within its limits, or that gives it a power flow at all."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -92,7 +93,7 @@ def limit_violation_pu(
     capacity, rating = _limits(grid, capacity_mw, rating_mva)
     running = solution._point.gen_on & solution.energized[grid.gen_bus]
     regulating = running & layout.gen_regulates
-    excesses = [
+    excesses: list[tuple[Array, Any]] = [
         (running, solution.gen_p_mw - capacity),
         (running, least_output_mw(solution._point) - solution.gen_p_mw),
         (regulating, solution.gen_q_mvar - grid.gen.q_max_mvar),

@@ -6,6 +6,7 @@ where S is the power that a branch's end, a load or a shunt draws from its node.
 voltages and taps every part of S is `c exp(a·x)`, whose derivatives are itself times `a`.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -83,7 +84,7 @@ def _branch_ends(variables: Variables, of: Coefficients, x: Array) -> _Local:
 
     def derivative(*names: str) -> Array:
         factors = (np.prod([a.get(name, 0) for name in names]).item() for _, a in kinds)
-        return sum(factor * term for factor, term in zip(factors, terms, strict=True) if factor)
+        return functools.reduce(jnp.add, (a * term for a, term in zip(factors, terms, strict=True) if a))
 
     power, slope = derivative(), {name: derivative(name) for name in state}
     pull = at["overload"] * of.inverse_rating if "overload" in at else jnp.zeros((1, 1))
@@ -131,8 +132,8 @@ def _drawn(columns: Columns, price: Array, power: Array, slope: dict[str, Array]
 def _products(variables: Variables, x: Array) -> _Local:
     columns, coefficient = variables.products
     gradient = {
-        "multiplier": coefficient * x[columns["variable"]],
-        "variable": coefficient * x[columns["multiplier"]],
+        "multiplier": x[columns["variable"]] * coefficient,
+        "variable": x[columns["multiplier"]] * coefficient,
     }
     return _Local(columns, gradient, {("multiplier", "variable"): jnp.asarray(coefficient)})
 

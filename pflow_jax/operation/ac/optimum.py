@@ -17,7 +17,7 @@ from pflow_jax.sparse import interior
 from pflow_jax.sparse.batching import blank, count_scenarios, over_tiles
 from pflow_jax.sparse.interior import Saddle
 
-# Scenarios take from 15 to 50 steps and a tile waits for its slowest, so on a CPU one vector's worth is best.
+# A tile waits for its slowest scenario, which takes back what a longer one would gain on a CPU.
 _CPU_TILE = 8
 
 
@@ -66,7 +66,7 @@ def _optimum_and_tangent(variables: Variables, primals: Any, tangents: Any) -> t
 
 def _solve_newton(variables: Variables, matrix: Array, rhs: Array, wanted: Array) -> Array:
     def solve(_: Any, rhs: Array) -> Array:
-        like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+        like: Any = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
         return variables.layout.call_batched(_solve_newtons, (variables,), (matrix, rhs, wanted), like)
 
     def multiply(x: Array) -> Array:

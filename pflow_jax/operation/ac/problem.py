@@ -1,11 +1,10 @@
 """Turns one scenario into the costs and bounds of AC curtailment. Outages and islands only fix variables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from pflow_jax.network.admittance import branch_admittance
 from pflow_jax.network.point import OperatingPoint
@@ -119,7 +118,7 @@ def log_vm_limits(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 def _end_powers(layout: Layout, point: OperatingPoint) -> dict[str, Array]:
     table, y = layout.grid.branch, branch_admittance(layout.grid, point)
-    outside = table.g_from_pu + 1j * table.b_from_pu
+    outside = jnp.asarray(table.g_from_pu + 1j * table.b_from_pu)
     ends = {"tapped": (y.ff - outside, 0 * y.tt), "own": (outside, y.tt), "mutual": (y.ft, y.tf)}
     on = jnp.tile(point.branch_on, 2)
     admittances = {name: jnp.where(on, jnp.concatenate(both), 0) for name, both in ends.items()}
@@ -135,13 +134,14 @@ def _bounds(
     limited = layout.sites_to_nodes(roles.regulated) if variables.restoring else alive
     has_min, has_max = (np.isfinite(limit) for limit in log_vm_limits(layout))
     tap = jnp.where(point.branch_tap > 0, point.branch_tap, 1)
+    tap_down, tap_up = (jnp.log(end / tap) for end in (grid.branch.tap_min, grid.branch.tap_max))
     tap_moves = point.branch_on & grid.branch.is_transformer & alive[layout.branch_nodes[0]]
 
     def site_total(limit_mvar: np.ndarray) -> Array:
         return layout.sum_to_sites(jnp.where(controls.regulating, limit_mvar, 0)) / grid.base_mva
 
     # Each entry is where the variable may move, and its two bounds there. Elsewhere it is 0.
-    ranges: dict[str, tuple[ArrayLike, ArrayLike, ArrayLike]] = {
+    ranges: dict[str, tuple[Any, ...]] = {
         "angle": (True, *(jnp.where(held, variables.flat_angles, far) for far in (-np.inf, np.inf))),
         "log_vm": (alive, *_LOG_VM_RANGE),
         "price_p": (alive, -_BALANCE_PENALTY, _BALANCE_PENALTY),
@@ -152,7 +152,7 @@ def _bounds(
         "gen_p": (controls.running, least_output_mw(point) / grid.base_mva, capacity_mw / grid.base_mva),
         "site_q": (roles.regulated, site_total(grid.gen.q_min_mvar), site_total(grid.gen.q_max_mvar)),
         "shed": (alive[grid.bus_node] & (point.load_p_mw > 0), 0, 1),
-        "tap": (tap_moves, *(jnp.log(end / tap) for end in (grid.branch.tap_min, grid.branch.tap_max))),
+        "tap": (tap_moves, jnp.minimum(tap_down, 0), jnp.maximum(tap_up, 0)),
     }
     lower, upper = (
         variables.join({name: jnp.where(entry[0], entry[side], 0) for name, entry in ranges.items()})

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -102,10 +103,11 @@ class Variables:
             for columns in (self.ends, self.buses, self.products[0])
             for pair in itertools.combinations(columns.values(), 2)
         ]
+        ends, other_ends = block[np.concatenate(meetings, axis=1)]
         is_multiplier = np.isin(self._names, _MULTIPLIERS)
         admittance = 1 + self._laplacian.diagonal()[np.concatenate(list(self.nodes.values()))]
         return Structure(
-            pattern=analyse(len(blocks), *block[np.concatenate(meetings, axis=1)], self.layout.bundle),
+            pattern=analyse(len(blocks), ends, other_ends, self.layout.bundle),
             place=2 * block + place % 2,
             sign=np.where(is_multiplier, -1.0, 1.0)[:, None],
             damping=np.where(is_multiplier, _MULTIPLIER_DAMPING * admittance, _DAMPING)[:, None],
@@ -128,10 +130,10 @@ class Variables:
             angles += np.deg2rad(grid.bus.va_deg[slack]) - angles[grid.bus_node[slack]]
         return angles
 
-    def join(self, parts: dict[str, ArrayLike], default: float = 0.0) -> Array:
-        """Return one scenario's vector, from the parts that differ from `default`."""
+    def join(self, parts: Mapping[str, Any]) -> Array:
+        """Return one scenario's vector, from the parts that are not 0."""
         return jnp.concatenate(
-            [jnp.broadcast_to(1.0 * parts.get(name, default), len(at)) for name, at in self.index.items()]
+            [jnp.broadcast_to(1.0 * parts.get(name, 0), len(at)) for name, at in self.index.items()]
         )
 
     def split(self, x: Array) -> dict[str, Array]:

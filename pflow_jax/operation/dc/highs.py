@@ -14,8 +14,9 @@ _TOLERANCE = 1e-9
 class HighsShedding:
     """One model whose bounds follow the state, so that each solve starts from the last one's basis.
 
-    Its columns are the outputs, sheds, flows and angles, and its rows each node's balance and then each
-    branch's law. A branch that is out has no flow, and its law is free.
+    Its columns are the outputs, the loads served, the flows, the flows that phase shifts take away, and
+    the angles. Its rows are each node's balance and then each branch's law. A branch that is out has no
+    flow, and any phase shift.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -24,19 +25,17 @@ class HighsShedding:
         entries = np.repeat([1.0, -1.0], n_branch), (np.tile(np.arange(n_branch), 2), self._ends.ravel())
         incidence = sparse.coo_array(entries, shape=(n_branch, n_node))
         nodes, branches = sparse.eye_array(n_node), sparse.eye_array(n_branch)
-        matrix = sparse.block_array(
-            [[nodes, nodes, -incidence.T, None], [None, None, -branches, incidence]]
-        ).tocsr()
+        rows = [[nodes, -nodes, -incidence.T, None, None], [None, None, -branches, -branches, incidence]]
+        matrix = sparse.block_array(rows).tocsr()
         n_rows, n_columns = matrix.shape
         self._n_node, self._susceptance = n_node, np.ones(n_branch)
-        self._rows = np.arange(n_rows, dtype=np.int32)
         self._bounded = np.arange(n_columns - n_node, dtype=np.int32)
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
         highs.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
         highs.addVars(n_columns, np.full(n_columns, -np.inf), np.full(n_columns, np.inf))
-        highs.changeColsCost(n_node, self._bounded[n_node : 2 * n_node], np.ones(n_node))
+        highs.changeColsCost(n_node, self._bounded[n_node : 2 * n_node], -np.ones(n_node))
         zeros = np.zeros(n_rows)
         highs.addRows(n_rows, zeros, zeros, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
 
@@ -45,24 +44,29 @@ class HighsShedding:
         highs, live = self._highs, problem.susceptance != 0
         self._set_susceptances(np.where(live, problem.susceptance, self._susceptance))
         limit = np.where((problem.rating > 0) | ~live, problem.rating, np.inf)
-        lower = np.concatenate([np.zeros(2 * self._n_node), -limit])
-        upper = np.concatenate([problem.supply, problem.demand, limit])
+        shifted, free = problem.susceptance * problem.shift_rad, np.where(live, 0, np.inf)
+        lower = np.concatenate([np.zeros(2 * self._n_node), -limit, shifted - free])
+        upper = np.concatenate([problem.supply, problem.demand, limit, shifted + free])
         highs.changeColsBounds(len(lower), self._bounded, lower, upper)
-        target = np.concatenate([problem.demand, self._susceptance * problem.shift_rad])
-        slack = np.concatenate([np.zeros(self._n_node), np.where(live, 0, np.inf)])
-        highs.changeRowsBounds(len(target), self._rows, target - slack, target + slack)
-        for solver in ("simplex", "ipm"):
-            highs.setOptionValue("solver", solver)
-            highs.run()
-            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-                shed = highs.getSolution().col_value[self._n_node : 2 * self._n_node]
-                return np.clip(shed, 0, problem.demand)
-            highs.clearSolver()
-        return None
+        if not (self._solves() or self._solves_afresh()):
+            return None
+        served = np.array(highs.getSolution().col_value[self._n_node : 2 * self._n_node])
+        return np.clip(problem.demand - served, 0, problem.demand)
+
+    def _solves(self) -> bool:
+        self._highs.run()
+        return self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+
+    def _solves_afresh(self) -> bool:
+        self._highs.clearSolver()
+        self._highs.setOptionValue("solver", "ipm")
+        solved = self._solves()
+        self._highs.setOptionValue("solver", "choose")
+        return solved
 
     def _set_susceptances(self, susceptance: Floats) -> None:
         joins_two_nodes = self._ends[0] != self._ends[1]
-        for branch in np.flatnonzero((susceptance != self._susceptance) & joins_two_nodes):
+        for branch in np.flatnonzero((susceptance != self._susceptance) & joins_two_nodes).tolist():
             for column, sign in zip(len(self._bounded) + self._ends[:, branch], (1, -1), strict=True):
                 self._highs.changeCoeff(self._n_node + branch, column, sign * susceptance[branch])
         self._susceptance = susceptance

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 import pflow_jax.operation.dc.conditions as kkt
@@ -30,7 +31,7 @@ class Optimum(NamedTuple):
     """How far the total shed can be from the least, per unit."""
 
 
-def optimum(layout: Layout, problem: DcProblem, preferred: Array, where: Array | bool = True) -> Optimum:
+def optimum(layout: Layout, problem: DcProblem, preferred: Array, where: ArrayLike = True) -> Optimum:
     """Solve one state. First derivatives are those of the optimum, and 0 where it is skipped or not found."""
     found = _optimum(layout, problem, preferred, jnp.asarray(where))
     return found._replace(output_share=_snap(found.output_share), shed_share=_snap(found.shed_share))
@@ -67,7 +68,7 @@ def _differentiate(layout: Layout, primals: tuple, tangents: tuple) -> tuple[Opt
     newton = functools.partial(kkt.newton_step, layout, problem, system, solve)
     conditions = functools.partial(kkt.residuals, layout)
     at = Rows(x.share, x.angle, x.node_price, x.branch_price)
-    step = newton(jax.jvp(lambda *given: conditions(*given, at), primals[:2], tangents[:2])[1])
+    step = newton(jax.jvp(functools.partial(conditions, x=at), primals[:2], tangents[:2])[1])
     for _ in range(_TANGENT_SOLVES - 1):  # the matrix is ill conditioned, so refine
         left = jax.jvp(conditions, (problem, preferred, at), (*tangents[:2], step))[1]
         step = jax.tree.map(jnp.add, step, newton(left._replace(share=0 * left.share)))

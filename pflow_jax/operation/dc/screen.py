@@ -91,7 +91,7 @@ def _screen_tile(layout: Layout, lanes: int, steps: Array, problem: DcProblem) -
     _, output, flow = lax.while_loop(
         lambda state: (state[0] < steps) & (~fits(state[2]) & (all_cap > served)).any(),
         redispatch,
-        (np.int32(0), output, flow_of(output)),
+        (jnp.int32(0), output, flow_of(output)),
     )
     balanced = (jnp.abs(dc.outflow(layout, flow) + load - output) <= _BALANCE_ROUNDING_PU).all(axis=0)
     surplus = jnp.where(main, 0, problem.supply - problem.demand)

@@ -21,7 +21,8 @@ from pflow_jax.operation.dc.highs import HighsShedding
 CASE = """function mpc = feeder
 mpc.version = '2';
 mpc.baseMVA = 100;
-mpc.bus = [1 3 0 0 0 0 1 1 0 138 1 1.1 0.9; 2 2 90 10 0 0 1 1 0 138 1 1.1 0.9; 3 1 50 5 0 0 2 1 0 138 1 1.1 0.9];
+mpc.bus = [1 3 0 0 0 0 1 1 0 138 1 1.1 0.9; 2 2 90 10 0 0 1 1 0 138 1 1.1 0.9;
+           3 1 50 5 0 0 2 1 0 138 1 1.1 0.9];
 mpc.gen = [1 100 0 99 -99 1 100 1 140 0; 2 40 0 99 -99 1 100 1 50 0];
 mpc.branch = [1 2 0 0.1 0 60 90 0 0 0 1; 1 2 0 0.1 0 60 90 0 0 0 1; 2 3 0 0.1 0 45 55 0 0 0 1];
 """
@@ -289,6 +290,12 @@ def test_an_interrupted_study_still_has_a_result(run, monkeypatch, overrides):
     assert "interrupted" in repr(result)
     assert json.dumps(result.to_dict(), allow_nan=False)
     assert not result.charts()
+
+
+def test_a_branch_without_reactance_is_refused(run, tmp_path):
+    (tmp_path / "resistive.m").write_text(CASE.replace("2 3 0 0.1", "2 3 0.1 0"))
+    with pytest.raises(InputError, match=r"branch 3 \(2-3\) has no reactance"):
+        run({"case": str(tmp_path / "resistive.m")})
 
 
 def test_a_system_that_never_fails_says_so(run):
