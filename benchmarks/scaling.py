@@ -44,7 +44,8 @@ def sample(samples: int, cluster: str) -> None:
 def main() -> None:
     print(f"{machine()}\n")
     print(
-        "| On | Samples | Sampling, s | µs per sample | Main process's CPU per block, ms | Peak memory, MB | Probability |"
+        "| On | Samples | Sampling, s | µs per sample | Main process's CPU per block, ms "
+        "| Peak memory, MB | Probability |"
     )
     print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as cache:

@@ -106,7 +106,7 @@ class Measure:
 
 
 def _check_elements_given(asked: Quantity, place: Place) -> None:
-    wanted = (
+    wanted: tuple[str, ...] = (
         ()
         if asked.quantity in _WHOLE_SYSTEM
         else ("buses" if asked.quantity in _PER_BUS else "branches", "areas")

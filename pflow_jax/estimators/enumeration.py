@@ -70,6 +70,7 @@ class StateSpace:
 
     def likeliest(self, count: int) -> "StateSpace":
         """Keep at most so many contingencies, in their order."""
+        columns: list[Any]
         usual, *columns = self.contingencies
         kept = np.sort(np.argsort(-self.contingencies.probability, kind="stable")[:count])
         return dataclasses.replace(self, contingencies=_Contingencies(usual, *(x[kept] for x in columns)))

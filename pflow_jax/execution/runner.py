@@ -156,11 +156,11 @@ class Runner:
         if (
             saved
             and saved.samples % block_size == 0
-            and len(saved.sums) == tree.num_leaves
+            and len(saved.sums) == len(jax.tree.leaves(empty))
             and saved.signature.shape == signature.shape
             and np.allclose(saved.signature, signature, rtol=_SAME_PARAMETERS, atol=0)
         ):
-            return tree.unflatten(saved.sums), saved.samples, list(saved.trace)
+            return jax.tree.unflatten(tree, saved.sums), saved.samples, list(saved.trace)
         return empty, 0, []
 
 

@@ -48,7 +48,9 @@ class OperatingPoint:
         for name in fields.keys() - set(FIELDS):
             nearest = difflib.get_close_matches(name, FIELDS, n=1, cutoff=0)[0]
             raise InputError("point", f"there is no field {name}; did you mean {nearest}?")
-        lists = {name: np.asarray(value) for name, value in fields.items() if isinstance(value, list | tuple)}
+        lists: dict[str, Any] = {
+            name: np.asarray(value) for name, value in fields.items() if isinstance(value, list | tuple)
+        }
         return dataclasses.replace(self, **(fields | lists))
 
     def __repr__(self) -> str:
@@ -114,7 +116,7 @@ def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> Operating
             fields[name] = value if strong else value.astype(like.dtype)
     if faults:
         raise InputError("point", faults)
-    return OperatingPoint(**fields)
+    return OperatingPoint(**fields)  # type: ignore[arg-type]
 
 
 def finite(grid: Grid, point: OperatingPoint) -> OperatingPoint:

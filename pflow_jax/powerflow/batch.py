@@ -99,7 +99,8 @@ def _solve_in_chunks(
     threads = threads or max(available_threads(), len(devices))
     chunk = _chunk_size(grid, scenarios)
     shared_on = [shared] if len(devices) == 1 else [jax.device_put(shared, device) for device in devices]
-    results, allocating = [], threading.Lock()
+    results: list[Any] = []
+    allocating = threading.Lock()
 
     def solve_from(start: int) -> None:
         size = min(chunk, scenarios - start)

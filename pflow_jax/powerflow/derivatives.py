@@ -51,7 +51,7 @@ def _state_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: A
         changed = as_tile(point.replace(**values))
         equations = build_equations(layout, changed)
         weights = weights_of(layout, solver, changed, roles)
-        shares = jnp.zeros_like(tile.balance_p) if weights is None else weights * tile.imbalance
+        shares = jnp.zeros_like(tile.balance_p) if weights is None else weights * tile.imbalance  # type: ignore[operator]
         gap = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
         setpoint = layout.sites_to_nodes(equations.setpoint) / phasors.magnitude(v)
         return gap - steps.active_at_sites(layout, shares), setpoint, shares
@@ -101,7 +101,7 @@ def solve_jacobian(
     layout: Layout, point: OperatingPoint, state: State, rhs: Array, transposed: bool = False
 ) -> Array:
     """Return `J⁻¹ rhs` for `rhs[node, 2]` at a solved state, in float64, or zeros at an unsolved one."""
-    like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+    like: Any = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
     return layout.call_batched(_solve_jacobians, (transposed,), (point, state, rhs), like)
 
 

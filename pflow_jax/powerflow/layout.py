@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -144,7 +145,7 @@ class Layout:
         doubles = 4 * self.pattern.n_factor_slots + 12 * self.pattern.n_slots + 16 * self.grid.n_node
         return self.tuning.tile_for(scenarios, 8 * doubles)
 
-    def sum_rows(self, x: Array, into: Ints, n: int) -> Array:
+    def sum_rows(self, x: Array, into: NDArray[np.integer[Any]], n: int) -> Array:
         """Return `n` rows, each the sum of the rows of `x` that `into` sends there."""
         return (
             combine_rows(self.bundle, add, x, into, n) if self.in_kernel else jax.ops.segment_sum(x, into, n)

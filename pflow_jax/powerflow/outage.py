@@ -5,7 +5,7 @@ its ends. So `J'⁻¹ r = x + Z (I - K Uᵀ Z)⁻¹ K Uᵀ x`, with `x = J⁻¹ 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ def build_outage(
         layout, jax.tree.map(lambda x: jnp.asarray(x)[:, None], stored_values(layout.grid)), lost
     )
     k_times = functools.partial(stored.power_change, _at(ends, v))
-    identity = np.eye(_RANK)[..., None]
+    identity: Any = np.eye(_RANK)[..., None]
     matrix = identity - jnp.stack([k_times(_at(ends, z).astype(v.dtype)) for z in responses], axis=1)
     k = jnp.stack(
         [k_times(jnp.broadcast_to(e.reshape(2, 2, 1), (2, 2, len(lost)))) for e in identity], axis=1

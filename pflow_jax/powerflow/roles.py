@@ -42,7 +42,8 @@ def find_roles(layout: Layout, gen_on: Array, branch_on: Array, one_reference: b
 def roles_like(layout: Layout) -> Roles:
     """Return one scenario's roles with everything dead."""
     site: Any = np.zeros(layout.n_site, bool)
-    return Roles(np.zeros_like(site, shape=layout.grid.n_node), site, site, site.astype(np.int32))
+    node: Any = np.zeros(layout.grid.n_node, bool)
+    return Roles(node, site, site, site.astype(np.int32))
 
 
 def _assign_roles_in_tiles(layout: Layout, one_reference: bool, switches: Any) -> Roles:

@@ -190,7 +190,7 @@ class Solution:
 def either(chosen: Array, solution: Solution, other: Solution) -> Solution:
     """Return `solution` where `chosen`, and elsewhere `other`, which must have the same point there."""
     parts = zip(solution._state, other._state, strict=True)
-    state = State._make(b if a is None else jnp.where(chosen, a, b) for a, b in parts)
+    state = State._make(None if a is None or b is None else jnp.where(chosen, a, b) for a, b in parts)
     return Solution(other._layout, other._solver, state, solution._point)
 
 

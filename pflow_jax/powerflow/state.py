@@ -71,8 +71,10 @@ def state_like(layout: Layout, solver: Solver) -> State:
     node: Any = np.zeros(layout.grid.n_node)
     site: Any = np.zeros(layout.n_site)
     scalar: Any = np.zeros(())
-    shared = (site, site.astype(np.int32)) if solver.distributed_slack else (None, None)
-    return State(node, node, site, site, site.astype(np.int8), *shared, scalar, scalar.astype(np.int32))
+    imbalance, island = (site, site.astype(np.int32)) if solver.distributed_slack else (None, None)
+    return State(
+        node, node, site, site, site.astype(np.int8), imbalance, island, scalar, scalar.astype(np.int32)
+    )
 
 
 def unsolved_states(layout: Layout, solver: Solver, wanted: Array) -> State:

@@ -37,7 +37,7 @@ def call_batched(
         in_tree=in_tree,
         out_types=tuple((leaf.shape, jnp.dtype(leaf.dtype)) for leaf in out_leaves),
     )
-    return out_tree.unflatten(output[0] for output in outputs)
+    return jax.tree.unflatten(out_tree, [output[0] for output in outputs])
 
 
 def count_scenarios(inputs: Any) -> int:

@@ -60,6 +60,7 @@ def play(
     tape: Tape, step: Callable[[State, Array], State], state: State, level: Array | None = None
 ) -> State:
     """Apply `step(state, fields[field, bundle])` along the whole tape, or along one level of it."""
+    start: Any
     if level is None:
         start, stop = np.int32(0), tape.level_starts[-1]
     else:

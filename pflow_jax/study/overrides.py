@@ -30,9 +30,10 @@ def _assign(holder: Any, parts: list[str], value: Any) -> None:
         raise LookupError("it names no key")
     if not isinstance(holder, dict | list):
         raise LookupError(f"{holder!r} has no part {parts[0]}")
+    at: Any
     at, rest = _entry(holder, parts) if isinstance(holder, list) else (parts[0], parts[1:])
     if not rest:
-        holder[at] = value  # type: ignore[index]
+        holder[at] = value
     else:
         _assign(holder.setdefault(at, {}) if isinstance(holder, dict) else holder[at], rest, value)
 

@@ -34,7 +34,7 @@ class Limit(Quantity):
 
 
 class Sensitivities(Section):
-    samples: int = Field(20_000, ge=100, le=2**32)
+    samples: int = Field(default=20_000, ge=100, le=2**32)
 
 
 class Control(Section):
@@ -48,8 +48,8 @@ class Control(Section):
 
 class Design(Section):
     control: list[Control] = Field(min_length=1)
-    steps: int = Field(30, ge=1, le=10_000)
-    goal: float = Field(0.0, ge=0, lt=1)
+    steps: int = Field(default=30, ge=1, le=10_000)
+    goal: float = Field(default=0.0, ge=0, lt=1)
 
 
 class RiskMethod(Method):

@@ -53,7 +53,7 @@ class Operation(Section):
 
 class SolverSettings(Section):
     tol: Positive = 1e-8
-    max_steps: int = Field(20, ge=1, le=10_000)
+    max_steps: int = Field(default=20, ge=1, le=10_000)
     q_limits: bool = False
     distributed_slack: bool = False
 
@@ -62,7 +62,7 @@ class Method(Section):
     """A kind narrows `name` to the methods that it has."""
 
     name: str = "auto"
-    target_cov: float = Field(0.01, gt=0, lt=1)
+    target_cov: float = Field(default=0.01, gt=0, lt=1)
     max_samples: Count = 100_000_000
     samples: Count | None = None
     max_seconds: Positive | None = None
@@ -83,7 +83,7 @@ class Quantity(Section):
     name: str | None = None
     quantity: QuantityName
     buses: Buses | None = None
-    areas: list[Number] | None = Field(None, min_length=1)
+    areas: list[Number] | None = Field(default=None, min_length=1)
     branches: Branches | None = None
 
 
@@ -92,7 +92,7 @@ class StudySpec(Section):
     kind: str
     case: str
     title: str = ""
-    seed: int = Field(0, ge=0, lt=2**63)
+    seed: int = Field(default=0, ge=0, lt=2**63)
     scale: Scale = Field(default_factory=Scale)
     load: list[Load] = []
     wind: list[Wind] = []

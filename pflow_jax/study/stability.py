@@ -25,7 +25,7 @@ class StabilitySolver(SolverSettings):
 
 class StabilityMethod(EnumeratingMethod):
     name: Literal["auto", "monte-carlo", "cross-entropy", "enumeration"] = "auto"
-    states: list[ListedState] | None = Field(None, min_length=1)
+    states: list[ListedState] | None = Field(default=None, min_length=1)
 
     @model_validator(mode="after")
     def _has_only_its_own_keys(self) -> Self:

@@ -26,8 +26,8 @@ class Range(Section):
 
     start: float
     stop: float
-    points: int | None = Field(None, ge=2, le=MOST_POINTS)
-    step: float | None = Field(None, gt=0)
+    points: int | None = Field(default=None, ge=2, le=MOST_POINTS)
+    step: float | None = Field(default=None, gt=0)
     log: bool = False
 
     @model_validator(mode="after")

@@ -109,4 +109,6 @@ def _last_within(excess: Callable[[float], float], guess: float, is_smooth: bool
         return 0.0
     if is_smooth:
         return float(optimize.brentq(excess, 0, high, xtol=_CAPABILITY_TOLERANCE_MW))
-    return float(optimize.bisect(lambda x: 1 if excess(x) > 0 else -1, 0, high, xtol=_CAPABILITY_TOLERANCE_MW))
+    return float(
+        optimize.bisect(lambda x: 1 if excess(x) > 0 else -1, 0, high, xtol=_CAPABILITY_TOLERANCE_MW)
+    )

@@ -135,7 +135,9 @@ def critical_branches(study: Study, system: System) -> Ints:
     if system.network == "none":
         return np.zeros(0, np.int64)
     grid, given = system.model.grid, study.spec.method.critical_branches
-    listed: Any = [] if given is None else find_branches(grid, given, study.place("method.critical_branches"))[0]
+    listed: Any = (
+        [] if given is None else find_branches(grid, given, study.place("method.critical_branches"))[0]
+    )
     point = system.model.point
     point = point.replace(gen_p_mw=_merit_order_mw(study, system, float(np.sum(point.load_p_mw))))
     flow_mw, rating = np.abs(solve(grid, point, Dc()).p_from_mw), grid.branch.rating_mva

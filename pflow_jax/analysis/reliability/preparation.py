@@ -50,7 +50,8 @@ def _check_branches(study: Study) -> list[str]:
 def _unlimited_warnings(study: Study) -> list[str]:
     hosting = host_units(study)
     return [
-        f"The generator at bus {bus} has no limit, so generation is never short; list units there to limit it."
+        f"The generator at bus {bus} has no limit, so generation is never short; "
+        "list units there to limit it."
         for bus in np.unique(hosting.grid.gen.bus[hosting.unlimited & hosting.grid.gen.on])
     ]
 

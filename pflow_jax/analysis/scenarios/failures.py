@@ -85,9 +85,8 @@ def build_failures(study: Study, grid: Grid, n_rows: int, register: InputRegiste
     switches = (
         groups if (groups >= 0).any() else None for groups in (branch_group, condenser_group, shunt_group)
     )
-    return Failures(
-        unit_group, unit_mw, derated_choice, derated_row, register.per_option(losses_mw), *switches
-    )  # type: ignore[arg-type]
+    loss_mw = register.per_option(losses_mw)
+    return Failures(unit_group, unit_mw, derated_choice, derated_row, loss_mw, *switches)  # type: ignore[arg-type]
 
 
 def unit_label(units: UnitTable, row: int) -> str:

@@ -61,9 +61,8 @@ class InputRegister:
     def inputs(self) -> Inputs:
         probabilities = self.per_option([options for _, options in self.choice])
         sizes, rates = (np.array([group[k] for group in self.count], float) for k in (1, 2))
-        return Inputs(
-            len(self.normal), probabilities / probabilities.sum(axis=1, keepdims=True), sizes, rates
-        )  # type: ignore[arg-type]
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        return Inputs(len(self.normal), probabilities, sizes, rates)  # type: ignore[arg-type]
 
     def per_option(self, rows: Sequence[Sequence[float]]) -> Floats:
         """Return the rows padded with zeros to the most options that any choice has."""
@@ -76,6 +75,7 @@ class InputRegister:
         """Return the correlations within and between the study's entries, or None if it states none."""
         tied = {name for correlation in study.spec.correlation for name in correlation.between}
         groups: list[Ints] = []
+        within: Floats | float
         blocks: dict[str, tuple[str | None, slice, Floats | float]] = {}
         for key, entry in study.spec.parametric_entries().items():
             places, members = self.entries[key]

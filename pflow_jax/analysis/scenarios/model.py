@@ -92,7 +92,7 @@ class Scenarios(eqx.Module):
         )
         grid = grid or study.base_grid or with_base(hosting.grid, jax.jit(_nominal_point)(model))
         leaves, tree = jax.tree.flatten(dataclasses.replace(model, grid=grid))
-        return tree.unflatten(jax.device_put(leaves))
+        return jax.tree.unflatten(tree, jax.device_put(leaves))
 
     @property
     def labels(self) -> InputLabels:

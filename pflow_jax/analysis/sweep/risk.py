@@ -68,7 +68,7 @@ class RiskPlanner(Planner):
     def _plan(self, point: int, number: int, source: Source) -> Plan:
         events, twin, target = self._events[point], self._twin[point], target_of(self._settings)
         name, span, event = self._names[number], events.spans[number], events.only(number)
-        # A point between two fits has a mixture that was tried there: what that does not show is out of reach.
+        # A point between two fits has a mixture tried there: what that does not show is out of reach.
         nearest = self._nearest[point][number] if point in self._nearest else -np.inf
         no_controls = source.proposal.tilts.rows(slice(0))
         judge = Judge(event, adapted.Plan((number,), source.proposal, no_controls, (nearest,)))

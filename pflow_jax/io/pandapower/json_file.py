@@ -75,7 +75,7 @@ def _imported(source: str) -> Any:
         import pandapower
     except ImportError:
         raise InputError(
-            source, "reading pandapower nets needs an extra: pip install 'pflow-jax[pandapower]'"
+            source, "reading pandapower nets needs that package: pip install pandapower"
         ) from None
     return pandapower
 

@@ -1,0 +1,70 @@
+"""The docs' examples run, and their links and names hold."""
+
+import re
+import shutil
+import tomllib
+from pathlib import Path
+
+import jax
+import pytest
+
+import pflow_jax as pf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def studies(page):
+    return [keys for keys in map(tomllib.loads, examples(page, "toml")) if "kind" in keys]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def pages(having=lambda page: True):
+    return pytest.mark.parametrize("page", list(filter(having, PAGES)), ids=lambda page: page.stem)
+
+
+@pages()
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_public_names_are_the_documented_ones():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    assert set(re.findall(r"\bpf\.(\w+)", text)) <= set(pf.__all__)
+    for name in pf.__all__:
+        assert getattr(pf, name).__doc__
+        assert re.search(rf"(`|pf\.){name}\b", text), name
+
+
+@pages(studies)
+def test_the_example_studies_load(page):
+    for keys in studies(page):
+        assert pf.load_study(keys).spec.kind == keys["kind"]
+
+
+@pytest.mark.slow
+@pages(studies)
+def test_the_example_studies_reach_their_targets(page):
+    for keys in studies(page):
+        assert pf.run(keys).reached_target
+
+
+@pytest.mark.slow
+@pages(lambda page: examples(page, "python"))
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "studies", tmp_path / "studies")
+    monkeypatch.chdir(tmp_path)
+    names = {"jax": jax, "pf": pf}
+    for example in examples(page, "python"):
+        exec(example, names)
