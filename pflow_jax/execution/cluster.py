@@ -6,6 +6,7 @@ import itertools
 import logging
 import re
 import signal
+import threading
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -128,9 +129,10 @@ class ClusterWorkers:
 
 
 def _finished(job: distributed.Future, give_up: Callable[[], bool]) -> parcels.Done | None:
-    while True:
-        try:
-            return job.result(POLL_SECONDS)
-        except TimeoutError:
-            if give_up():
-                return None
+    # Not `result(timeout)`: running out of time in the middle of a fetch leaves Dask's client in disorder.
+    finished = threading.Event()
+    job.add_done_callback(lambda _: finished.set())
+    while not finished.wait(POLL_SECONDS):
+        if give_up():
+            return None
+    return job.result()
