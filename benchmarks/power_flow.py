@@ -19,9 +19,9 @@ SCENARIOS = {
     "case14": 32768,
     "case24_ieee_rts": 16384,
     "case118": 8192,
-    "case300": 2048,
-    "case1354pegase": 640,
-    "case9241pegase": 160,
+    "case300": 3072,
+    "case1354pegase": 1536,
+    "case9241pegase": 1536,
 }
 AGREEMENT_PU = 1e-6
 

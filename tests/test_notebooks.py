@@ -16,6 +16,10 @@ def code_cells(path):
     return [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
 
 
+def quick_or_slow(path):
+    return pytest.param(path, marks=pytest.mark.slow if path.stem.endswith(("tables", "sweep")) else ())
+
+
 def shown_by(source, names):
     """Run a cell, and return the forms in which Jupyter would show its last value."""
     cell = ast.parse(source)
@@ -31,7 +35,7 @@ def test_a_notebook_is_stored_clean(path):
     assert not re.search(r'["\s]/(home|tmp|Users|work)/', path.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", [quick_or_slow(path) for path in NOTEBOOKS], ids=lambda path: path.stem)
 def test_a_notebook_runs_and_shows_its_results(path, monkeypatch, capsys):
     monkeypatch.chdir(path.parent)
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -17,6 +17,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.estimators.sums import WeightedSums, weighted_sums
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.runner import Runner
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.points import GROUP_SIZES, Sampling, unit_points
 from pflow_jax.uncertainty.proposal import Proposal
@@ -36,7 +37,7 @@ class Batched(eqx.Module):
         return _mapped(self.function, draws)
 
 
-@eqx.filter_jit
+@tuned(eqx.filter_jit)
 def _mapped(function: Callable[[Draw], Any], draws: Draw) -> Any:
     return jax.vmap(lambda draw: function(draw))(draws)  # vmap would hash a function that holds arrays
 

@@ -28,6 +28,7 @@ from pflow_jax.estimators.sampling import Sampler, Source, in_batches, take
 from pflow_jax.estimators.sums import WeightedSums, merge_trees, weighted_sums
 from pflow_jax.execution.blocks import Block, Stop
 from pflow_jax.execution.runner import Runner
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.proposal import Proposal
 
@@ -107,7 +108,7 @@ def parameter_gradients(events: Events, where: Where, draws: Draw, limits: np.nd
     return np.where(np.isfinite(gradients), gradients, 0)
 
 
-@eqx.filter_jit
+@tuned(eqx.filter_jit)
 def _gradients(score: Score, where: Where, draws: Draw, columns: Array) -> Array:
     flat, unravel = ravel_pytree(where(score))
 

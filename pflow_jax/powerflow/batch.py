@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -21,10 +20,13 @@ from pflow_jax.powerflow.solution import Solution
 from pflow_jax.powerflow.solve import solve
 from pflow_jax.powerflow.state import State
 from pflow_jax.precision import require_x64
+from pflow_jax.sparse.compiling import is_tracing, tuned
 from pflow_jax.sparse.tuning import available_threads
 
 # A chunk is long enough to hide the cost of a call and to gather stragglers, and short enough for the cache.
 _NODE_VALUES_PER_CHUNK = 100_000
+# Each call faults its scratch memory in afresh, which on a large grid takes as long as half a tile.
+_LEAST_TILES_PER_CHUNK = 4
 _MOST_SHORT_CHUNKS = 8
 _ALIGNMENT_BYTES = 64
 
@@ -53,7 +55,7 @@ def solve_batch(
         )
     scenarios, shared = max(lengths.values()), point.replace(**dict.fromkeys(varied))
 
-    if not scenarios or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(point)):
+    if not scenarios or is_tracing():
         return _solve_chunk(grid, solver, keep or _whole, shared, varied, np.ones(scenarios, bool))
     kept = _solve_in_chunks(
         grid, solver, keep or _state_only, shared, jax.tree.map(np.asarray, varied), threads
@@ -72,7 +74,7 @@ def _state_only(solution: Solution) -> State:
     return solution._state
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@tuned(static_argnums=(0, 1, 2))
 def _solve_chunk(
     grid: Grid,
     solver: Solver,
@@ -147,8 +149,8 @@ def _chunk_size(grid: Grid, scenarios: int) -> int:
     """Return one of two sizes per grid, so that batches of other lengths reuse the compiled code."""
     layout = layout_of(grid)
     tile = layout.tile_for(layout.tuning.tile)
-    long = tile * max(1, _NODE_VALUES_PER_CHUNK // (tile * grid.n_node))
-    return long if scenarios > min(long, _MOST_SHORT_CHUNKS * tile) else tile
+    long = tile * max(_LEAST_TILES_PER_CHUNK, _NODE_VALUES_PER_CHUNK // (tile * grid.n_node))
+    return long if scenarios > _MOST_SHORT_CHUNKS * tile else tile
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:

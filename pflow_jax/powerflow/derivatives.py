@@ -28,9 +28,10 @@ from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.roles import free_unknowns
 from pflow_jax.powerflow.state import State, as_tile, roles_and_voltages
 from pflow_jax.sparse import lu
+from pflow_jax.sparse.compiling import tuned
 
 differentiable_state = jax.custom_jvp(solve_state, nondiff_argnums=(0, 1))
-ac_state = jax.jit(differentiable_state, static_argnums=(0, 1))
+ac_state = tuned(static_argnums=(0, 1))(differentiable_state)
 
 
 @functools.partial(differentiable_state.defjvp, symbolic_zeros=True)

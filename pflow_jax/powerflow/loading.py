@@ -21,6 +21,7 @@ from pflow_jax.powerflow.solution import Solution
 from pflow_jax.powerflow.solve import solve
 from pflow_jax.powerflow.state import State, unsolved_states
 from pflow_jax.precision import require_x64
+from pflow_jax.sparse.compiling import tuned
 
 # Where to look for a first solution. Many grids have none at light load, so it goes down by steps.
 _FOOTHOLDS = np.array([0.0, -0.15, -0.3, -0.5, -0.7, -0.9, -1.0])
@@ -197,10 +198,10 @@ def _margin_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: 
     return _loading_of(nose), jnp.where(_solved(nose.state), -change / jnp.where(slope == 0, 1, slope), 0)
 
 
-_margin = jax.jit(_differentiable_margin, static_argnums=(0, 1))
+_margin = tuned(static_argnums=(0, 1))(_differentiable_margin)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@tuned(static_argnums=(0, 1, 2))
 def _pv_curve(layout: Layout, solver: Newton, count: int, points: _Points) -> PvCurve:
     nose, first, start = _find_nose(layout, solver, points, jnp.array(True))
     # Near a nose the voltages go with the root of the loading that is left.
@@ -216,7 +217,7 @@ def _pv_curve(layout: Layout, solver: Newton, count: int, points: _Points) -> Pv
     return PvCurve(loadings, Solution(layout, solver, states, along), nose.corner.any())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@tuned(static_argnums=(0, 1))
 def _solvability(
     layout: Layout, solver: Newton, point: OperatingPoint, wanted: Array, with_margin: Array, retrace: Array
 ) -> Solvability:

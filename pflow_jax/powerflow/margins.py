@@ -18,6 +18,7 @@ from pflow_jax.powerflow.roles import free_unknowns
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.powerflow.state import State, roles_and_voltages
 from pflow_jax.sparse import lu
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.sparse.inverse import selected_inverse
 
 
@@ -35,7 +36,7 @@ def nodal_margins(solution: Solution) -> Float[Array, "*scenario bus"]:
     return _margins(solution._layout, solution._point, solution._state)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@tuned(static_argnums=0)
 def _margins(layout: Layout, point: OperatingPoint, state: State) -> Array:
     if state.status.ndim:
         return jax.vmap(functools.partial(_margins, layout))(point, state)

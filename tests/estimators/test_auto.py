@@ -23,13 +23,15 @@ def errors_over_seeds(problem, seeds):
 
 
 def test_intervals_cover_the_truth():
-    errors = np.concatenate([errors_over_seeds(problem(), 20) for problem in EXACT.values()])
+    seeds = [3, 20, 20, 20]  # the first problem has 1,000 dimensions
+    runs = zip(EXACT.values(), seeds, strict=True)
+    errors = np.concatenate([errors_over_seeds(problem(), count) for problem, count in runs])
     assert 0.88 <= np.mean(np.abs(errors) < 1.96) <= 0.99
     assert abs(errors.mean()) < 0.35 and 0.8 < errors.std() < 1.25
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(EXACT)[1:])
+@pytest.mark.parametrize("name", list(EXACT))
 def test_intervals_cover_the_truth_over_200_seeds(name):
     assert 0.90 <= np.mean(np.abs(errors_over_seeds(EXACT[name](), 200)) < 1.96) <= 0.99
 

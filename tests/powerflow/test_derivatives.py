@@ -34,7 +34,9 @@ def floats_of(points):
 
 
 @pytest.mark.parametrize(
-    "solver", [TIGHT, EVERYTHING, pf.Dc(distributed_slack=True)], ids=["plain", "everything", "dc"]
+    "solver",
+    [pytest.param(TIGHT, marks=pytest.mark.slow), EVERYTHING, pf.Dc(distributed_slack=True)],
+    ids=["plain", "everything", "dc"],
 )
 def test_gradients_by_every_field_agree_with_finite_differences(solver):
     def measured(values, point):

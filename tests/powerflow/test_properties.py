@@ -168,7 +168,8 @@ def test_the_tapes_of_an_accelerator_give_the_same_answers(monkeypatch):
     np.testing.assert_allclose(bundled.vm_pu[on_cpu.converged], on_cpu.vm_pu[on_cpu.converged], atol=1e-7)
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3, 4))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
 def test_random_grids_with_several_slack_buses_agree_with_pypower(seed):
     grid = random_grid(seed)
     points = random_points(grid, seed, outages=False)

@@ -113,6 +113,12 @@ def test_a_batch_of_any_length_shares_the_fields_that_have_no_leading_axis():
     )
 
 
+def test_a_batch_of_constants_solves_inside_jit():
+    points = stored_point(TWO_BUSES).replace(load_p_mw=np.array([[0, 10.0], [0, 20.0]]))
+    output_mw = jax.jit(lambda: pf.solve_batch(TWO_BUSES, points, pf.Dc()).gen_p_mw)()
+    np.testing.assert_allclose(output_mw[:, 0], [10, 20])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

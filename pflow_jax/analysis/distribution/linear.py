@@ -21,6 +21,7 @@ from pflow_jax.analysis.scenarios import Scenarios
 from pflow_jax.execution.blocks import Block
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Floats, Ints
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -75,7 +76,7 @@ class _Probing:
         return _probe(self.meter, draws, directions)
 
 
-@eqx.filter_jit
+@tuned(eqx.filter_jit)
 def _probe(meter: Meter, draws: Draw, directions: Any) -> _Probe:
     def one(draw: Draw, direction: Array) -> _Probe:
         def read(normal: Array) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from pflow_jax.operation.dc.problem import DcProblem, dc_problem, ratio, withdra
 from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.powerflow.options import Newton
 from pflow_jax.powerflow.solve import solve
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -168,12 +169,12 @@ class System(eqx.Module):
         return jnp.nan_to_num(cut.shed_mw), jnp.where(wanted & ~fine, curtailed, SettledBy.SCREEN.value)
 
 
-@jax.jit
+@tuned()
 def _assess_in_jax(system: System, draws: Draw, wanted: Array) -> tuple[_Facts, tuple[Array, Array]]:
     return jax.vmap(lambda *state: system._assess_in_jax(*state))(draws, wanted)
 
 
-@jax.jit
+@tuned()
 def _pose(system: System, draws: Draw) -> tuple[_Facts, DcProblem, Array]:
     return jax.vmap(lambda draw: system._pose(draw))(draws)
 

@@ -21,6 +21,7 @@ from pflow_jax.operation.ac import restore
 from pflow_jax.powerflow.loading import Growth, solvability
 from pflow_jax.powerflow.margins import nodal_margins
 from pflow_jax.powerflow.options import Status
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -111,7 +112,7 @@ class System(eqx.Module):
         return draws._replace(normal=jnp.asarray(normal))
 
 
-@jax.jit
+@tuned()
 def _judge(
     model: Scenarios, draws: Draw, wanted: Array, loading: Array, with_margin: Array, retrace: Array
 ) -> Verdict:
@@ -130,7 +131,7 @@ def _judge(
     return jax.vmap(judge)(draws, wanted, loading)
 
 
-@jax.jit
+@tuned()
 def _restore(model: Scenarios, draws: Draw, wanted: Array) -> Restored:
     def restored(draw: Draw, wanted: Array) -> Restored:
         scenario = model.state(draw)

@@ -7,6 +7,7 @@ from jax import Array
 
 from pflow_jax.estimators.events import Events, Score, limit_score
 from pflow_jax.estimators.sampling import in_batches, take
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 
 _GRADIENT_BATCH = 32
@@ -87,7 +88,7 @@ def copies(draw: Draw, number: int) -> Draw:
     return jax.tree.map(lambda field: np.repeat(field[None], number, axis=0), draw)
 
 
-@eqx.filter_jit
+@tuned(eqx.filter_jit)
 def _values_and_gradients(score: Score, draws: Draw, columns: Array) -> tuple[Array, Array]:
     def one(draw: Draw, column: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(lambda z: limit_score(score, draw._replace(normal=z), column))(draw.normal)

@@ -1,6 +1,5 @@
 """The least shedding that brings one scenario within its limits, or that gives it a power flow at all."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -29,6 +28,7 @@ from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.powerflow.state import State, as_tile, pack_roles
 from pflow_jax.precision import require_x64
+from pflow_jax.sparse.compiling import tuned
 
 # The barrier keeps every shed a little above zero. Less than this is none.
 _LEAST_SHED_PU = 1e-7
@@ -134,7 +134,7 @@ def _limits(grid: Grid, capacity_mw: ArrayLike | None, rating_mva: ArrayLike | N
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@tuned(static_argnums=0)
 def _curtail(
     variables: Variables, given: OperatingPoint, capacity_mw: Array, rating_mva: Array, wanted: Array
 ) -> AcCurtailment:

@@ -21,6 +21,7 @@ from pflow_jax.operation.dc.problem import FAILURE_MW, DcProblem
 from pflow_jax.operation.dc.screen import screen
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.precision import require_x64
+from pflow_jax.sparse.compiling import tuned
 
 # The duality gap that counts as exact: this many MW, and this share of the load.
 _EXACT_MW = 1e-5
@@ -46,7 +47,7 @@ class Attempt(NamedTuple):
     gap_mw: Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@tuned(static_argnums=0)
 def attempt(layout: Layout, problems: DcProblem, wanted: Array | Flags) -> Attempt:
     """Screen a batch, and give the barrier what is left. A state that is not wanted sheds nothing."""
     return jax.vmap(functools.partial(_attempt_one, layout))(problems, wanted)

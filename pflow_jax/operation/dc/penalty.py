@@ -1,7 +1,5 @@
 """Penalty curtailment on the DC model, as a pure function of one scenario."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,6 +14,7 @@ from pflow_jax.operation.dc.optimum import Optimum, optimum
 from pflow_jax.operation.dc.problem import DcProblem
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.precision import require_x64
+from pflow_jax.sparse.compiling import tuned
 
 TOLERANCE_MW = 0.01
 
@@ -59,7 +58,7 @@ def curtail_dc(
     return _curtail(layout_of(grid), checked(grid, point), *limits, jnp.asarray(where, bool))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@tuned(static_argnums=0)
 def _curtail(
     layout: Layout, given: OperatingPoint, capacity_mw: Array, rating_mw: Array, where: Array
 ) -> DcCurtailment:

@@ -1,0 +1,35 @@
+"""`jit` with the compiler options that suit the kernels."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Measured: tapes run a sixth faster on the widest vectors, and more optimisation only slows compiling.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside a JAX transformation."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
+
+
+def tuned(jit: Callable[..., Any] = jax.jit, **settings: Any) -> Callable[[Function], Function]:
+    """Return a decorator like `jit(**settings)`. JAX takes options only for a whole program, not a part."""
+
+    def decorate(function: Function) -> Function:
+        plain, whole = jit(function, **settings), jit(function, compiler_options=_CPU_OPTIONS, **settings)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return (plain if is_tracing() or jax.default_backend() != "cpu" else whole)(*arguments)
+
+        return cast(Function, call)
+
+    return decorate
