@@ -17,7 +17,9 @@ def code_cells(path):
 
 
 def quick_or_slow(path):
-    return pytest.param(path, marks=pytest.mark.slow if path.stem.endswith(("tables", "sweep")) else ())
+    return pytest.param(
+        path, marks=pytest.mark.slow if path.stem.endswith(("tables", "ranking", "sweep")) else ()
+    )
 
 
 def shown_by(source, names):

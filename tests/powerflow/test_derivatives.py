@@ -35,7 +35,7 @@ def floats_of(points):
 
 @pytest.mark.parametrize(
     "solver",
-    [pytest.param(TIGHT, marks=pytest.mark.slow), EVERYTHING, pf.Dc(distributed_slack=True)],
+    [TIGHT, pytest.param(EVERYTHING, marks=pytest.mark.slow), pf.Dc(distributed_slack=True)],
     ids=["plain", "everything", "dc"],
 )
 def test_gradients_by_every_field_agree_with_finite_differences(solver):

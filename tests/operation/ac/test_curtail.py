@@ -115,6 +115,7 @@ def test_a_skipped_scenario_is_unchanged_and_changes_no_other(stressed):
     np.testing.assert_allclose(cut.shed_mw[wanted], whole.shed_mw[wanted], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences_on_a_grid_with_one_of_everything():
     grid, random, cases, step = TIGHT_MOTLEY, np.random.default_rng(0), 16, 1e-5
     points = random_points(grid, 3, scenarios=cases)
