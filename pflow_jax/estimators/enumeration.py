@@ -59,6 +59,7 @@ class StateSpace:
 
     inputs: Inputs
     failing_choices: Ints
+    first_twin: Ints
     contingencies: _Contingencies
     condition_normal: Floats
     condition_option: Ints
@@ -93,7 +94,10 @@ class StateSpace:
         option = self.condition_option[condition]
         option[:, self.failing_choices] = values[:, n_groups:-1]
         choice = option[..., None] == np.arange(self.inputs.choice_probabilities.shape[1])
-        fields: Any = (self.condition_normal[condition], choice.astype(float), values[:, :n_groups] * 1.0)
+        # Of a run of twins, the first ones stand for any that many.
+        place = np.arange(n_groups) - self.first_twin
+        count = (values[:, self.first_twin] - place).clip(0, np.asarray(self.inputs.group_sizes))
+        fields: Any = (self.condition_normal[condition], choice.astype(float), count * 1.0)
         probability = listed.probability[row] * self.condition_probability[condition]
         return Draw(*fields), np.where(np.arange(size) < block.size, probability, 0)
 
@@ -107,6 +111,7 @@ def select_states(
     classes: int = 7,
     failing_choices: Sequence[int] = (),
     may_fail: Flags | None = None,
+    first_twin: Ints | None = None,
     normal_laws: Mapping[int, tuple[Floats, Floats]] | None = None,
 ) -> StateSpace:
     """Select the `listed` contingencies, or else all within `max_order` failures and `min_probability`.
@@ -115,11 +120,16 @@ def select_states(
     `failing_choices` counts as one failure. `may_fail` has a flag for each group and then each failing
     choice: one that is off never fails in a selected state, and its failures count as not covered.
     `normal_laws` gives some normals their own values and probabilities, in place of `classes`.
+    Twins are neighbouring groups of one item that can stand in for each other, so that only their number
+    of failures counts. `first_twin` gives each group the first of its run, or itself.
     """
     failing = np.asarray(failing_choices, np.int64)
     options = np.asarray(inputs.choice_probabilities)
-    counts = count_probabilities(inputs.group_sizes, inputs.failure_rates)
-    laws = [law[: size + 1] for law, size in zip(counts, np.asarray(inputs.group_sizes, int), strict=True)]
+    groups = np.arange(len(inputs.group_sizes))
+    first_twin = groups if first_twin is None or listed is not None else first_twin
+    sizes = np.bincount(first_twin, inputs.group_sizes, len(groups))
+    counts = count_probabilities(sizes, inputs.failure_rates)
+    laws = [law[: size + 1] for law, size in zip(counts, sizes.astype(int), strict=True)]
     orders = [np.arange(len(law)) for law in laws] + [np.arange(options.shape[1]).clip(max=1)] * len(failing)
     laws += list(options[failing])
     if may_fail is not None:
@@ -132,7 +142,7 @@ def select_states(
         named = [{**c.counts, **{place[k]: option for k, option in c.options.items()}} for c in listed]
         contingencies = _from_list(laws, named)
     normals = [(normal_laws or {}).get(k, normal_classes(classes)) for k in range(inputs.n_normal)]
-    return StateSpace(inputs, failing, contingencies, *_conditions(inputs, failing, normals))
+    return StateSpace(inputs, failing, first_twin, contingencies, *_conditions(inputs, failing, normals))
 
 
 def _conditions(

@@ -165,7 +165,6 @@ def test_the_published_study_lies_within_the_bounds_of_its_enumeration():
     path, classes = STUDIES / "rts79-stability.toml", {"method.forecast_classes": 7}
     sampled, listed = pf.run(path, classes), pf.run(path, classes | {"method.name": "enumeration"})
     assert sampled["reached_target"] and sampled["indices"]["instability"].cov <= 0.05
-    print(sampled, listed)
     assert listed["enumeration"]["covered"] > 0.998 and listed["unsolved"].value < 1e-7
     for name, (value, stderr) in sampled["indices"].items():
         bounds = listed["bounds"][name]
@@ -175,3 +174,20 @@ def test_the_published_study_lies_within_the_bounds_of_its_enumeration():
             assert bounds["lower"] < 1e-5
     assert sampled["outages"][0]["name"] == listed["outages"][0]["name"]
     assert (listed["outages"][0]["kind"], listed["outages"][0]["number"]) == ("branch", 10)
+
+
+@pytest.mark.slow
+def test_identical_units_enumerated_together_give_what_they_give_one_by_one():
+    path, method = STUDIES / "rts79-stability.toml", {"name": "enumeration", "forecast_classes": 3}
+    each = [{"units": list(out)} for k in range(3) for out in itertools.combinations(range(1, 33), k)]
+    keys = {"scale.load": 1.25, "outages": {"units": "case"}}
+    together, apart = (
+        pf.run(path, keys | {"method": method | x}) for x in ({"max_order": 2}, {"states": each})
+    )
+    assert together["enumeration"]["contingencies"] < 150 < apart["enumeration"]["contingencies"]
+    assert together["enumeration"]["covered"] == pytest.approx(apart["enumeration"]["covered"])
+    assert (
+        0 < together["indices"]["instability"].value == pytest.approx(apart["indices"]["instability"].value)
+    )
+    shares = [{x["name"]: x["share"].value for x in found["outages"]} for found in (together, apart)]
+    assert shares[0] == pytest.approx(shares[1])

@@ -11,7 +11,8 @@ from pflow_jax.analysis.adequacy.chronology import HourlyLoad
 from pflow_jax.analysis.scenarios import InputLabel, Scenarios
 from pflow_jax.analysis.scenarios.variations import Hours
 from pflow_jax.estimators.enumeration import Contingency, StateSpace, select_states
-from pflow_jax.network.tables import Flags, Floats
+from pflow_jax.network.equipment import UnitTable
+from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.study.elements import Place, find_branches
 from pflow_jax.study.reliability import ListedState
 from pflow_jax.study.resolved import Study
@@ -45,6 +46,7 @@ def select(
         classes=method.forecast_classes or 7,
         failing_choices=np.asarray(model.failures.derated_choice).tolist(),
         may_fail=may_fail,
+        first_twin=_first_twins(study, model),
         normal_laws={kinds.index("hour"): _hours(study, model)} if "hour" in kinds else {},
     )
     if listed := getattr(method, "states", None):
@@ -58,6 +60,20 @@ def select(
     while (space := states(min_probability=least)).n_contingencies < most and least > _NEGLIGIBLE:
         least /= 3
     return space.likeliest(most)
+
+
+def _first_twins(study: Study, model: Scenarios) -> Ints:
+    """Find neighbouring units that have generators of their own, and differ in nothing but their names."""
+    units, first = study.outages.units or UnitTable.empty(), np.arange(len(model.labels.count))
+    row_groups = np.asarray(model.failures.unit_group)[: len(units)]
+    columns = [values for name, values in units.columns().items() if name not in ("name", "gen")]
+    columns += [values[units.gen] for name, values in model.grid.gen.columns().items() if name != "name"]
+    single = (units.gen >= 0) & (units.count == 1) & (row_groups >= 0)
+    single &= np.bincount(units.gen + 1, minlength=1)[units.gen + 1] == 1
+    alike = np.all([np.isclose(x[1:], x[:-1], rtol=0, atol=0, equal_nan=True) for x in columns], axis=0)
+    for group in row_groups[1:][alike & single[1:] & single[:-1]]:
+        first[group] = first[group - 1]
+    return first
 
 
 def _hours(study: Study, model: Scenarios) -> tuple[Floats, Floats]:

@@ -26,7 +26,7 @@ from pflow_jax.estimators.stopping import Target, upper_bound
 from pflow_jax.estimators.sums import WeightedSums, merge_trees, weighted_sums
 from pflow_jax.execution.blocks import Block, Stop
 from pflow_jax.execution.runner import Runner
-from pflow_jax.network.tables import Flags, Floats
+from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -129,6 +129,13 @@ class _Evaluate:
         return self.scoring(draws, wanted)
 
 
+def _shared_among_twins(outages: Floats, first_twin: Ints) -> Floats:
+    """Enumeration fails the first twins of a run, but any of them is as likely to be out."""
+    shared, twins = np.array(outages), np.bincount(first_twin)[first_twin]
+    shared[: len(first_twin), 0] = np.bincount(first_twin, outages[: len(first_twin), 0])[first_twin] / twins
+    return shared
+
+
 def _enumerated(study: Study, scoring: Scoring, runner: Runner) -> dict[str, Any]:
     system, method = scoring.system, study.spec.method
     most = min(_USUAL_CONTINGENCIES_TIMES_BUSES // system.model.grid.n_bus, _MOST_USUAL_CONTINGENCIES)
@@ -142,6 +149,7 @@ def _enumerated(study: Study, scoring: Scoring, runner: Runner) -> dict[str, Any
         block_size=system.block_size,
         max_states=method.max_samples,
     )
+    outages = _shared_among_twins(found.sums.outages, space.first_twin)
     bounds = {name: found.bounds(found.sums.system[term]) for name, term in STATES.items()}
     lower, upper = bounds["instability"]
     bounds["healthy"] = 1 - upper, 1 - lower
@@ -153,7 +161,7 @@ def _enumerated(study: Study, scoring: Scoring, runner: Runner) -> dict[str, Any
         "method": "enumeration",
         "evaluations": found.states,
         "reached_target": found.stop == Stop.ENOUGH,
-        **findings_of(Means.exact(found.sums), scoring),
+        **findings_of(Means.exact(found.sums._replace(outages=outages)), scoring),
         "enumeration": {
             "contingencies": space.n_contingencies,
             "states": found.states,
