@@ -88,6 +88,7 @@ def test_reactive_limits_agree_with_pandapower_or_meet_the_conditions_that_it_mi
 
     case = read_matrices(name)
     case["bus"][:, 9] = 100
+    case["gen"][:, 3:5] = case["gen"][:, 3:5].clip(-1e5, 1e5)  # it makes NaN of infinite limits
     with warnings.catch_warnings(action="ignore"):
         net = from_ppc(case)
         pandapower.runpp(net, enforce_q_lims=True, trafo_model="pi", numba=False, init="dc")
