@@ -134,6 +134,7 @@ def _lines(chart: Lines, axes: Axes) -> None:
         legend["limit"] = axes.axhline(limit, color=_LIMIT, linestyle="--", linewidth=1.2)
     if chart.log_x and len(drawn_x) and drawn_x.max() >= 10 * drawn_x.min() > 0:
         axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())  # those labels would overlap
     if chart.log_y and len(drawn_x):
         axes.set_yscale("log")
     _label(axes, chart.x_label, chart.y_label, legend)

@@ -30,7 +30,7 @@ def print_tables(console: Console, tables: Iterable[Table]) -> None:
         if shown := table.rows[: table.terminal_rows]:
             console.print(_grid(table._replace(rows=shown)))
         if hidden := len(table.rows) - len(shown):
-            console.print(Text(f"... and {hidden} more rows; --json and --out give them all", style="dim"))
+            console.print(Text(f"... and {hidden} more; --json and --out give them all", style="dim"))
         for note in table.notes:
             console.print(Text(printable(note)), soft_wrap=True)
 

@@ -168,10 +168,10 @@ def test_the_published_study_lies_within_the_bounds_of_its_enumeration():
     assert listed["enumeration"]["covered"] > 0.998 and listed["unsolved"].value < 1e-7
     for name, (value, stderr) in sampled["indices"].items():
         bounds = listed["bounds"][name]
-        if stderr:
-            assert bounds["lower"] - 4 * stderr < value < bounds["upper"] + 4 * stderr
-        else:
-            assert bounds["lower"] < 1e-5
+        assert bounds["lower"] - 4 * stderr < value < bounds["upper"] + 4 * stderr
+    share = sampled["outages"][0]["share"]  # the rest is mostly the loss of all three units at bus 7
+    assert abs(share.value - listed["outages"][0]["share"].value) < 4 * share.stderr
+    assert share.value + 3 * share.stderr < 1
     assert sampled["outages"][0]["name"] == listed["outages"][0]["name"]
     assert (listed["outages"][0]["kind"], listed["outages"][0]["number"]) == ("branch", 10)
 

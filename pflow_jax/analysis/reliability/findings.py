@@ -71,6 +71,8 @@ def unsolved_warnings(probability: Estimate, rule: str) -> list[str]:
 def sampled_findings(sampled: Sampled, scoring: Scoring, period_h: float, has_rates: bool) -> dict[str, Any]:
     tally, trace = sampled.done.sums, sampled.done.trace.reshape(-1, 5)
     means = _means(tally.system, tally.places, scoring.unsolved)
+    if (bound := _unseen_bound(sampled)) is not None:  # an error of 0 would claim to be exact
+        means.system[Term.FAILED], means.system[Term.SHED] = Estimate(0.0, bound / 2), Estimate(0.0, math.nan)
     return {
         "method": sampled.method,
         "samples": sampled.done.samples,
@@ -112,10 +114,15 @@ def _inflation(sums: WeightedSums, rule: str) -> float:
     return 1 / kept if kept > 0 and sums.samples else math.nan
 
 
+def _unseen_bound(sampled: Sampled) -> float | None:
+    """Bound LOLP at 95% confidence, if no sample failed."""
+    samples, failures = sampled.done.samples, sampled.done.sums.system.hits[Term.FAILED]
+    return upper_bound(samples, sampled.adapted.true_share) if samples and not failures else None
+
+
 def _sampling_warnings(sampled: Sampled) -> list[str]:
     system, samples = sampled.done.sums.system, sampled.done.samples
-    if samples and not system.hits[Term.FAILED]:
-        bound = upper_bound(samples, sampled.adapted.true_share)
+    if (bound := _unseen_bound(sampled)) is not None:
         return [f"None of {samples:,} samples shed any load: LOLP is below {bound:.2g} at 95% confidence."]
     found = [system.diagnostics(Term.FAILED).warning("LOLP"), system.diagnostics(Term.SHED).warning("EPNS")]
     return [warning for warning in found if warning]

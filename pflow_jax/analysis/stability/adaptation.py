@@ -16,9 +16,12 @@ from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.proposal import Proposal
 
 _CROSS_ENTROPY = CrossEntropy(round_samples=2048, elite_fraction=0.1, smoothing=0.8, max_rounds=12)
-# One tilt follows the likeliest way to collapse. A part that spreads outages over the whole network finds
-# the others, and the true part bounds the weights and serves the expected margins.
-_TILTED_SHARE, _SPREAD_SHARE, _TRUE_SHARE = 0.5, 0.25, 0.25
+# One tilt follows the likeliest way to collapse. The others are found by a part that spreads outages over
+# the network, and by one that takes all its units from a bus, which then holds no voltage. The true part
+# bounds the weights and serves the expected margins.
+_TILTED_SHARE, _SPREAD_SHARE, _PLANTS_SHARE, _TRUE_SHARE = 0.4, 0.2, 0.15, 0.25
+_MOST_PLANTS = 16
+_LOST_PLANT_RATE = 0.85
 _SPREAD_OUTAGES = 1.0
 
 
@@ -58,6 +61,23 @@ def _mixture(system: System, tilt: Tilt) -> Proposal:
     can_fail = (rates > 0) & np.array([label.kind != "unit" for label in system.model.labels.count], bool)
     even_rate = min(_SPREAD_OUTAGES / max(can_fail.sum(), 1), 0.5)
     spread = Proposal.of(inputs, shift=tilt.shift, failure_rates=np.maximum(rates, can_fail * even_rate))
-    return Proposal.mix(
-        [(_TILTED_SHARE, tilt.proposal), (_SPREAD_SHARE, spread), (_TRUE_SHARE, Proposal.of(inputs))]
-    )
+    parts = [(_TILTED_SHARE, tilt.proposal), (_SPREAD_SHARE, spread), (_TRUE_SHARE, Proposal.of(inputs))]
+    return Proposal.mix([*parts, *_lost_plants(system, tilt)])
+
+
+def _lost_plants(system: System, tilt: Tilt) -> list[tuple[float, Proposal]]:
+    """Return a part for each of the buses whose several units are likeliest to be out together."""
+    model, inputs = system.model, tilt.inputs
+    rates, sizes = np.asarray(inputs.failure_rates), np.asarray(inputs.group_sizes)
+    group, bus = np.asarray(model.failures.unit_group), model.grid.gen.bus[np.asarray(model.host)]
+    plants = [group[(bus == number) & (group >= 0)] for number in np.unique(bus)]
+    plants = [groups for groups in plants if sizes[groups].sum() > 1 and rates[groups].all()]
+    # The square roots of their probabilities: the shares that estimate a sum best.
+    weights = np.array([np.prod(rates[groups] ** (sizes[groups] / 2)) for groups in plants])
+    kept = [k for k in np.argsort(-weights, kind="stable")[:_MOST_PLANTS] if weights[k] > 0]
+    parts = []
+    for k in kept:
+        lost = np.maximum(rates, _LOST_PLANT_RATE * np.isin(np.arange(len(rates)), plants[k]))
+        proposal = Proposal.of(inputs, shift=tilt.shift, failure_rates=lost)
+        parts.append((_PLANTS_SHARE * weights[k] / weights[kept].sum(), proposal))
+    return parts

@@ -115,7 +115,7 @@ def _sampled(study: Study, scoring: Scoring, runner: Runner) -> dict[str, Any]:
         "samples": done.samples,
         "evaluations": adapted.evaluations + done.samples,
         "reached_target": target.reached(done.stop),
-        **findings_of(Means.sampled(done.sums), scoring),
+        **findings_of(Means.sampled(done.sums, adapted.source.proposal.true_share), scoring),
         "convergence": dict(zip(("samples", "instability", "stderr"), trace, strict=True)),
         "warnings": [warning] if warning else [],
     }

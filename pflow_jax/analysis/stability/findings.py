@@ -8,6 +8,7 @@ import numpy as np
 from pflow_jax.analysis.reliability.selection import failing_labels
 from pflow_jax.analysis.stability.terms import Scoring, Term, Terms
 from pflow_jax.estimate import Estimate
+from pflow_jax.estimators.stopping import upper_bound
 from pflow_jax.estimators.sums import WeightedSums
 
 STATES = {name: Term[name.upper()] for name in ("instability", "marginal", "emergency", "collapse")}
@@ -21,9 +22,19 @@ class Means(NamedTuple):
     outages: list[Estimate]
 
     @classmethod
-    def sampled(cls, sums: Terms) -> "Means":
+    def sampled(cls, sums: Terms, true_share: float) -> "Means":
+        """A state that no sample showed is not exactly 0: two of its errors reach the 95% bound."""
+        system, seen = system_means(sums.system), sums.system.diagnostics(Term.INSTABILITY)
+        bound = (
+            system[Term.INSTABILITY].value * upper_bound(seen.effective_samples)
+            if seen.hits
+            else upper_bound(float(sums.system.samples), true_share)
+        )
+        for term in STATES.values():
+            if sums.system.samples and not sums.system.hits[term]:
+                system[term] = Estimate(0.0, bound / 2)
         ratios = ([part.part(row).ratio(0, 1) for row in range(len(part.mean))] for part in sums[1:])
-        return cls(system_means(sums.system), *ratios)
+        return cls(system, *ratios)
 
     @classmethod
     def exact(cls, sums: Terms) -> "Means":
@@ -132,4 +143,5 @@ def _outages(means: Means, scoring: Scoring) -> list[dict[str, Any]]:
                     "contribution": Estimate(1 - (1 - share.value) / works, share.stderr / works),
                 }
             )
-    return sorted(found, key=lambda outage: -outage["contribution"].value)
+    # Less two errors, so that the noise of common outages does not push the real causes down the list.
+    return sorted(found, key=lambda outage: np.nan_to_num(outage["contribution"]) @ [-1, 2])

@@ -302,7 +302,7 @@ def test_a_system_that_never_fails_says_so(run):
     safe = [{"bus": bus, "capacity_mw": 200, "forced_outage_rate": 0} for bus in (1, 2, 3)]
     result = run({"outages": {"units": safe}, "operation.network": "none", "method.max_samples": 20_000})
     assert (result["indices"]["lolp"].value, result["reached_target"]) == (0, False)
-    assert "LOLP is below" in result["warnings"][0]
+    assert "LOLP is below" in result["warnings"][0] and 0 < result["indices"]["lolp"].stderr < 2e-3
 
 
 @pytest.mark.parametrize(
