@@ -1,10 +1,12 @@
 """Times whole commands, each in a process of its own."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,20 +20,29 @@ class Finished(NamedTuple):
     output: str
 
 
+@contextlib.contextmanager
+def _pinned(cores: int | None) -> Iterator[None]:
+    """A process that starts within this inherits the cores."""
+    if cores is None:
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
 def run_python(*arguments: object, cache: str, cores: int | None = None) -> Finished:
     """Run Python with JAX's compilation cache in the folder `cache`, pinned to some `cores` (Linux only)."""
-
-    def pin() -> None:
-        if cores is not None:
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-
     line, environment = (
         [sys.executable, *map(str, arguments)],
         os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
     )
     with tempfile.TemporaryFile("w+") as output:
         start = time.perf_counter()
-        with subprocess.Popen(line, env=environment, stdout=output, preexec_fn=pin) as process:
+        with _pinned(cores), subprocess.Popen(line, env=environment, stdout=output) as process:
             _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
         if status:

@@ -14,11 +14,9 @@ from benchmarks.timing import machine
 STUDY = STUDIES / "rts79-risk.toml"
 EVENT = {"quantity": "vm_pu", "buses": [4], "below": 0.95}
 RUNS = (
-    ("1 core", 1, 1_000_000, ""),
-    ("2 cores", 2, 1_000_000, ""),
-    ("1 core", 1, 10_000_000, ""),
+    *[("1 core", 1, 1_000_000, ""), ("2 cores", 2, 1_000_000, "")] * 3,  # in turns, as machines are noisy
     ("2 cores", 2, 10_000_000, ""),
-    ("2 Dask workers", 2, 10_000_000, "local:2"),
+    ("2 Dask workers", 2, 1_000_000, "local:2"),
 )
 
 

@@ -92,7 +92,7 @@ def sample_plan(
         tally,
         setting,
         empty=tally.empty(setting),
-        block_size=tally.events.block_size,
+        block_size=tally.sampler.block_size,
         max_samples=tally.sampler.whole_groups(1 if judge.exact else target.most_samples),
         progress=lambda sums, _: min(judge.progress(sums.outputs, event, target) for event in judge.numbers),
         merge=merge_trees,

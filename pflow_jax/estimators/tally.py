@@ -3,10 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from pflow_jax.estimators.events import UNSOLVED, Events, Unsolved, Worst
-from pflow_jax.estimators.sampling import BatchFunction, Sampler, Source
+from pflow_jax.estimators.sampling import BLOCK_SIZE, BatchFunction, Sampler, Source, take
 from pflow_jax.estimators.sums import WeightedSums, weighted_sums
 from pflow_jax.execution.blocks import Block
 from pflow_jax.uncertainty.inputs import Draw
@@ -17,6 +18,8 @@ HIT, MISS, EXCESS, SOLVED_HIT, NO_SOLUTION, FIRST_CONTROL = range(6)
 """The outputs of each event."""
 
 _KEPT_SCORES = 8192
+# Threads take turns at the Python between blocks, so a block holds several batches of a quick score.
+_BATCHES_PER_BLOCK = 4
 
 
 def outputs_of(worst: Worst, policy: Unsolved) -> np.ndarray:
@@ -89,7 +92,13 @@ class Tally:
 
     @property
     def sampler(self) -> Sampler:
-        return Sampler(self.events, self.events.block_size, self.sampling)
+        size = self.events.block_size
+        return Sampler(self._scores, size * (_BATCHES_PER_BLOCK if size == BLOCK_SIZE else 1), self.sampling)
+
+    def _scores(self, draws: Draw) -> np.ndarray:
+        draws, size = jax.device_get(draws), self.events.block_size
+        starts = range(0, len(draws.normal), size)
+        return np.concatenate([self.events(take(draws, slice(start, start + size))) for start in starts])
 
     def empty(self, setting: Setting) -> Tallied:
         sizes, inputs = self.events.sizes, self.events.inputs

@@ -41,7 +41,8 @@ class LocalWorkers:
         if threads is not None and not (isinstance(threads, int) and threads >= 1):
             raise InputError("threads", f"expected a whole number from 1, not {threads!r}")
         self._devices = jax.local_devices()
-        self.threads = threads or max(available_threads(), len(self._devices))
+        # A spare thread keeps the cores busy while another waits for its turn at Python.
+        self.threads = threads or max(available_threads(spare=1), len(self._devices))
 
     def results(
         self, task: Task[Sums], params: Any, blocks: Iterable[Block], give_up: Callable[[], bool]

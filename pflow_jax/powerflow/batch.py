@@ -27,6 +27,7 @@ from pflow_jax.sparse.tuning import available_threads
 _NODE_VALUES_PER_CHUNK = 100_000
 # Each call faults its scratch memory in afresh, which on a large grid takes as long as half a tile.
 _LEAST_TILES_PER_CHUNK = 4
+_MOST_NODE_VALUES_PER_CHUNK = 2_000_000
 _MOST_SHORT_CHUNKS = 8
 _ALIGNMENT_BYTES = 64
 
@@ -149,7 +150,8 @@ def _chunk_size(grid: Grid, scenarios: int) -> int:
     """Return one of two sizes per grid, so that batches of other lengths reuse the compiled code."""
     layout = layout_of(grid)
     tile = layout.tile_for(layout.tuning.tile)
-    long = tile * max(_LEAST_TILES_PER_CHUNK, _NODE_VALUES_PER_CHUNK // (tile * grid.n_node))
+    usual, most = (x // (tile * grid.n_node) for x in (_NODE_VALUES_PER_CHUNK, _MOST_NODE_VALUES_PER_CHUNK))
+    long = tile * max(1, usual, min(_LEAST_TILES_PER_CHUNK, most))
     return long if scenarios > _MOST_SHORT_CHUNKS * tile else tile
 
 

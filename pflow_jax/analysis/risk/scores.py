@@ -26,6 +26,8 @@ SIGNS = {"above": 1.0, "below": -1.0}
 _ROUNDING = 1e-10
 # Up to here, differences through the compiled power flow take less time than compiling its gradient.
 _MOST_DIFFERENCED_NORMALS = 128
+# A study can stop only between blocks, and an optimisation or a PV curve takes a hundred solves.
+_SLOW_BLOCK_SIZE = 256
 _ROUGH_KINDS = ("hour", "wind", "solar")
 
 
@@ -118,6 +120,10 @@ def events_of(
     numbers = 24 * (grid.n_bus + grid.n_branch) + 4 * (
         sum(sizes) + inputs.n_normal + np.size(inputs.choice_probabilities)
     )
+    slow = operation.curtailment == "penalty" or any(
+        entry.measure.quantity == "loading_margin" for entry in watched
+    )
+    preferred = _SLOW_BLOCK_SIZE if slow else BLOCK_SIZE
     many_normals = inputs.n_normal > _MOST_DIFFERENCED_NORMALS
     return Events.of(
         score,
@@ -125,7 +131,7 @@ def events_of(
         sizes=sizes,
         guides=int(score.guided),
         unsolved=operation.unsolved,
-        block_size=max(block_size_for(8 * numbers, BLOCK_SIZE), GROUP_SIZES[method.sampling]),
+        block_size=max(block_size_for(8 * numbers, preferred), GROUP_SIZES[method.sampling]),
         autodiff=many_normals if method.gradients == "auto" else method.gradients == "autodiff",
         rough=[number for number, label in enumerate(model.labels.normal) if label.kind in _ROUGH_KINDS],
     )
