@@ -5,6 +5,7 @@ and numbers are taken, so nothing that a file names is ever imported.
 """
 
 import contextlib
+import inspect
 import io
 import json
 import logging
@@ -66,7 +67,9 @@ def read_net(text: str, source: str) -> Any:
         net.update(
             {name: _entry(name, value, source) for name, value in content.items() if not _is_unused(name)}
         )
-        pandapower.convert_format(net, donot_open_newer=False)
+        # Recent releases refuse a file from a newer one unless told not to; older ones lack the argument.
+        can_refuse = "donot_open_newer" in inspect.signature(pandapower.convert_format).parameters
+        pandapower.convert_format(net, **({"donot_open_newer": False} if can_refuse else {}))
     return net
 
 
