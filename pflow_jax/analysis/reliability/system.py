@@ -170,7 +170,7 @@ class System(eqx.Module):
 
 
 @tuned()
-def _assess_in_jax(system: System, draws: Draw, wanted: Array) -> tuple[_Facts, tuple[Array, Array]]:
+def _assess_in_jax(system: System, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Array, Array]]:
     return jax.vmap(lambda *state: system._assess_in_jax(*state))(draws, wanted)
 
 

@@ -114,7 +114,7 @@ class System(eqx.Module):
 
 @tuned()
 def _judge(
-    model: Scenarios, draws: Draw, wanted: Array, loading: Array, with_margin: Array, retrace: Array
+    model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margin: np.bool_, retrace: np.bool_
 ) -> Verdict:
     def judge(draw: Draw, wanted: Array, loading: Array) -> Verdict:
         point = model.state(draw).point
@@ -132,7 +132,7 @@ def _judge(
 
 
 @tuned()
-def _restore(model: Scenarios, draws: Draw, wanted: Array) -> Restored:
+def _restore(model: Scenarios, draws: Draw, wanted: Any) -> Restored:
     def restored(draw: Draw, wanted: Array) -> Restored:
         scenario = model.state(draw)
         done = restore(model.grid, scenario.point, scenario.capacity_mw, where=wanted)
