@@ -61,6 +61,7 @@ def test_published_studies(study, method):
     assert method != "auto" or result["evaluations"] <= MOST_EVALUATIONS[study]
 
 
+@pytest.mark.slow
 def test_sensitivities_agree_with_differences_on_common_random_numbers():
     path = STUDIES / "ieee14-overload.toml"
     (event,) = pf.run(path, {"sensitivities.samples": 50_000})["events"]

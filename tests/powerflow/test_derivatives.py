@@ -71,6 +71,7 @@ def along(knobs):
     return solution.loss_mw + 100 * solution.vm_pu[6]
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives_agree_with_finite_differences():
     @jax.jit
     @jax.vmap

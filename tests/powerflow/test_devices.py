@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import jax
 import numpy as np
@@ -26,6 +28,7 @@ np.testing.assert_allclose(sharded, batch.vm_pu, rtol=0, atol=1e-12)
 """
 
 
+@pytest.mark.slow
 def test_solve_batch_and_shard_map_agree_on_two_devices():
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     finished = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True)

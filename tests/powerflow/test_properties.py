@@ -157,6 +157,7 @@ def test_single_outages_on_the_shared_factors_balance_too(solver):
     np.testing.assert_array_equal(solved.lost_load_mw > 0, lost == RADIAL_BRANCH)
 
 
+@pytest.mark.slow
 def test_the_tapes_of_an_accelerator_give_the_same_answers(monkeypatch):
     points = random_points(MOTLEY, 3)
     on_cpu = solve(points, LIMITED)

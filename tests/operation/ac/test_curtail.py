@@ -58,6 +58,7 @@ def fields_of(solved, chosen):
     return referees.on_host(rows(vars(solved), chosen))
 
 
+@pytest.mark.slow
 def test_the_shed_is_that_of_an_independent_solver(stressed):
     points, cut, solved, _ = stressed
     assert cut.converged.all()
