@@ -19,8 +19,9 @@ import numpy as np
 import pflow_jax as pf
 from benchmarks.timing import best_seconds, machine
 from pflow_jax.analysis.reliability.assessment import prepare
-from pflow_jax.analysis.reliability.sampling import Stream, draw_block, stream_key
-from pflow_jax.estimators.sampling import Source, concatenate
+from pflow_jax.analysis.reliability.sampling import Stream, stream_key
+from pflow_jax.estimators.batches import concatenate
+from pflow_jax.estimators.sampling import Source, draw_block
 from pflow_jax.execution.blocks import cut_into_blocks
 from pflow_jax.loading import load_study
 from pflow_jax.operation.dc.highs import HighsShedding
@@ -41,7 +42,9 @@ def throughput() -> Rows:
     system, states = task.system, 8192 if QUICK else 98_304
     source = Source.of(stream_key(study, Stream.SAMPLES), Proposal.of(system.model.inputs))
     blocks = list(cut_into_blocks(0, states, system.block_size))
-    posed = concatenate([system.dc_problems(draw_block(system, source, block)[0]) for block in blocks])
+    posed = concatenate(
+        [system.dc_problems(draw_block(source, block, system.block_size)[0]) for block in blocks]
+    )
     problems = [DcProblem(*fields) for fields in zip(*posed, strict=True)]
     keys = [np.concatenate([p.supply, p.demand, p.susceptance]).tobytes() for p in problems]
     shed_mw = {}

@@ -1,63 +1,142 @@
 """How plain sampling of a study scales with cores, with samples and on a cluster. Linux only.
 
-Sampling time runs from the first merged block to the last, so it leaves out starting and compiling.
+A shared machine's speed drifts within seconds. So the contenders stay alive, paused, and take short
+turns. Times leave out starting and compiling.
 """
 
-import json
+import contextlib
+import os
+import signal
 import sys
 import tempfile
 import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks.processes import STUDIES, run_python
+import numpy as np
+
+from benchmarks.processes import STUDIES, run_python, start_python
 from benchmarks.timing import machine
 
-STUDY = STUDIES / "rts79-risk.toml"
-EVENT = {"quantity": "vm_pu", "buses": [4], "below": 0.95}
-RUNS = (
-    *[("1 core", 1, 1_000_000, ""), ("2 cores", 2, 1_000_000, "")] * 3,  # in turns, as machines are noisy
-    ("2 cores", 2, 10_000_000, ""),
-    ("2 Dask workers", 2, 1_000_000, "local:2"),
-)
+ONE_EVENT = "rts79-risk, one event"
+WORKLOADS = {
+    ONE_EVENT: ("rts79-risk", {"event": [{"quantity": "vm_pu", "buses": [4], "below": 0.95}]}),
+    **{
+        name: (name, {})
+        for name in ("ieee14-overload", "ieee118-overload", "rts79-distribution", "mrts79-reliability")
+    },
+}
+TURNS, TURN_SECONDS = 20, 0.5
+ENDLESS = 4_000_000_000
+# A cluster's second worker may still be compiling when the first block is in.
+SETTLING_SECONDS = {"": 1, "local:2": 10}
 
 
-def sample(samples: int, cluster: str) -> None:
-    """Print the time, the samples that it covers, and this process's own CPU time over it."""
+def sample(workload: str, samples: int, cluster: str, log: str) -> None:
+    """After each block, log the samples so far, the time and this process's own CPU time."""
     import pflow_jax as pf
     from pflow_jax.execution.compilation import keep_compilations_on_disk
 
     keep_compilations_on_disk()
-    marks = []
-    result = pf.run(
-        STUDY,
-        {"method.name": "monte-carlo", "method.samples": samples, "event": [EVENT]},
-        cluster=cluster or None,
-        on_progress=lambda _, now: marks.append(
-            (time.perf_counter(), now.fraction * samples, time.process_time())
-        ),
-    )
-    spans = [last - first for first, last in zip(marks[0], marks[-1], strict=True)]
-    print(json.dumps([*spans, samples / len(marks), result["events"][0]["probability"].value]))
+    name, changes = WORKLOADS[workload]
+    with open(log, "wb", buffering=0) as file:
+        pf.run(
+            STUDIES / f"{name}.toml",
+            {"method.name": "monte-carlo", "method.samples": samples, **changes},
+            cluster=cluster or None,
+            on_progress=lambda _, now: file.write(
+                np.array([now.fraction * samples, time.perf_counter(), time.process_time()]).tobytes()
+            ),
+        )
+
+
+def read_log(log: Path) -> np.ndarray:
+    return np.fromfile(log).reshape(-1, 3)
+
+
+class Contender(NamedTuple):
+    """An endless run, which is paused outside its turns."""
+
+    group: int
+    log: Path
+
+    @property
+    def samples(self) -> float:
+        return read_log(self.log)[-1, 0]
+
+
+@contextlib.contextmanager
+def contender(workload: str, cores: Sequence[int], cache: str, cluster: str = "") -> Iterator[Contender]:
+    with tempfile.NamedTemporaryFile() as file:
+        log, arguments = Path(file.name), ("-m", __spec__.name, workload, ENDLESS, cluster, file.name)
+        with start_python(*arguments, cache=cache, cores=cores, start_new_session=True) as process:
+            try:
+                while not log.stat().st_size:
+                    if process.poll() is not None:
+                        raise SystemExit(f"{workload} failed")
+                    time.sleep(0.1)
+                time.sleep(SETTLING_SECONDS[cluster])
+                os.killpg(process.pid, signal.SIGSTOP)
+                yield Contender(process.pid, log)
+            finally:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+
+
+def take_turn(team: Sequence[Contender]) -> tuple[float, float]:
+    """Let a team run at once. Return the samples that it finished, and the seconds."""
+    before, started = sum(member.samples for member in team), time.perf_counter()
+    for member in team:
+        os.killpg(member.group, signal.SIGCONT)
+    time.sleep(TURN_SECONDS)
+    for member in team:
+        os.killpg(member.group, signal.SIGSTOP)
+    seconds = time.perf_counter() - started
+    time.sleep(0.01)  # a signal takes a moment to arrive
+    return sum(member.samples for member in team) - before, seconds
+
+
+def compare_cores(workload: str, cache: str) -> None:
+    with contextlib.ExitStack() as stack:
+        first, second, threads, dask = (
+            stack.enter_context(contender(workload, cores, cache, cluster))
+            for cores, cluster in [([0], ""), ([1], ""), ([0, 1], ""), ([0, 1], "local:2")]
+        )
+        teams, settled = [[first], [second], [threads], [first, second], [dask]], len(read_log(dask.log))
+        samples, seconds = np.sum([[take_turn(team) for team in teams] for _ in range(TURNS)], axis=0).T
+        marks = read_log(dask.log)[settled:]
+    one_core = samples[:2].sum() / seconds[:2].sum()
+    speedups = " | ".join(f"{speedup:.2f}×" for speedup in samples[2:] / seconds[2:] / one_core)
+    block, _, cpu_seconds = (marks[-1] - marks[0]) / (len(marks) - 1)
+    per_block = f"{block / one_core * 1e3:.0f} | {cpu_seconds * 1e3:.1f}"
+    print(f"| {workload} | {1e6 / one_core:.1f} | {speedups} | {per_block} |", flush=True)
+
+
+def compare_lengths(cache: str) -> None:
+    for samples in (1_000_000, 10_000_000, 1_000_000):
+        with tempfile.NamedTemporaryFile() as log:
+            finished = run_python("-m", __spec__.name, ONE_EVENT, samples, "", log.name, cache=cache, cores=2)
+            marks = read_log(Path(log.name))
+        covered, seconds, _ = marks[-1] - marks[0]
+        print(
+            f"| {samples:,} | {seconds:.1f} | {seconds / covered * 1e6:.2f} | {finished.peak_mb:.0f} |",
+            flush=True,
+        )
 
 
 def main() -> None:
     print(f"{machine()}\n")
-    print(
-        "| On | Samples | Sampling, s | µs per sample | Main process's CPU per block, ms "
-        "| Peak memory, MB | Probability |"
-    )
-    print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as cache:
-        run_python("-m", __spec__.name, 10_000, "", cache=cache)
-        for label, cores, samples, cluster in RUNS:
-            finished = run_python("-m", __spec__.name, samples, cluster, cache=cache, cores=cores)
-            seconds, covered, cpu_seconds, block, probability = json.loads(finished.output)
-            print(
-                f"| {label} | {samples:,} | {seconds:.1f} | {seconds / covered * 1e6:.2f} "
-                f"| {cpu_seconds / covered * block * 1e3:.2f} | {finished.peak_mb:.0f} | {probability:.9e} |",
-                flush=True,
-            )
-    print(f"\nA block has {block:.0f} samples.")
+        print(
+            "| Study | One core, µs per sample | Two cores | Two unrelated processes | Two Dask workers "
+            "| A block on one core, ms | Dask's main process, CPU ms per block |\n" + "|---" * 7 + "|"
+        )
+        for workload in WORKLOADS:
+            compare_cores(workload, cache)
+        print("\n| Samples | Seconds | µs per sample | Peak memory, MB |\n" + "|---" * 4 + "|")
+        compare_lengths(cache)
 
 
 if __name__ == "__main__":
-    sample(int(sys.argv[1]), sys.argv[2]) if sys.argv[1:] else main()
+    sample(sys.argv[1], int(sys.argv[2]), *sys.argv[3:]) if sys.argv[1:] else main()

@@ -12,9 +12,10 @@ from jaxtyping import PRNGKeyArray
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.auto.method import Auto
 from pflow_jax.estimators.auto.pool import thinned
+from pflow_jax.estimators.batches import take
 from pflow_jax.estimators.events import UNSOLVED, Events, WorstScores
 from pflow_jax.estimators.plans import make_plans
-from pflow_jax.estimators.sampling import Sampler, Scored, Source, host_generator, take
+from pflow_jax.estimators.sampling import Sampler, Scored, Source, host_generator
 from pflow_jax.estimators.sensitivity import Where, parameter_gradients
 from pflow_jax.execution.runner import Runner
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.sampling import BLOCK_SIZE, Batched
+from pflow_jax.estimators.batches import Batched, in_batches, in_one_call
+from pflow_jax.estimators.sampling import BLOCK_SIZE
 from pflow_jax.precision import require_x64
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 
@@ -21,6 +22,10 @@ Unsolved = Literal["event", "safe", "discard"]
 
 UNSOLVED = -1
 """Stands for the worst limit of a sample that has no scores."""
+
+_QUICK_BATCHES_PER_BLOCK = 4
+# With more inputs and limits than this, a batch is long enough alone, and padding it would cost too much.
+_MOST_LOOPED_NUMBERS = 256
 
 
 class Worst(NamedTuple):
@@ -48,6 +53,8 @@ class Events(eqx.Module):
     block_size: int = eqx.field(static=True)
     autodiff: bool = eqx.field(static=True)
     rough: tuple[int, ...] = eqx.field(static=True)
+    looped: bool = eqx.field(static=True, default=False)
+    """Whether one compiled call takes all the batches of a block."""
 
     @classmethod
     def of(
@@ -86,14 +93,20 @@ class Events(eqx.Module):
             block_size,
             autodiff,
             tuple(rough),
+            looped=block_size == BLOCK_SIZE and len(columns) + inputs.width <= _MOST_LOOPED_NUMBERS,
         )
 
     def __call__(self, draws: Draw) -> np.ndarray:
-        """Return the scores of `block_size` draws: `[sample, limit]`."""
-        outputs = np.asarray(Batched(self.score)(draws), float).reshape(len(draws.normal), -1)
+        """Return the scores of the draws: `[sample, limit]`. Multiples of `block_size` compile only once."""
+        outputs = np.asarray(_outputs(self, draws), float).reshape(len(draws.normal), -1)
         if outputs.shape[1] <= self.columns.max():
             raise InputError("events", f"the score has {outputs.shape[1]} outputs, too few for the sizes")
         return outputs[:, self.columns] - self.offsets
+
+    @property
+    def batches_per_block(self) -> int:
+        """How many batches of `block_size` a long run takes at a time. A slow score has a smaller size."""
+        return _QUICK_BATCHES_PER_BLOCK if self.block_size == BLOCK_SIZE else 1
 
     @property
     def spans(self) -> list[slice]:
@@ -121,6 +134,15 @@ class Events(eqx.Module):
         """Return the events that a score exceeds `by`, not 0."""
         is_limit = np.arange(len(self.columns)) < self.guides.start
         return dataclasses.replace(self, offsets=self.offsets + by * is_limit)
+
+
+def _outputs(events: Events, draws: Draw) -> Any:
+    batches, rest = divmod(len(draws.normal), events.block_size)
+    if events.looped and batches <= events.batches_per_block and not rest:
+        return in_one_call(events.score, draws, events.block_size, events.batches_per_block)
+    if batches > 1 and not rest:
+        return in_batches(Batched(events.score), jax.device_get(draws), events.block_size)
+    return Batched(events.score)(draws)
 
 
 class WorstScores(eqx.Module):

@@ -22,9 +22,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.errors import InputError
+from pflow_jax.estimators.batches import in_batches, take
 from pflow_jax.estimators.events import UNSOLVED, Events, Score, WorstScores, limit_score
 from pflow_jax.estimators.risk import Risk
-from pflow_jax.estimators.sampling import Sampler, Source, in_batches, take
+from pflow_jax.estimators.sampling import Sampler, Source
 from pflow_jax.estimators.sums import WeightedSums, merge_trees, weighted_sums
 from pflow_jax.execution.blocks import Block, Stop
 from pflow_jax.execution.runner import Runner

@@ -161,6 +161,29 @@ def weighted_sums(
     )
 
 
+def host_sums(outputs: np.ndarray, weight: np.ndarray, samples: int, group: int = 1) -> WeightedSums:
+    """Reduce a block in NumPy, where a few outputs do not repay a compiled call.
+
+    Of its `samples`, whole groups whose outputs are all 0 may be left out.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        terms = np.multiply(np.moveaxis(outputs, 0, -1), weight, order="C")  # NumPy reduces long rows fastest
+        mean, size, groups = terms.sum(-1) / samples, np.abs(terms), samples / group
+        grouped = terms if group == 1 else terms.reshape(*mean.shape, len(weight) // group, group).mean(-1)
+        deviations = grouped - mean[..., None]
+        left_out = (groups - grouped.shape[-1]) * mean[..., :, None] * mean[..., None, :]
+        return WeightedSums(
+            np.asarray(samples, float),
+            np.asarray(groups),
+            mean,
+            deviations @ deviations.swapaxes(-1, -2) + left_out,
+            np.count_nonzero(terms, axis=-1).astype(float),
+            size.sum(-1),
+            (size**2).sum(-1),
+            size.max(-1, initial=0),
+        )
+
+
 def merge_trees(left: Any, right: Any) -> Any:
     """Merge pytrees whose leaves are `WeightedSums`, or plain arrays, which add."""
 

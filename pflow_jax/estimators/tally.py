@@ -3,12 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from pflow_jax.estimators.events import UNSOLVED, Events, Unsolved, Worst
-from pflow_jax.estimators.sampling import BLOCK_SIZE, BatchFunction, Sampler, Source, take
-from pflow_jax.estimators.sums import WeightedSums, weighted_sums
+from pflow_jax.estimators.sampling import BatchFunction, Sampler, Source
+from pflow_jax.estimators.sums import WeightedSums, host_sums
 from pflow_jax.execution.blocks import Block
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.points import Sampling
@@ -18,8 +17,6 @@ HIT, MISS, EXCESS, SOLVED_HIT, NO_SOLUTION, FIRST_CONTROL = range(6)
 """The outputs of each event."""
 
 _KEPT_SCORES = 8192
-# Threads take turns at the Python between blocks, so a block holds several batches of a quick score.
-_BATCHES_PER_BLOCK = 4
 
 
 def outputs_of(worst: Worst, policy: Unsolved) -> np.ndarray:
@@ -92,21 +89,17 @@ class Tally:
 
     @property
     def sampler(self) -> Sampler:
-        size = self.events.block_size
-        return Sampler(self._scores, size * (_BATCHES_PER_BLOCK if size == BLOCK_SIZE else 1), self.sampling)
+        return Sampler(self.events, self.events.block_size * self.events.batches_per_block, self.sampling)
 
-    def _scores(self, draws: Draw) -> np.ndarray:
-        draws, size = jax.device_get(draws), self.events.block_size
-        starts = range(0, len(draws.normal), size)
-        return np.concatenate([self.events(take(draws, slice(start, start + size))) for start in starts])
+    @property
+    def _kept_scores(self) -> int:
+        return max(_KEPT_SCORES // -(-len(self.events.sizes) // 8), 1024)
 
     def empty(self, setting: Setting) -> Tallied:
-        sizes, inputs = self.events.sizes, self.events.inputs
-        features = inputs.n_normal + np.size(inputs.choice_probabilities) + np.size(inputs.group_sizes)
-        kept = max(_KEPT_SCORES // -(-len(sizes) // 8), 1024)
+        sizes, kept = self.events.sizes, self._kept_scores
         return Tallied(
             WeightedSums.empty(len(sizes), FIRST_CONTROL + setting.controls.size // len(sizes)),
-            (GivenEvent.empty(features),) * len(sizes),
+            (GivenEvent.empty(self.events.inputs.width),) * len(sizes),
             tuple(GivenEvent.empty(2 * size) for size in sizes),
             np.zeros((kept, len(sizes))),
             np.zeros(kept),
@@ -118,21 +111,27 @@ class Tally:
         normals = draws.normal if self.normals is None else self.normals(draws)
         draws = Draw(*map(np.asarray, draws))
         worst, weights = self.events.worst(scores), np.exp(log_weight)
-        features = np.hstack([normals, draws.choice.reshape(len(weights), -1), draws.count])
+        fields = np.asarray(normals), draws.choice.reshape(len(weights), -1), draws.count
         inputs, limits = [], []
         for event, span in enumerate(self.events.spans):
             hits = np.flatnonzero((worst.score[:, event] > 0) & (weights > 0))
             is_worst = worst.limit[hits, event, None] == np.arange(span.start, span.stop)
             blamed = np.hstack([is_worst, scores[hits, span] > 0])
-            inputs.append(GivenEvent.of(weights[hits], features[hits], hits // sampler.group))
+            features = np.hstack([field[hits] for field in fields])
+            inputs.append(GivenEvent.of(weights[hits], features, hits // sampler.group))
             limits.append(GivenEvent.of(weights[hits], blamed, hits // sampler.group))
 
-        first_scores, first_weights = self.empty(setting)[-2:]
-        kept = slice(block.start, min(block.start + block.size, len(first_weights)))
-        if (number := kept.stop - kept.start) > 0:
-            first_scores[kept], first_weights[kept] = worst.score[:number], weights[:number]
-        sums = weighted_sums(self._outputs(worst, draws, setting), log_weight, group=sampler.group)
-        return Tallied(sums, tuple(inputs), tuple(limits), first_scores, first_weights)
+        outputs = self._outputs(worst, draws, setting)
+        sums = host_sums(outputs[: block.size], weights[: block.size], block.size, sampler.group)
+        return Tallied(sums, tuple(inputs), tuple(limits), *self._first(worst, weights, block))
+
+    def _first(self, worst: Worst, weights: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return the block's part of the first scores and weights: a lone 0 if it has none."""
+        number = min(block.size, self._kept_scores - block.start)
+        if number <= 0:
+            return np.zeros(()), np.zeros(())
+        around = block.start, self._kept_scores - block.start - number
+        return np.pad(worst.score[:number], (around, (0, 0))), np.pad(weights[:number], around)
 
     def _outputs(self, worst: Worst, draws: Draw, setting: Setting) -> np.ndarray:
         outputs = outputs_of(worst, self.events.unsolved)

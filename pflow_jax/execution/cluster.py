@@ -12,6 +12,7 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
+import dask
 import distributed
 
 from pflow_jax.errors import InputError
@@ -24,6 +25,14 @@ from pflow_jax.execution.workers import POLL_SECONDS
 _SECONDS_PER_JOB = 0.25
 _SECONDS_BETWEEN_ROLL_CALLS = 2.0
 _CONNECT_SECONDS = 10
+_LOCAL_SETTINGS = {
+    # By default Dask has glibc hand freed memory straight back, and every block then faults it in again.
+    "distributed.nanny.pre-spawn-environ": dict.fromkeys(
+        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1
+    ),
+    # Only the dashboard would show the profile.
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @contextlib.contextmanager
@@ -50,7 +59,7 @@ def open_client(cluster: Any) -> Iterator[distributed.Client]:
 
 def _local_cluster(processes: int) -> distributed.LocalCluster:
     # A terminal sends Ctrl-C to the workers too. Started deaf to it, they finish the blocks in hand.
-    with handling_ctrl_c(signal.SIG_IGN):
+    with handling_ctrl_c(signal.SIG_IGN), dask.config.set(_LOCAL_SETTINGS):
         return distributed.LocalCluster(
             n_workers=processes,
             threads_per_worker=1,

@@ -8,6 +8,7 @@ import hashlib
 import importlib.metadata
 import io
 import pickle
+import statistics
 import time
 import uuid
 from typing import Any, NamedTuple
@@ -57,9 +58,13 @@ def pack(work: Any) -> tuple[Parcel, list[Parcel]]:
 def compute_blocks(ranges: list[tuple[int, int]], work: Parcel, *grids: Parcel) -> Done:
     """Run on a worker. What it has unpacked and compiled stays there for the next job."""
     task, params = _unpack(work, *grids)
-    started = time.perf_counter()
-    results = [compute(task, params, Block(*block)) for block in ranges]
-    return Done(results, _PROCESS, (time.perf_counter() - started) / len(ranges))
+    results, seconds = [], []
+    for block in ranges:
+        started = time.perf_counter()
+        results.append(compute(task, params, Block(*block)))
+        seconds.append(time.perf_counter() - started)
+    # Not the mean: one block that compiles, or is held up, would shrink the jobs that follow.
+    return Done(results, _PROCESS, statistics.median_low(seconds))
 
 
 def _parcel(content: bytes) -> Parcel:

@@ -42,7 +42,7 @@ class LocalWorkers:
             raise InputError("threads", f"expected a whole number from 1, not {threads!r}")
         self._devices = jax.local_devices()
         # A spare thread keeps the cores busy while another waits for its turn at Python.
-        self.threads = threads or max(available_threads(spare=1), len(self._devices))
+        self.threads = threads or max(available_threads(per_core=2), len(self._devices))
 
     def results(
         self, task: Task[Sums], params: Any, blocks: Iterable[Block], give_up: Callable[[], bool]

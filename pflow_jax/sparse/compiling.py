@@ -9,8 +9,13 @@ from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Measured: tapes run a sixth faster on the widest vectors, and more optimisation only slows compiling.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+_CPU_OPTIONS = {
+    # Measured: tapes run a sixth faster on the widest vectors, and more optimisation only slows compiling.
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    # Every core has a batch of its own, so splitting an operation across them only adds hand-overs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 def is_tracing() -> bool:

@@ -56,7 +56,7 @@ def positive_setting(variable: str, default: int) -> int:
     return int(text) if text else default
 
 
-def available_threads(spare: int = 0) -> int:
-    """Return PFLOW_JAX_THREADS, or else the cores that this process may use, plus `spare` if several."""
+def available_threads(per_core: int = 1) -> int:
+    """Return PFLOW_JAX_THREADS, or else `per_core` for each core that this process may use, if several."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return positive_setting("PFLOW_JAX_THREADS", cores + spare if cores and cores > 1 else 1)
+    return positive_setting("PFLOW_JAX_THREADS", cores * per_core if cores and cores > 1 else 1)

@@ -29,6 +29,11 @@ class Inputs(eqx.Module):
     group_sizes: Float[Array, " binomial"]
     failure_rates: Float[Array, " binomial"]
 
+    @property
+    def width(self) -> int:
+        """How many numbers a draw holds."""
+        return self.n_normal + np.size(self.choice_probabilities) + np.size(self.group_sizes)
+
     @classmethod
     def of(
         cls,

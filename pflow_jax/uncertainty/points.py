@@ -1,14 +1,14 @@
 """Points in the unit cube, from which samples are made. Point i depends on the key and on i alone."""
 
-import functools
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
 from pflow_jax.errors import InputError
+from pflow_jax.sparse.compiling import tuned
 
 Sampling = Literal["random", "antithetic", "latin-hypercube", "sobol"]
 
@@ -19,14 +19,17 @@ _HALF_STEP = 2.0**-53  # keeps a point off the faces of the cube
 
 
 def unit_points(
-    key: PRNGKeyArray, start: int, size: int, dimension: int, sampling: Sampling = "random"
+    key_data: Any, start: int, size: int, dimension: int, sampling: Sampling = "random"
 ) -> Float[ArrayLike, "size dimension"]:
-    """Return the points `start` to `start + size`. Each is uniform, whatever the sampling."""
+    """Return the points `start` to `start + size`. Each is uniform, whatever the sampling.
+
+    `key_data` is that of `jax.random.key_data`, which pickles and is quicker to pass than a key.
+    """
     if sampling in ("random", "antithetic"):
-        return _independent_points(key, start, size, dimension, sampling == "antithetic")
+        return _independent_points(key_data, start, size, dimension, sampling == "antithetic")
     group = GROUP_SIZES[sampling]
     numbers = range(start // group, -(-(start + size) // group))
-    points = np.concatenate([_spread_points(key, number, dimension, sampling) for number in numbers])
+    points = np.concatenate([_spread_points(key_data, number, dimension, sampling) for number in numbers])
     return points[start % group :][:size].clip(_HALF_STEP, 1 - _HALF_STEP)
 
 
@@ -36,8 +39,10 @@ def standard_normal(uniform: Array) -> Array:
     return jnp.where(uniform < 0.5, tail, -tail).astype(uniform.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _independent_points(key: PRNGKeyArray, start: int, size: int, dimension: int, paired: bool) -> Array:
+@tuned(static_argnums=(2, 3, 4))
+def _independent_points(key_data: Any, start: int, size: int, dimension: int, paired: bool) -> Array:
+    key = jax.random.wrap_key_data(key_data)
+
     def point(index: Array) -> Array:
         own = jax.random.fold_in(key, index // 2 if paired else index)
         uniform = jax.random.uniform(own, (dimension,), jnp.float64) + _HALF_STEP
@@ -46,11 +51,11 @@ def _independent_points(key: PRNGKeyArray, start: int, size: int, dimension: int
     return jax.vmap(point)(start + jnp.arange(size))
 
 
-def _spread_points(key: PRNGKeyArray, number: int, dimension: int, sampling: Sampling) -> np.ndarray:
+def _spread_points(key_data: Any, number: int, dimension: int, sampling: Sampling) -> np.ndarray:
     """Return one group: a Latin hypercube, or a scrambled Sobol net."""
     from scipy.stats import qmc  # takes most of a second to import
 
-    rng = np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), number])
+    rng = np.random.default_rng([*np.asarray(key_data).tolist(), number])
     group = GROUP_SIZES[sampling]
     if sampling == "latin-hypercube":
         return qmc.LatinHypercube(dimension, rng=rng).random(group)

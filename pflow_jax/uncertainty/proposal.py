@@ -64,8 +64,9 @@ class Proposal(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, size: int, start: int = 0) -> tuple[Draw, Float[Array, " size"]]:
         """Return the draws `start` to `start + size` of this key, and their log weights."""
-        return self.at(unit_points(key, start, size, self.dimension))
+        return self.at(unit_points(jax.random.key_data(key), start, size, self.dimension))
 
+    # Not `tuned`: a change in the last bit moves adaptation, and format 1 checkpoints must repeat theirs.
     @jax.jit
     def at(self, points: Float[ArrayLike, "size dimension"]) -> tuple[Draw, Float[Array, " size"]]:
         """Turn points of the unit cube into draws and their log weights, by inverting distributions."""

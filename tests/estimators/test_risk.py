@@ -9,11 +9,12 @@ from scipy import stats
 
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.auto.method import Auto
+from pflow_jax.estimators.batches import Batched
 from pflow_jax.estimators.cross_entropy import CrossEntropy
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.plans import MonteCarlo
 from pflow_jax.estimators.risk import estimate_risk
-from pflow_jax.estimators.sampling import Batched, Sampler
+from pflow_jax.estimators.sampling import Sampler
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.proposal import Proposal

@@ -4,7 +4,7 @@ from scipy import stats
 
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.stopping import Target, upper_bound
-from pflow_jax.estimators.sums import WeightedSums, merge_trees, weighted_sums
+from pflow_jax.estimators.sums import WeightedSums, host_sums, merge_trees, weighted_sums
 
 RNG = np.random.default_rng(0)
 
@@ -36,6 +36,17 @@ def test_a_small_spread_about_a_large_mean_keeps_its_digits():
 def test_the_error_of_groups_comes_from_their_means():
     outputs = RNG.normal(size=(50, 3)).repeat(2, axis=0)
     np.testing.assert_allclose(weighted_sums(outputs, np.zeros(100), group=2).stderr, stats.sem(outputs[::2]))
+
+
+@pytest.mark.parametrize("group", [1, 4])
+@pytest.mark.parametrize("kept", [0, 40, 100])
+def test_the_host_gives_the_same_sums_without_the_rows_of_zeros(group, kept):
+    rng = np.random.default_rng(1)
+    outputs, log_weight = rng.normal(size=(100, 2, 3)), rng.normal(size=100)
+    outputs[kept:] = 0
+    found = host_sums(outputs[:kept], np.exp(log_weight[:kept]), 100, group)
+    for ours, expected in zip(found, weighted_sums(outputs, log_weight, group=group), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-12, strict=True)
 
 
 def test_a_control_gives_the_regression_estimate():

@@ -48,15 +48,15 @@ def test_weights_give_back_the_true_distribution(mixture):
 
 @pytest.mark.parametrize("sampling", GROUP_SIZES)
 def test_a_point_depends_on_its_index_alone(sampling):
-    whole = np.asarray(unit_points(KEY, 0, 1024, 5, sampling))
-    np.testing.assert_array_equal(unit_points(KEY, 300, 24, 5, sampling), whole[300:324])
+    whole = np.asarray(unit_points(jax.random.key_data(KEY), 0, 1024, 5, sampling))
+    np.testing.assert_array_equal(unit_points(jax.random.key_data(KEY), 300, 24, 5, sampling), whole[300:324])
     assert whole.min() > 0 and whole.max() < 1
     assert stats.kstest(whole[:, 3], "uniform").pvalue > 1e-3
 
 
 @pytest.mark.parametrize("sampling", ["latin-hypercube", "sobol"])
 def test_a_group_has_one_point_in_each_stratum(sampling):
-    strata = np.floor(256 * unit_points(KEY, 256, 256, 200, sampling))
+    strata = np.floor(256 * unit_points(jax.random.key_data(KEY), 256, 256, 200, sampling))
     assert (np.sort(strata, axis=0) == np.arange(256)[:, None]).all()
 
 

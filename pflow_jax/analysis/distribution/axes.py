@@ -11,7 +11,7 @@ from scipy import special
 
 from pflow_jax.analysis.scenarios import Scenarios
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.sampling import concatenate
+from pflow_jax.estimators.batches import concatenate
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Floats, Ints

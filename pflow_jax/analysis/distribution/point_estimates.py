@@ -15,7 +15,7 @@ from pflow_jax.analysis.distribution.axes import (
 from pflow_jax.analysis.distribution.cumulants import cumulants_of, gram_charlier, raw_moments, spread
 from pflow_jax.analysis.distribution.marginals import Approximation
 from pflow_jax.analysis.distribution.outputs import Meter
-from pflow_jax.estimators.sampling import Batched
+from pflow_jax.estimators.batches import Batched
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Floats
 from pflow_jax.study.resolved import Study

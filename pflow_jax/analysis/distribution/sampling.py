@@ -8,7 +8,8 @@ import numpy as np
 from pflow_jax.analysis.distribution.marginals import Estimates, Marginals
 from pflow_jax.analysis.distribution.outputs import Meter
 from pflow_jax.analysis.distribution.tally import Scale, Tally, tally
-from pflow_jax.estimators.sampling import Batched, Sampler, Source
+from pflow_jax.estimators.batches import Batched
+from pflow_jax.estimators.sampling import Sampler, Source
 from pflow_jax.estimators.stopping import Target, upper_bound
 from pflow_jax.execution.blocks import Block, Progress
 from pflow_jax.execution.runner import Runner

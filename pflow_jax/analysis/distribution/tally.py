@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from jax import Array
 from pflow_jax.analysis.distribution.marginals import Curves, Estimates
 from pflow_jax.analysis.distribution.outputs import Reading
 from pflow_jax.network.tables import Floats
+from pflow_jax.sparse.compiling import tuned
 
 # Half of the bins lie within this many standard deviations of the median.
 _REACH = 3.0
@@ -99,7 +99,7 @@ def _side_bins(columns: int) -> int:
     return int(np.clip(_SIDE_BINS_IN_ALL // columns, _LEAST_SIDE_BINS, _MOST_SIDE_BINS))
 
 
-@jax.jit
+@tuned()
 def tally(readings: Reading, wanted: Array, scale: Scale) -> Tally:
     """Reduce a block of readings, of which some may be padding."""
     used, columns = (readings.solved & wanted)[:, None], len(scale.centre)

@@ -16,7 +16,8 @@ from scipy import special
 from pflow_jax.analysis.reliability import tilting
 from pflow_jax.analysis.reliability.system import System
 from pflow_jax.analysis.reliability.terms import Scoring
-from pflow_jax.estimators.sampling import Sampler, Scored, Source, concatenate
+from pflow_jax.estimators.batches import concatenate
+from pflow_jax.estimators.sampling import Sampler, Scored, Source
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Flags, Floats
 from pflow_jax.operation.dc.problem import FAILURE_MW

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pflow_jax.analysis.reliability.sampling import Stream, draw_block, stream_key
+from pflow_jax.analysis.reliability.sampling import Stream, stream_key
 from pflow_jax.analysis.reliability.system import System
 from pflow_jax.analysis.reliability.terms import Scoring
 from pflow_jax.cases.merit_order import STATIONS_BY_MERIT
 from pflow_jax.estimators.clustering import ALGORITHMS, nearest
-from pflow_jax.estimators.sampling import Source
+from pflow_jax.estimators.sampling import Source, draw_block
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Flags, Floats, Ints
@@ -50,7 +50,7 @@ class _Features:
         return np.column_stack([demand_mw, supply_mw - demand_mw, critical_out]) / self.scale
 
     def __call__(self, source: Source, block: Block) -> Floats:
-        return self.of(draw_block(self.system, source, block)[0])[: block.size]
+        return self.of(draw_block(source, block, self.system.block_size)[0])[: block.size]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +63,9 @@ class _Label:
     def __call__(self, params: tuple[Source, Ints], block: Block) -> Flags:
         source, picked = params
         wanted = np.isin(block.start + np.arange(self.system.block_size), picked)
-        return self.scoring.failed(self.system.assess(draw_block(self.system, source, block)[0], wanted))[
-            wanted
-        ]
+        return self.scoring.failed(
+            self.system.assess(draw_block(source, block, self.system.block_size)[0], wanted)
+        )[wanted]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,9 +82,7 @@ class ClassGate:
         safe = self.safe[nearest(self.features.of(draws), self.centres)]
         if not self.audit_fraction:
             return np.where(safe, 0.0, 1.0)
-        lots = np.asarray(
-            unit_points(jax.random.wrap_key_data(self.audit_key_data), block.start, len(safe), 1)
-        )
+        lots = np.asarray(unit_points(self.audit_key_data, block.start, len(safe), 1))
         return np.where(safe, (lots[:, 0] < self.audit_fraction) / self.audit_fraction, 1)
 
 

@@ -12,9 +12,9 @@ from jaxtyping import PRNGKeyArray
 from pflow_jax.analysis.reliability.adaptation import Adapted, adapt
 from pflow_jax.analysis.reliability.system import System
 from pflow_jax.analysis.reliability.terms import Scoring, Term
-from pflow_jax.estimators.sampling import Sampler, Source
+from pflow_jax.estimators.sampling import Source, draw_block
 from pflow_jax.estimators.stopping import Target
-from pflow_jax.estimators.sums import WeightedSums, merge_trees
+from pflow_jax.estimators.sums import WeightedSums, host_sums, merge_trees
 from pflow_jax.execution.blocks import Accumulated, Block, Progress
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Flags, Floats
@@ -77,7 +77,7 @@ class SumTerms:
         return dense
 
     def __call__(self, source: Source, block: Block) -> Tally:
-        draws, log_weight = draw_block(self.system, source, block)
+        draws, log_weight = draw_block(source, block, self.system.block_size)
         weight = np.exp(log_weight) * (1 if self.gate is None else self.gate(draws, block))
         wanted: Flags = weight > 0
         found = self.system.assess(draws, wanted)
@@ -88,36 +88,12 @@ class SumTerms:
             scores[failed, :, 1] = 1
             scores[failed, :, 0], probed = self.probe(Draw._make(np.asarray(x)[rows[failed]] for x in draws))
         return Tally(
-            _sums(system, weight[rows], block.size),
-            _sums(places[..., None], weight[rows], block.size),
-            _sums(scores, weight[rows], block.size),
+            host_sums(system, weight[rows], block.size),
+            host_sums(places[..., None], weight[rows], block.size),
+            host_sums(scores, weight[rows], block.size),
             np.bincount(found.settled_by[wanted], minlength=len(SettledBy)).astype(float),
             np.asarray(probed, float),
         )
-
-
-def draw_block(system: System, source: Source, block: Block) -> tuple[Draw, Floats]:
-    return Sampler(system.balances, system.block_size).draw(source, block)
-
-
-def _sums(outputs: Floats, weight: Floats, samples: int) -> WeightedSums:
-    """Reduce a block of which only these rows are not zero."""
-    terms = outputs * weight.reshape(-1, *[1] * (outputs.ndim - 1))
-    mean, size = terms.sum(axis=0) / samples, np.abs(terms)
-    deviations = terms - mean
-    comoment = np.einsum("n...i,n...j->...ij", deviations, deviations)
-    comoment += (samples - len(terms)) * mean[..., :, None] * mean[..., None, :]
-    count = np.asarray(samples, float)
-    return WeightedSums(
-        count,
-        count,
-        mean,
-        comoment,
-        (size > 0).sum(0) * 1.0,
-        size.sum(0),
-        (size**2).sum(0),
-        size.max(0, initial=0),
-    )
 
 
 class Sampled(NamedTuple):

@@ -89,7 +89,7 @@ class System(eqx.Module):
     def assess(self, draws: Draw, wanted: Flags) -> Assessment:
         """Return NumPy arrays. Exact shedding may go on to HiGHS, so JAX cannot transform this."""
         if self.network == "dc":
-            facts, (shed_mw, settled_by) = self._assess_dc(draws, wanted)
+            facts, (shed_mw, settled_by) = _assess_dc(self, draws, wanted)
         else:
             facts, (shed_mw, settled_by) = jax.device_get(_assess_in_jax(self, draws, wanted))
         return Assessment(shed_mw, shed_mw @ np.ones(shed_mw.shape[1]), settled_by, *facts)
@@ -107,21 +107,6 @@ class System(eqx.Module):
             error = midpoints[jnp.abs(midpoints - draw.normal[self.forecast_normal]).argmin()]
             draw = draw._replace(normal=jnp.asarray(draw.normal).at[self.forecast_normal].set(error))
         return self.model.state(draw)
-
-    def _assess_dc(self, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Any, Any]]:
-        """Posing and solving compile apart, so that all studies of a grid share the costly part."""
-        layout = layout_of(self.model.grid)
-        facts, problems, drawn_mw = _pose(self, draws)
-        tried = jax.device_get(exact.attempt(layout, problems, wanted))
-        if self.model.rules.curtailment == "exact":
-            share, settled_by = exact.finish(layout, problems, tried)
-        else:
-            near_enough = (tried.settled_by == SettledBy.NOTHING) & (tried.gap_mw <= penalty.TOLERANCE_MW)
-            share, settled_by = tried.shed_share, np.where(near_enough, SettledBy.BARRIER, tried.settled_by)
-        return jax.device_get(facts), (
-            share.take(layout.grid.bus_node, axis=1) * np.asarray(drawn_mw),
-            settled_by,
-        )
 
     def _pose(self, draw: Draw) -> tuple[_Facts, DcProblem, Array]:
         """Wind and sun are supply that may be spilled. The last part is each bus's demand."""
@@ -169,6 +154,22 @@ class System(eqx.Module):
         return jnp.nan_to_num(cut.shed_mw), jnp.where(wanted & ~fine, curtailed, SettledBy.SCREEN.value)
 
 
+def _assess_dc(system: System, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Any, Any]]:
+    """Posing and solving compile apart, so that all studies of a grid share the costly part."""
+    layout = layout_of(system.model.grid)
+    facts, problems, drawn_mw = _pose(system, draws)
+    tried = jax.device_get(exact.attempt(layout, problems, wanted))
+    if system.model.rules.curtailment == "exact":
+        share, settled_by = exact.finish(layout, problems, tried)
+    else:
+        near_enough = (tried.settled_by == SettledBy.NOTHING) & (tried.gap_mw <= penalty.TOLERANCE_MW)
+        share, settled_by = tried.shed_share, np.where(near_enough, SettledBy.BARRIER, tried.settled_by)
+    return jax.device_get(facts), (
+        share.take(layout.grid.bus_node, axis=1) * np.asarray(drawn_mw),
+        settled_by,
+    )
+
+
 @tuned()
 def _assess_in_jax(system: System, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Array, Array]]:
     return jax.vmap(lambda *state: system._assess_in_jax(*state))(draws, wanted)
@@ -179,6 +180,6 @@ def _pose(system: System, draws: Draw) -> tuple[_Facts, DcProblem, Array]:
     return jax.vmap(lambda draw: system._pose(draw))(draws)
 
 
-@jax.jit
+@tuned()
 def _balances(system: System, draws: Draw) -> Balance:
     return jax.vmap(lambda draw: system._loads_mw(system.scenario(draw))[1])(draws)

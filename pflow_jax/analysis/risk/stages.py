@@ -8,11 +8,11 @@ from jaxtyping import PRNGKeyArray
 
 from pflow_jax.analysis.risk.scores import LimitScores
 from pflow_jax.estimators.auto.method import Auto
+from pflow_jax.estimators.batches import Batched
 from pflow_jax.estimators.cross_entropy import CrossEntropy
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.plans import Method, MonteCarlo, Plan, make_plans
 from pflow_jax.estimators.risk import Risk, sample_plan, summarise
-from pflow_jax.estimators.sampling import Batched
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.estimators.tally import Tallied, Tally
 from pflow_jax.execution.blocks import Accumulated

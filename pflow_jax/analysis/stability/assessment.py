@@ -21,7 +21,7 @@ from pflow_jax.analysis.stability.system import System
 from pflow_jax.analysis.stability.terms import Scoring, Term, Terms, system_terms
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.enumeration import enumerate_states
-from pflow_jax.estimators.sampling import Sampler, Source
+from pflow_jax.estimators.sampling import Sampler, Source, draw_block
 from pflow_jax.estimators.stopping import Target, upper_bound
 from pflow_jax.estimators.sums import WeightedSums, merge_trees, weighted_sums
 from pflow_jax.execution.blocks import Block, Stop
@@ -85,7 +85,7 @@ class _SumTerms:
     scoring: Scoring
 
     def __call__(self, source: Source, block: Block) -> Terms:
-        draws, log_weight = Sampler(self.scoring, self.scoring.system.block_size).draw(source, block)
+        draws, log_weight = draw_block(source, block, self.scoring.system.block_size)
         return Terms(*(weighted_sums(part, log_weight) for part in self.scoring(draws, log_weight > -np.inf)))
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pflow_jax.analysis.plan import Plan
-from pflow_jax.estimators.sampling import Sampler, Source
+from pflow_jax.estimators.sampling import Sampler, Source, draw_block
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.estimators.sums import WeightedSums, weighted_sums
 from pflow_jax.execution.blocks import Block, Progress, Stop
@@ -85,7 +85,8 @@ class Joint:
         for number, source in enumerate(phase.sources):
             streams = np.flatnonzero(phase.running & (self.source == number)).tolist()
             if streams:
-                draws, log_weight = self.samplers[streams[0]].draw(source, block)
+                first = self.samplers[streams[0]]
+                draws, log_weight = draw_block(source, block, first.block_size, first.sampling)
                 weight = np.exp(log_weight)[: self.block_size, None]
                 yield from ((stream, weight, self.samplers[stream].function(draws)) for stream in streams)
 

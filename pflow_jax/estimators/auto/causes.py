@@ -11,7 +11,7 @@ from pflow_jax.estimators.auto.pairs import pair_causes
 from pflow_jax.estimators.auto.probe import Probe, copies
 from pflow_jax.estimators.auto.saddle_points import saddle_points
 from pflow_jax.estimators.auto.survey import Survey, survey
-from pflow_jax.estimators.sampling import concatenate, take
+from pflow_jax.estimators.batches import concatenate, take
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.tilts import Tilts, join, tilts_of, unit
 

@@ -9,8 +9,8 @@ import numpy as np
 from pflow_jax.estimators.auto.fitting import Gradients
 from pflow_jax.estimators.auto.pool import Pool
 from pflow_jax.estimators.auto.probe import Probe
+from pflow_jax.estimators.batches import take
 from pflow_jax.estimators.events import central_draw
-from pflow_jax.estimators.sampling import take
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.tilts import Tilts, tilts_of
 

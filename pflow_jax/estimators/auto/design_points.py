@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pflow_jax.estimators.auto.probe import Probe
-from pflow_jax.estimators.sampling import take
+from pflow_jax.estimators.batches import take
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.tilts import unit
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pflow_jax.estimators.sampling import take
+from pflow_jax.estimators.batches import take
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.tilts import Tilts, count_probabilities, tilts_of, unit
 

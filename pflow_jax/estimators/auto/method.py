@@ -14,8 +14,9 @@ from pflow_jax.estimators.auto.levels import Ladder
 from pflow_jax.estimators.auto.mixture import Mixer, slots_for
 from pflow_jax.estimators.auto.pool import Pool, pooled, thinned
 from pflow_jax.estimators.auto.probe import Probe
+from pflow_jax.estimators.batches import take
 from pflow_jax.estimators.events import Events, WorstScores, has_discrete
-from pflow_jax.estimators.sampling import Sampler, Scored, Source, host_generator, take
+from pflow_jax.estimators.sampling import Sampler, Scored, Source, host_generator
 from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.proposal import Proposal
 from pflow_jax.uncertainty.tilts import Tilts, join

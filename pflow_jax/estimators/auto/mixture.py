@@ -5,8 +5,8 @@ import numpy as np
 from pflow_jax.estimators.auto.levels import Ladder
 from pflow_jax.estimators.auto.pool import Pool, thinned
 from pflow_jax.estimators.auto.shares import best_shares
+from pflow_jax.estimators.batches import take
 from pflow_jax.estimators.events import Events, has_discrete
-from pflow_jax.estimators.sampling import take
 from pflow_jax.uncertainty.proposal import Proposal
 from pflow_jax.uncertainty.tilts import Tilts, join, tilts_of
 

@@ -11,7 +11,7 @@ import numpy as np
 from pflow_jax.estimators.auto.design_points import log_tail
 from pflow_jax.estimators.auto.probe import Probe, copies
 from pflow_jax.estimators.auto.survey import Survey
-from pflow_jax.estimators.sampling import concatenate, take
+from pflow_jax.estimators.batches import concatenate, take
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.tilts import Tilts, join, tilts_of, unit
 

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pflow_jax.estimators.batches import concatenate, take
 from pflow_jax.estimators.events import Worst
-from pflow_jax.estimators.sampling import Scored, concatenate, take
+from pflow_jax.estimators.sampling import Scored
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.tilts import Tilts, join
 

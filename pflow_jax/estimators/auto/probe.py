@@ -5,8 +5,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from pflow_jax.estimators.batches import in_batches, take
 from pflow_jax.estimators.events import Events, Score, limit_score
-from pflow_jax.estimators.sampling import in_batches, take
 from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 
