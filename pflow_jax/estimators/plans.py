@@ -1,6 +1,8 @@
 """Each method's adaptation, brought to one form: which proposal serves which events."""
 
 import dataclasses
+import itertools
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -55,6 +57,43 @@ def make_plans(
         raise InputError(
             "method", f"expected Auto(), CrossEntropy(), MonteCarlo() or a Proposal, not {method!r}"
         )
+    if not isinstance(method, Auto | CrossEntropy):
+        return _plans(events, method, key, runner, control_variates)
+    arrays = runner.adapted(
+        type(method).__name__,
+        (events, jax.random.key_data(key)),
+        lambda: _packed(_plans(events, method, key, runner, control_variates)),
+    )
+    return _unpacked(arrays, tilts_of(events.inputs))
+
+
+def _packed(plans: list[Plan]) -> list[np.ndarray]:
+    return [
+        np.asarray(field)
+        for plan in plans
+        for field in (
+            plan.numbers,
+            np.array(plan.nearest, float),
+            plan.evaluations,
+            *plan.proposal.tilts,
+            *plan.controls,
+        )
+    ]
+
+
+def _unpacked(arrays: list[np.ndarray], truth: Tilts) -> list[Plan]:
+    plans, fields = [], iter(arrays)
+    for numbers in fields:
+        nearest = tuple(None if math.isnan(score) else score for score in next(fields).tolist())
+        evaluations = int(next(fields))
+        tilts, controls = (Tilts(*itertools.islice(fields, len(truth))) for _ in range(2))
+        plans.append(Plan(tuple(numbers.tolist()), Proposal(truth, tilts), controls, nearest, evaluations))
+    return plans
+
+
+def _plans(
+    events: Events, method: Method, key: PRNGKeyArray, runner: Runner, control_variates: bool
+) -> list[Plan]:
     n, truth = len(events.sizes), Proposal.of(events.inputs)
     plain = Plan(tuple(range(n)), truth, truth.tilts.rows(slice(0)), (None,) * n)
     if not is_random(events.inputs) or runner.stopped:

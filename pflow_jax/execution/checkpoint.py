@@ -1,7 +1,7 @@
-"""Saves each stage's sums, so that the same study carries on from them.
+"""Saves what was adapted and each stage's sums, so that the same study carries on from them.
 
-`checkpoint.json` says which study it is. `checkpoint.npz` holds `format`, `identity` (a hash of the other
-file), `stages` (their names), and for stage k: `k/samples`, `k/trace`, `k/signature` and `k/sums/0` onwards.
+`checkpoint.json` says which study it is, and `checkpoint.npz` holds the arrays, which
+docs/long-studies.md lists.
 """
 
 import hashlib
@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from pflow_jax.atomic import replacing
 from pflow_jax.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 is the same without adaptations."""
 
 _SECONDS_BETWEEN_SAVES = 1.0
 # Saving a large study's sums may take no more than this share of its time.
@@ -34,6 +35,12 @@ class SavedStage(NamedTuple):
     """A summary of the stage's parameters: sums drawn under other ones are not carried on."""
 
 
+class SavedAdaptation(NamedTuple):
+    arrays: list[NDArray[Any]]
+    signature: NDArray[np.float64]
+    """A summary of the problem that was adapted to."""
+
+
 class Checkpoint:
     """The progress kept in one folder. Opening that of another study is refused."""
 
@@ -42,16 +49,20 @@ class Checkpoint:
         self._identity = json.loads(json.dumps(identity))
         self._next_save = 0.0
         self.stages: dict[str, SavedStage] = {}
+        self.adaptations: dict[str, SavedAdaptation] = {}
         self.failure: str | None = None
         """Why the latest save failed, if it did."""
         self._digest = _digest(self._identity)
-        self._recorded = _is_file(self._record)
-        if self._recorded:
+        self._recorded = False
+        if _is_file(self._record):
             self._resume()
 
-    def keep(self, stage: str, saved: SavedStage) -> None:
-        """Note a stage's progress, and save it if the last save is some time ago."""
-        self.stages[stage] = saved
+    def keep(self, name: str, saved: SavedStage | SavedAdaptation) -> None:
+        """Note some progress, and save it if the last save is some time ago."""
+        if isinstance(saved, SavedStage):
+            self.stages[name] = saved
+        else:
+            self.adaptations[name] = saved
         if time.monotonic() >= self._next_save:
             self.save()
 
@@ -62,6 +73,10 @@ class Checkpoint:
         for k, saved in enumerate(self.stages.values()):
             arrays |= {f"{k}/sums/{i}": leaf for i, leaf in enumerate(saved.sums)}
             arrays |= {f"{k}/{name}": getattr(saved, name) for name in ("samples", "trace", "signature")}
+        arrays["adaptations"] = list(self.adaptations)
+        for k, adapted in enumerate(self.adaptations.values()):
+            arrays |= {f"adapted/{k}/arrays/{i}": array for i, array in enumerate(adapted.arrays)}
+            arrays[f"adapted/{k}/signature"] = adapted.signature
         try:
             with replacing(self._arrays) as file:
                 np.savez(file, **arrays)
@@ -77,17 +92,17 @@ class Checkpoint:
     def _resume(self) -> None:
         try:
             record = dict(json.loads(self._record.read_bytes()))
-            if (number := record.pop("format")) != FORMAT:
+            if (number := record.pop("format")) not in (1, FORMAT):
                 raise InputError(
-                    str(self._record), f"this release reads format {FORMAT}, not {number!r}; {_ADVICE}"
+                    str(self._record), f"this release reads formats 1 and {FORMAT}, not {number!r}; {_ADVICE}"
                 )
             if faults := list(_differences(record, self._identity)):
                 raise InputError(
                     str(self._record), f"it is from another study: {'; '.join(faults[:5])}; {_ADVICE}"
                 )
-            self._digest = _digest(record)
+            self._identity, self._digest, self._recorded = record, _digest(record), number == FORMAT
             if self._arrays.exists():
-                self.stages = self._read_stages()
+                self._read_arrays()
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -95,18 +110,25 @@ class Checkpoint:
                 str(self._record.parent), f"its checkpoint is damaged ({error}); {_ADVICE}"
             ) from None
 
-    def _read_stages(self) -> dict[str, SavedStage]:
+    def _read_arrays(self) -> None:
         with self._arrays.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             if arrays["identity"] != self._digest:
                 raise ValueError("the two files are from different studies")
-            stages = {}
+
+            def numbered(folder: str) -> list[NDArray[Any]]:
+                return [arrays[f"{folder}{i}"] for i in range(sum(key.startswith(folder) for key in arrays))]
+
             for k, name in enumerate(arrays["stages"].tolist()):
-                leaves = sum(key.startswith(f"{k}/sums/") for key in arrays)
-                sums = [arrays[f"{k}/sums/{i}"] for i in range(leaves)]
-                stages[name] = SavedStage(
-                    sums, int(arrays[f"{k}/samples"]), arrays[f"{k}/trace"], arrays[f"{k}/signature"]
+                self.stages[name] = SavedStage(
+                    numbered(f"{k}/sums/"),
+                    int(arrays[f"{k}/samples"]),
+                    arrays[f"{k}/trace"],
+                    arrays[f"{k}/signature"],
                 )
-            return stages
+            for k, name in enumerate(arrays["adaptations"].tolist() if arrays["format"] > 1 else ()):
+                self.adaptations[name] = SavedAdaptation(
+                    numbered(f"adapted/{k}/arrays/"), arrays[f"adapted/{k}/signature"]
+                )
 
 
 def _is_file(path: Path) -> bool:

@@ -21,7 +21,7 @@ from pflow_jax.execution.blocks import (
     add_sums,
     cut_into_blocks,
 )
-from pflow_jax.execution.checkpoint import Checkpoint, SavedStage
+from pflow_jax.execution.checkpoint import Checkpoint, SavedAdaptation, SavedStage
 from pflow_jax.execution.signals import handling_ctrl_c
 from pflow_jax.execution.workers import LocalWorkers, Workers
 
@@ -50,6 +50,7 @@ class Runner:
         self._checkpoint, self._deadline, self._on_progress = checkpoint, deadline, on_progress
         self._interrupted = False
         self._cut_short: Stop | None = None
+        self._samples_dropped = 0
         self._stages: collections.Counter[str] = collections.Counter()
 
     @property
@@ -63,12 +64,17 @@ class Runner:
     def warnings(self) -> list[str]:
         """What the user should know about how the stages ran."""
         reasons = {Stop.INTERRUPTED: "was interrupted", Stop.OUT_OF_TIME: "reached method.max_seconds"}
-        early = (
-            [f"The study {reasons[self._cut_short]}: these are the estimates so far."]
-            if self._cut_short
-            else []
+        warnings = []
+        if self._cut_short:
+            warnings.append(f"The study {reasons[self._cut_short]}: these are the estimates so far.")
+        if self._samples_dropped:
+            warnings.append(
+                f"{self._samples_dropped:,} samples of the checkpoint were drawn again: their stages now "
+                "sample differently, as they may with another target, memory budget, machine or release."
+            )
+        return warnings + (
+            [self._checkpoint.failure] if self._checkpoint and self._checkpoint.failure else []
         )
-        return early + ([self._checkpoint.failure] if self._checkpoint and self._checkpoint.failure else [])
 
     def interrupt(self) -> None:
         """End this stage after the block in hand, and every later one at once."""
@@ -85,8 +91,25 @@ class Runner:
         return handling_ctrl_c(handle)
 
     def map(self, task: Task[Sums], params: Any, blocks: Iterable[Block]) -> list[Sums]:
-        """Return every block's result. For short rounds, such as adaptation, that a resumed run repeats."""
+        """Return every block's result. For short rounds, such as those of adaptation, which are not saved."""
         return list(self.workers.results(task, params, blocks, lambda: False))
+
+    def adapted(
+        self, stage: str, problem: Any, adapt: Callable[[], list[NDArray[Any]]]
+    ) -> list[NDArray[Any]]:
+        """Return the arrays of `adapt()`, or those that the checkpoint holds for this `problem`, a pytree.
+
+        Adaptation can magnify a last digit, so another machine might not find the proposal of the saved sums.
+        """
+        if self._checkpoint is None:
+            return adapt()
+        name, signature = self._numbered(stage), _signature(problem)
+        if (saved := self._checkpoint.adaptations.get(name)) and _alike(saved.signature, signature):
+            return saved.arrays
+        arrays = adapt()
+        if not self.stopped:  # or it may have been cut short
+            self._checkpoint.keep(name, SavedAdaptation(arrays, signature))
+        return arrays
 
     def accumulate(
         self,
@@ -106,12 +129,13 @@ class Runner:
         `stage` names it to the user and in the checkpoint. `trace` picks the numbers whose history is kept.
         Out of time, a stage still takes one block, so that it has an estimate. Interrupted, it may have none.
         """
-        self._stages[stage] += 1
-        name, signature = f"{stage} #{self._stages[stage]}", _signature(params)
+        name, signature, checkpoint = self._numbered(stage), _signature(params), self._checkpoint
         sums, samples, rows = self._resumed(name, signature, empty, block_size)
-        checkpoint = self._checkpoint
-        if samples > max_samples:  # a shorter run must not overwrite a longer one's progress
+        # Neither a shorter run, nor one whose adaptation was cut short, may overwrite another's progress.
+        if samples > max_samples or (self.stopped and not samples):
             sums, samples, rows, checkpoint = empty, 0, [], None
+        if checkpoint is not None and name in checkpoint.stages and not samples:
+            self._samples_dropped += checkpoint.stages[name].samples
 
         def has_enough() -> bool:
             now = Progress(0.0) if progress is None else progress(sums, samples)
@@ -136,11 +160,15 @@ class Runner:
                     )
                 if (enough := has_enough()) or must_stop():
                     break
-        if checkpoint is not None:
-            checkpoint.save()
+        if self._checkpoint is not None:
+            self._checkpoint.save()
         if trace is not None and rows and rows[-1][0] != samples:
             rows.append(np.append(samples, trace(sums)))
         return Accumulated(sums, samples, self._ending(enough, samples >= max_samples), np.array(rows))
+
+    def _numbered(self, stage: str) -> str:
+        self._stages[stage] += 1
+        return f"{stage} #{self._stages[stage]}"
 
     def _ending(self, enough: bool, exhausted: bool) -> Stop:
         if enough or exhausted:
@@ -157,11 +185,14 @@ class Runner:
             saved
             and saved.samples % block_size == 0
             and len(saved.sums) == len(jax.tree.leaves(empty))
-            and saved.signature.shape == signature.shape
-            and np.allclose(saved.signature, signature, rtol=_SAME_PARAMETERS, atol=0)
+            and _alike(saved.signature, signature)
         ):
             return jax.tree.unflatten(tree, saved.sums), saved.samples, list(saved.trace)
         return empty, 0, []
+
+
+def _alike(saved: NDArray[np.float64], signature: NDArray[np.float64]) -> bool:
+    return saved.shape == signature.shape and np.allclose(saved, signature, rtol=_SAME_PARAMETERS, atol=0)
 
 
 def _signature(params: Any) -> NDArray[np.float64]:

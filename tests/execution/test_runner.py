@@ -78,7 +78,31 @@ def test_saved_sums_are_used_only_where_they_fit(tmp_path):
     starts = []
     assert resume(max_samples=100) == triangle(100)
     assert resume(max_samples=400, task=recording(starts)) == triangle(400) and min(starts) == 300
-    assert resume(max_samples=400, scale=2) == 2 * triangle(400)
+
+
+def test_saved_sums_that_no_longer_fit_are_drawn_again_with_a_warning(tmp_path):
+    accumulate(Runner(checkpoint=Checkpoint(tmp_path, IDENTITY)), max_samples=300)
+    runner = Runner(checkpoint=Checkpoint(tmp_path, IDENTITY))
+    assert accumulate(runner, max_samples=400, scale=2).sums["total"] == 2 * triangle(400)
+    assert "300 samples of the checkpoint were drawn again" in runner.warnings[0]
+
+
+def test_a_run_that_is_out_of_time_before_it_samples_leaves_the_saved_sums_alone(tmp_path):
+    accumulate(Runner(checkpoint=Checkpoint(tmp_path, IDENTITY)))
+    late = Runner(checkpoint=Checkpoint(tmp_path, IDENTITY), deadline=time.monotonic())
+    assert accumulate(late, scale=2).samples == 10
+    assert [saved.samples for saved in Checkpoint(tmp_path, IDENTITY).stages.values()] == [1000]
+
+
+def test_an_adaptation_is_kept_if_it_is_whole_and_used_for_its_own_problem(tmp_path):
+    def adapted(problem, found, **settings):
+        runner = Runner(checkpoint=Checkpoint(tmp_path, IDENTITY), **settings)
+        return runner.adapted("tilt", np.array(problem), lambda: [np.array(found)])
+
+    assert adapted(1.0, found=1, deadline=0) == [1]
+    assert adapted(1.0, found=2) == [2]
+    assert adapted(1.0, found=3, deadline=0) == adapted(1 + 1e-12, found=4) == [2]
+    assert adapted(1.1, found=5) == [5]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +127,7 @@ def test_the_checkpoint_of_another_study_is_refused_with_the_reason(tmp_path, id
         ("checkpoint.npz", b"PK\x03\x04 cut short", "damaged"),
         ("checkpoint.npz", b"", "damaged"),
         ("checkpoint.json", b"[1]", "damaged"),
-        ("checkpoint.json", json.dumps({"format": 2}).encode(), "reads format 1, not 2"),
+        ("checkpoint.json", json.dumps({"format": 3}).encode(), "reads formats 1 and 2, not 3"),
     ],
 )
 def test_a_damaged_or_later_checkpoint_is_refused_and_left_alone(tmp_path, name, content, reason):

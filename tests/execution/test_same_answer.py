@@ -82,39 +82,55 @@ def test_a_worker_killed_part_way(study, on_one_thread, client):
 
 
 def saved_samples(folder):
+    if not (folder / "checkpoint.json").exists():
+        return 0
     with np.load(folder / "checkpoint.npz", allow_pickle=False) as arrays:
-        return int(arrays["0/samples"])
+        return int(arrays.get("0/samples", 0))
 
 
 def signalled_once_saved(study, folder, signal_number, *arguments):
-    """Start a run that would take hours, and signal it as soon as it has a checkpoint."""
+    """Start a run that would take hours, and signal it as soon as it has saved some samples."""
     line = [*COMMAND, "run", study, "--json", "--out", folder, "--set", "method.samples=4e9", *arguments]
     with subprocess.Popen(
         line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as process:
         try:
             deadline = time.monotonic() + 300
-            while not (folder / "checkpoint.json").exists():
+            while not saved_samples(folder):
                 assert process.poll() is None, process.stderr.read()
                 assert time.monotonic() < deadline
-                time.sleep(0.005)
+                time.sleep(0.02)
             os.killpg(process.pid, signal_number)
             return *process.communicate(timeout=120), process.returncode
         finally:
             process.kill()
 
 
-def test_a_run_killed_outright_resumes_to_the_same_result(study, on_one_thread, tmp_path):
+def test_a_run_killed_outright_resumes_to_the_same_result(study, tmp_path):
     assert signalled_once_saved(study, tmp_path, signal.SIGKILL)[2] == -signal.SIGKILL
     saved, fractions = saved_samples(tmp_path), []
+    longer = {"method.samples": saved + 100_000}
     resumed = pf.run(
-        study, out=tmp_path, on_progress=lambda stage, progress: fractions.append(progress.fraction)
+        study, longer, out=tmp_path, on_progress=lambda stage, progress: fractions.append(progress.fraction)
     )
-    assert 0 < saved < 400_000 and saved / 400_000 in fractions
-    assert_same_result(resumed.to_dict(), on_one_thread)
-    assert_same_result(pf.load_result(tmp_path).to_dict(), on_one_thread)
+    assert saved > 0 and fractions[0] == saved / (saved + 100_000)
+    uninterrupted = pf.run(study, longer, threads=1).to_dict()
+    assert_same_result(resumed.to_dict(), uninterrupted)
+    assert_same_result(pf.load_result(tmp_path).to_dict(), uninterrupted)
     with pytest.raises(pf.InputError, match="another study: seed was 0 and is now 5"):
         pf.run(study, {"seed": 5}, out=tmp_path)
+
+
+@pytest.mark.parametrize("method", ["auto", "cross-entropy"])
+def test_a_resumed_run_does_not_adapt_again(study, tmp_path, monkeypatch, method):
+    changes = {"method.name": method, "method.control_variates": True}
+    uninterrupted = pf.run(study, changes | {"method.samples": 20_000}).to_dict()
+    pf.run(study, changes | {"method.samples": 10_000}, out=tmp_path)
+    monkeypatch.delattr(pf.Auto, "adapt")
+    monkeypatch.delattr(pf.CrossEntropy, "adapt")
+    assert_same_result(
+        pf.run(study, changes | {"method.samples": 20_000}, out=tmp_path).to_dict(), uninterrupted
+    )
 
 
 @pytest.mark.parametrize(
