@@ -97,7 +97,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     )
 
     sampled = sample(study, dataclasses.replace(task, probe=repair, n_scores=len(places)), runner)
-    whole = sampled_findings(sampled, scoring, period_hours(study), system.rates is not None)
+    whole = sampled_findings(sampled, task, period_hours(study), system.rates is not None)
     relevance = [sampled.done.sums.scores.part(place).ratio(0, 1) for place in places.values()]
     values = np.nan_to_num([estimate.value for estimate in relevance])
     ranked = values >= study.spec.method.min_relevance

@@ -52,6 +52,13 @@ class Target:
         return stop == Stop.ENOUGH or (stop == Stop.EXHAUSTED and self.samples is not None)
 
 
+def bound_on_part(sums: WeightedSums, event: Index, true_share: float) -> float:
+    """Bound, at 95% confidence, the probability of a part of an event that no sample showed."""
+    if not (seen := sums.diagnostics(event)).hits:
+        return upper_bound(float(sums.samples), true_share)
+    return float(sums.mean[event]) * upper_bound(seen.effective_samples)
+
+
 def upper_bound(samples: float, true_share: float = 1.0) -> float:
     """Bound, at 95% confidence, the probability of what none of these independent samples showed.
 

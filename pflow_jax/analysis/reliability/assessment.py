@@ -45,10 +45,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     return found | {"warnings": warnings + found["warnings"]}
 
 
-def plan(study: Study, runner: Runner) -> Plan | None:
-    """Adapt, and return the sampling for a sweep to run. Methods with other stages have no plan."""
-    if study.spec.method.name in ("enumeration", "clustering"):
-        return None
+def plan(study: Study, runner: Runner) -> Plan:
+    """Adapt, and return the sampling for a sweep to run."""
     study, task, warnings = prepare(study, keep_rows=True)  # every point then draws alike
     adapted, period_h = proposal_for(study, task, runner), period_hours(study)
 
@@ -71,7 +69,7 @@ def plan(study: Study, runner: Runner) -> Plan | None:
 
 def _sampled(study: Study, task: SumTerms, runner: Runner) -> dict[str, Any]:
     period_h, has_rates = period_hours(study), task.system.rates is not None
-    return sampled_findings(sample(study, task, runner), task.scoring, period_h, has_rates)
+    return sampled_findings(sample(study, task, runner), task, period_h, has_rates)
 
 
 def _screened(study: Study, task: SumTerms, runner: Runner) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pflow_jax.analysis.adequacy.indices import Indices, loss_of_load_indices, times
-from pflow_jax.analysis.reliability.sampling import Sampled
+from pflow_jax.analysis.reliability.sampling import Sampled, SumTerms
 from pflow_jax.analysis.reliability.terms import Scoring, Term
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.stopping import upper_bound
+from pflow_jax.estimators.stopping import bound_on_part, upper_bound
 from pflow_jax.estimators.sums import WeightedSums
 from pflow_jax.network.tables import Floats
 from pflow_jax.operation.dc.exact import SettledBy
@@ -68,9 +68,9 @@ def unsolved_warnings(probability: Estimate, rule: str) -> list[str]:
     ]
 
 
-def sampled_findings(sampled: Sampled, scoring: Scoring, period_h: float, has_rates: bool) -> dict[str, Any]:
-    tally, trace = sampled.done.sums, sampled.done.trace.reshape(-1, 5)
-    means = _means(tally.system, tally.places, scoring.unsolved)
+def sampled_findings(sampled: Sampled, task: SumTerms, period_h: float, has_rates: bool) -> dict[str, Any]:
+    tally, trace, scoring = sampled.done.sums, sampled.done.trace.reshape(-1, 5), task.scoring
+    means = _means(sampled, task)
     if (bound := _unseen_bound(sampled)) is not None:  # an error of 0 would claim to be exact
         means.system[Term.FAILED], means.system[Term.SHED] = Estimate(0.0, bound / 2), Estimate(0.0, math.nan)
     return {
@@ -90,9 +90,15 @@ def sampled_findings(sampled: Sampled, scoring: Scoring, period_h: float, has_ra
     }
 
 
-def _means(system: WeightedSums, places: WeightedSums, rule: str) -> Means:
+def _means(sampled: Sampled, task: SumTerms) -> Means:
+    """A place that no sample cut is not safe for sure: two errors reach the bound, with all its load shed."""
+    (system, places, *_), rule = sampled.done.sums, task.scoring.unsolved
+    load_mw = task.scoring.by_place(np.asarray(task.system.model.loads.mean)[:1].clip(min=0))[0]
+    bound = bound_on_part(system, Term.FAILED, sampled.adapted.true_share)
+    unseen_stderr = bound / 2 * np.column_stack([load_mw > 0, load_mw])
+    stderr = np.where(places.hits[..., 0] > 0, places.stderr[..., 0], unseen_stderr)
     scale = _inflation(system, rule)
-    return Means(*system_means(system, rule), scale * places.mean[..., 0], scale * places.stderr[..., 0])
+    return Means(*system_means(system, rule), scale * places.mean[..., 0], scale * stderr)
 
 
 def system_means(sums: WeightedSums, rule: str) -> tuple[list[Estimate], Estimate | None]:

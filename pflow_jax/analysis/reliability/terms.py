@@ -50,6 +50,10 @@ class Scoring:
     def n_places(self) -> int:
         return self.grid.n_bus + len(self.areas)
 
+    def by_place(self, by_bus: Floats) -> Floats:
+        """Follow each row of values at the buses with the areas' totals."""
+        return np.hstack([by_bus, by_bus @ (self.grid.bus.area[:, None] == self.areas)])
+
     def failed(self, found: Assessment) -> Flags:
         return np.where(
             found.settled_by == SettledBy.NOTHING, self.unsolved == "event", found.total_mw > FAILURE_MW
@@ -65,5 +69,5 @@ class Scoring:
         further_mw = np.where(total_mw - deficit_mw > FAILURE_MW, total_mw - deficit_mw, 0)
         frequency = failed * found.net_rate_per_h[rows]
         system = [failed, total_mw, frequency, short, deficit_mw, failed & ~short, further_mw, unsolved]
-        by_place = np.hstack([shed_mw, shed_mw @ (self.grid.bus.area[:, None] == self.areas)])
+        by_place = self.by_place(shed_mw)
         return Terms(rows, np.column_stack(system), np.stack([by_place > FAILURE_MW, by_place], axis=-1))

@@ -8,7 +8,7 @@ import numpy as np
 from pflow_jax.analysis.reliability.selection import failing_labels
 from pflow_jax.analysis.stability.terms import Scoring, Term, Terms
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.stopping import upper_bound
+from pflow_jax.estimators.stopping import bound_on_part
 from pflow_jax.estimators.sums import WeightedSums
 
 STATES = {name: Term[name.upper()] for name in ("instability", "marginal", "emergency", "collapse")}
@@ -24,12 +24,7 @@ class Means(NamedTuple):
     @classmethod
     def sampled(cls, sums: Terms, true_share: float) -> "Means":
         """A state that no sample showed is not exactly 0: two of its errors reach the 95% bound."""
-        system, seen = system_means(sums.system), sums.system.diagnostics(Term.INSTABILITY)
-        bound = (
-            system[Term.INSTABILITY].value * upper_bound(seen.effective_samples)
-            if seen.hits
-            else upper_bound(float(sums.system.samples), true_share)
-        )
+        system, bound = system_means(sums.system), bound_on_part(sums.system, Term.INSTABILITY, true_share)
         for term in STATES.values():
             if sums.system.samples and not sums.system.hits[term]:
                 system[term] = Estimate(0.0, bound / 2)

@@ -82,6 +82,24 @@ def assert_agrees(estimate, expected, cov):
     assert abs(estimate.value - expected) < 4 * estimate.stderr < 4 * cov * expected
 
 
+def test_a_bus_that_no_sample_cut_has_an_error_that_covers_its_risk(run):
+    # The spur is too weak for the peak, so bus 3 is often cut. Bus 2 is cut only when a unit fails too.
+    seldom = {
+        "outages": {
+            "units": [
+                UNITS[0] | {"mttf_h": 1e6},
+                UNITS[1] | {"rates_per_h": (DERATED_RATES * [[1e-5], [1], [1]]).tolist()},
+            ]
+        }
+    }
+    exact = run(seldom | {"method.name": "enumeration"})["buses"]
+    unloaded, unseen, seen = run(seldom | {"method.name": "monte-carlo", "method.samples": 4096})["buses"]
+    assert unloaded["lolp"] == unloaded["epns_mw"] == (0, 0)
+    assert_agrees(seen["lolp"], exact[2]["lolp"].value, 0.05)
+    for index, most in (("lolp", 1), ("epns_mw", 90)):
+        assert unseen[index].value == 0 < exact[1][index].value < 2 * unseen[index].stderr < 1e-3 * most
+
+
 def test_full_enumeration_is_exact(enumerated):
     indices, causes = enumerated["indices"], enumerated["causes"]
     assert enumerated["enumeration"]["covered"] == pytest.approx(1)
