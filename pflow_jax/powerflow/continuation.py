@@ -17,7 +17,7 @@ from pflow_jax.powerflow import steps
 from pflow_jax.powerflow.curve import SIDES, Curve, Position, Survey
 from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.newton import _state, _where, weights_of
+from pflow_jax.powerflow.newton import final_state, weights_of, where_each
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.state import SiteRole, State, roles_and_voltages, state_like, unsolved_states, widen
 from pflow_jax.sparse.batching import blank, count_scenarios, over_tiles
@@ -142,7 +142,7 @@ def _trace_tile(
     search = _Search(place, place, zero, zero + _LONGEST_STRIDE, zero.astype(jnp.int32), zero > 0, zero == 0)
     search = lax.while_loop(
         lambda search: search.running.any(),
-        lambda search: _where(search.running, _advance(curve, solver, span[1], search), search),
+        lambda search: where_each(search.running, _advance(curve, solver, span[1], search), search),
         widen(search, tile),
     )
 
@@ -150,7 +150,7 @@ def _trace_tile(
     at_limit = jnp.where(end.switched[:, 0], 1, jnp.where(end.switched[:, 1], -1, end.at_limit))
     system, last = curve.evaluate(end.at, at_limit)
     status = jnp.where(search.arrived, Status.CONVERGED.value, Status.STALLED.value)
-    state = _state(system, at_limit, last, status)
+    state = final_state(system, at_limit, last, status)
     reached = search.arrived & _is_at(end.at.loading, span[1])
     return Trace(state, end.at.loading, reached, end.heading.v, end.switched.any(axis=1), search.passes)
 
@@ -180,8 +180,8 @@ def _advance(curve: Curve, solver: Newton, stop: Array, search: _Search) -> _Sea
     stride = jnp.where(trusted, jnp.minimum(2 * search.stride, _LONGEST_STRIDE), anchor_stride / 4)
     most_passes = _PASSES + solver.q_limits * _PASSES_PER_SITE * layout.n_site
     return _Search(
-        here=_where(arrived, last, _where(trusted, onward, search.anchor)),
-        anchor=_where(anchored, here, search.anchor),
+        here=where_each(arrived, last, where_each(trusted, onward, search.anchor)),
+        anchor=where_each(anchored, here, search.anchor),
         anchor_stride=anchor_stride,
         stride=stride,
         passes=search.passes + 1,

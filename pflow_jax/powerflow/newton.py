@@ -87,7 +87,7 @@ def solve_with_shared_factors(
     solved = end.mismatch <= solver.tol
     if solver.q_limits:
         solved &= (_next_limits(system, solver, base.at_limit, end, 0) == base.at_limit).all(axis=0)
-    return _state(system, base.at_limit, end, jnp.where(solved, Status.CONVERGED, Status.MAX_STEPS))
+    return final_state(system, base.at_limit, end, jnp.where(solved, Status.CONVERGED, Status.MAX_STEPS))
 
 
 def solve_with_own_factors(
@@ -120,7 +120,7 @@ def rescue(
             system, solver, start, search, jnp.where(damped, search.radius, jnp.inf)
         )
         setback = (end.mismatch > solver.tol) & ~(_squares(layout, end) < _squares(layout, start))
-        end = _where(setback & (damped | ~jnp.isfinite(end.mismatch)), start, end)
+        end = where_each(setback & (damped | ~jnp.isfinite(end.mismatch)), start, end)
         shorter, longer = (
             jnp.minimum(search.radius, longest) / 4,
             jnp.minimum(2 * search.radius, _DAMPED_RADIUS),
@@ -170,8 +170,8 @@ def _search(
         start = evaluated(search) if solver.q_limits else search.at
         running, advanced = search.status == _RUNNING, advance(system_of(search), start, search)
         # Stopped scenarios take steps of zero, but evaluating them afresh would move their last digit.
-        at = _where(running, advanced.at, search.at) if solver.q_limits else advanced.at
-        return _where(running, advanced, search)._replace(at=at)
+        at = where_each(running, advanced.at, search.at) if solver.q_limits else advanced.at
+        return where_each(running, advanced, search)._replace(at=at)
 
     limited = roles.regulated & ~roles.reference & jnp.isfinite(limits.limited_q(equations, base.at_limit))
     count = jnp.zeros(1, jnp.int32)
@@ -188,7 +188,7 @@ def _search(
         search = search._replace(at=evaluated(search))
     search = lax.while_loop(lambda s: (s.status == _RUNNING).any(), advance_running, widen(search, tile))
     status = jnp.where(roles.energized.any(axis=0), search.status, Status.NO_GENERATION)
-    return _state(system_of(search), search.at_limit, search.at, status)
+    return final_state(system_of(search), search.at_limit, search.at, status)
 
 
 def _refactor_and_descend(
@@ -238,7 +238,7 @@ def _squares(layout: Layout, at: Iterate) -> Array:
     return jnp.add(*reduce_rows(layout.bundle, jnp.add, jnp.square, at.residual))
 
 
-def _where(condition: Array, chosen: Tree, other: Tree) -> Tree:
+def where_each(condition: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), chosen, other)
 
 
@@ -254,7 +254,7 @@ def _next_limits(system: System, solver: Newton, at_limit: Array, at: Iterate, r
     )
 
 
-def _state(system: System, at_limit: Array, at: Iterate, status: Array) -> State:
+def final_state(system: System, at_limit: Array, at: Iterate, status: Array) -> State:
     roles, gap = system.roles, lax.optimization_barrier(_gap_at_sites(system, at))
     # A scenario with NaN in it returns zeros, so that masking it out later leaves gradients finite.
     finite = jnp.isfinite(at.mismatch)[None]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pflow_jax.sparse.lu import _block_times_block as times
+from pflow_jax.sparse.lu import block_times_block as times
 from pflow_jax.sparse.pattern import Pattern
 from pflow_jax.sparse.tape import add, play, read
 

@@ -25,10 +25,10 @@ def factor(pattern: Pattern, matrix: Array) -> Array:
         return write(a, at[0], _inverse(read(a, at[0])))
 
     def scale(a: Array, at: Array) -> Array:
-        return write(a, at[0], _block_times_block(read(a, at[0]), read(a, at[1])))
+        return write(a, at[0], block_times_block(read(a, at[0]), read(a, at[1])))
 
     def update(a: Array, at: Array) -> Array:
-        return add(a, at[0], -_block_times_block(read(a, at[1]), read(a, at[2])))
+        return add(a, at[0], -block_times_block(read(a, at[1]), read(a, at[2])))
 
     def eliminate(level: Array, a: Array) -> Array:
         a = play(pattern.invert, invert, a, level)
@@ -42,10 +42,10 @@ def solve(pattern: Pattern, factors: Array, rhs: Array) -> Array:
     """Return `A⁻¹ rhs`, in the precision of the factors."""
 
     def substitute(x: Array, at: Array) -> Array:
-        return add(x, at[0], -_sum_of_terms(_block_times_vector, factors, x, at))
+        return add(x, at[0], -_sum_of_terms(block_times_vector, factors, x, at))
 
     x = play(pattern.sweep, substitute, _widen(rhs.astype(factors.dtype), factors))
-    return _block_times_vector(factors[: pattern.size], x)
+    return block_times_vector(factors[: pattern.size], x)
 
 
 def multiply(pattern: Pattern, times: Callable[[Array, Array], Array], matrix: Array, x: Array) -> Array:
@@ -67,12 +67,12 @@ def _sum_of_terms(times: Callable[[Array, Array], Array], matrix: Array, x: Arra
 
 
 # Block products are written by broadcasting: XLA fuses that into one loop, and `stack` or `dot` not.
-def _block_times_vector(a: Array, x: Array) -> Array:
+def block_times_vector(a: Array, x: Array) -> Array:
     first = a[:, :, 0] * x[:, :1]
     return first if x.shape[1] == 1 else first + a[:, :, 1] * x[:, 1:]
 
 
-def _block_times_block(a: Array, b: Array) -> Array:
+def block_times_block(a: Array, b: Array) -> Array:
     first = a[:, :, :1] * b[:, :1]
     return first if b.shape[1] == 1 else first + a[:, :, 1:] * b[:, 1:]
 

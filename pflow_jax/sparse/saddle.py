@@ -65,7 +65,7 @@ class Structure:
         factors = self.factor(matrix, jnp.zeros(1))
 
         def refine(_: Array, x: Array) -> Array:
-            product = lu.multiply(self.pattern, lu._block_times_vector, matrix, self._blocks(x, 0.0))
+            product = lu.multiply(self.pattern, lu.block_times_vector, matrix, self._blocks(x, 0.0))
             return x + self.solve(factors, rhs - self._variables(product))
 
         return lax.fori_loop(
@@ -74,7 +74,7 @@ class Structure:
 
     def multiply(self, matrix: Array, x: Array) -> Array:
         """Return `matrix x` without a tape, for JAX to differentiate."""
-        terms = lu._block_times_vector(matrix, self._blocks(x, 0.0)[self.pattern.cols])
+        terms = lu.block_times_vector(matrix, self._blocks(x, 0.0)[self.pattern.cols])
         return self._variables(jnp.zeros_like(terms[: self.pattern.size]).at[self.pattern.rows].add(terms))
 
     def is_convex(self, factors: Array) -> Array:

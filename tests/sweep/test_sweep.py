@@ -130,15 +130,14 @@ def test_a_tighter_target_resumes_a_checkpoint(tmp_path):
 def test_a_sweep_agrees_with_a_run_of_its_own(study, index, changes):
     path, changes = STUDIES / f"{study}.toml", changes | {"method.target_cov": 0.05}
     scale = pf.load_study(path).spec.scale.load
-    result = pf.run(path, changes | {"sweep.scale.load": [scale, 1.005 * scale]})
+    result = pf.run(path, changes | {"sweep.scale.load": [scale, 1.005 * scale, 1.02 * scale]})
     alone = pf.run(path, changes | {"seed": 1})
     wanted = alone["indices"][index] if "indices" in alone else alone["events"][0]["probability"]
     values, stderr = estimates(result, index)
     assert result["sweep"]["paired"]
     assert abs(values[0] - wanted.value) < 4 * np.hypot(stderr[0], wanted.stderr)
-    change = result.difference(index, 1, 0)
-    assert change.value > -change.stderr
-    assert change.stderr < 0.5 * np.hypot(*stderr)
+    assert result.difference(index, 1, 0).stderr < 0.5 * np.hypot(*stderr[:2])
+    assert result.difference(index, 2, 0).value > 0
 
 
 @pytest.mark.parametrize(

@@ -51,10 +51,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     }
 
 
-def plan(study: Study, runner: Runner) -> Plan | None:
+def plan(study: Study, runner: Runner) -> Plan:
     """Return the sampling of the system-wide indices, adapted and ready for a sweep."""
-    if study.spec.method.name == "enumeration":
-        return None
     system = System.of(study)
     adapted = adapt(study, system, runner)
     return Plan(
