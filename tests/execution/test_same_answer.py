@@ -138,16 +138,17 @@ def test_a_resumed_run_does_not_adapt_again(study, tmp_path, monkeypatch, method
     [(), pytest.param(("--cluster", "local:2"), marks=pytest.mark.slow)],
     ids=["threads", "cluster"],
 )
-def test_ctrl_c_prints_the_estimate_so_far(study, on_one_thread, tmp_path, arguments):
+def test_ctrl_c_prints_the_estimate_so_far(study, tmp_path, arguments):
     printed, complaints, status = signalled_once_saved(study, tmp_path, signal.SIGINT, *arguments)
-    (event,), exact = json.loads(printed)["events"], on_one_thread["events"][0]["probability"]["value"]
+    (event,) = json.loads(printed)["events"]
     assert (
         status == 1
         and not event["reached_target"]
         and "interrupted" in complaints
         and "Traceback" not in complaints
     )
-    assert abs(event["probability"]["value"] - exact) < 5 * event["probability"]["stderr"] < exact
+    as_far = pf.run(study, {"method.samples": event["samples"]})["events"][0]["probability"]
+    assert event["probability"] == pytest.approx(as_far.to_dict(), rel=1e-9, abs=0) and as_far.cov < 0.2
 
 
 def test_max_seconds_ends_a_study_with_what_it_has(study, on_one_thread):
