@@ -42,7 +42,7 @@ MOST_EVALUATIONS = {"ieee14-overload": 30_000, "rts79-risk": 130_000, "ieee118-o
     [
         ("ieee14-overload", "auto"),
         ("ieee14-overload", "cross-entropy"),
-        ("rts79-risk", "auto"),
+        pytest.param("rts79-risk", "auto", marks=pytest.mark.slow),
         pytest.param("rts79-risk", "cross-entropy", marks=pytest.mark.slow),
         pytest.param("ieee118-overload", "auto", marks=pytest.mark.slow),
         pytest.param("ieee118-overload", "cross-entropy", marks=pytest.mark.slow),

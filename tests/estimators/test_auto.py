@@ -22,6 +22,7 @@ def errors_over_seeds(problem, seeds):
     return np.array([(run.probability.value - problem.probability) / run.probability.stderr for run in runs])
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     seeds = [3, 20, 20, 20]  # the first problem has 1,000 dimensions
     runs = zip(EXACT.values(), seeds, strict=True)
