@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 import pflow_jax as pf
-from pflow_jax.analysis.risk.scores import events_of
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.risk import estimate_risk
 from pflow_jax.estimators.stopping import Target
-from tests.analysis.test_risk import REFERENCE
+from pflow_jax.kinds.risk.scores import events_of
 from tests.estimators.problems import EXACT
+from tests.kinds.test_risk import REFERENCE
 
 
 def measure(events: Events, truths: dict[str, tuple[float, float]], seeds: int, cov: float) -> None:

@@ -18,11 +18,11 @@ import numpy as np
 
 import pflow_jax as pf
 from benchmarks.timing import best_seconds, machine
-from pflow_jax.analysis.reliability.assessment import prepare
-from pflow_jax.analysis.reliability.sampling import Stream, stream_key
 from pflow_jax.estimators.batches import concatenate
 from pflow_jax.estimators.sampling import Source, draw_block
 from pflow_jax.execution.blocks import cut_into_blocks
+from pflow_jax.kinds.reliability.sampling import Stream, stream_key
+from pflow_jax.kinds.reliability.study import prepare
 from pflow_jax.loading import load_study
 from pflow_jax.operation.dc.highs import HighsShedding
 from pflow_jax.operation.dc.problem import DcProblem

@@ -50,7 +50,7 @@ def run(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         study = study if isinstance(study, Study) else load_study(study, overrides)
-        analyse = run_sweep if study.sweep else part_of_kind("analysis", study.spec.kind).run
+        analyse = run_sweep if study.sweep else part_of_kind("study", study.spec.kind).run
         compiling = stack.enter_context(CompileClock())
         checkpoint = None if out is None or study.custom_inputs else Checkpoint(Path(out), _identity(study))
         runner = Runner(

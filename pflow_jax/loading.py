@@ -37,7 +37,7 @@ def changed(file: StudyFile, overrides: Mapping[str, Any]) -> StudyFile:
 
 
 def resolved(file: StudyFile) -> Study:
-    spec = part_of_kind("study", file.keys.get("kind"), file.source).Spec
+    spec = part_of_kind("spec", file.keys.get("kind"), file.source).Spec
     return file.resolve(validated(spec, file.keys, file.source))
 
 

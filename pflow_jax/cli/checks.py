@@ -22,9 +22,9 @@ def check_file(file: str, case: str | None) -> int:
 
 
 def _study(file: str) -> tuple[list[Table], list[str]]:
-    from pflow_jax.analysis.quantities import Measure
-    from pflow_jax.analysis.scenarios import Scenarios
     from pflow_jax.loading import load_study
+    from pflow_jax.scenarios import Scenarios
+    from pflow_jax.scenarios.quantities import MonitoredQuantity
 
     set_up_jax()
     study = load_study(file)
@@ -42,6 +42,6 @@ def _study(file: str) -> tuple[list[Table], list[str]]:
     for section in ("event", "limit", "output"):
         for number, asked in enumerate(getattr(study.spec, section, ()), 1):
             key = f"{section}[{number}]"
-            rows.append((key, Measure.of(study, asked, key).default_name))
+            rows.append((key, MonitoredQuantity.of(study, asked, key).default_name))
     table = Table("contents", f"{file}: {study.spec.kind} study", ("Item", "As read"), rows)
     return [table], [*study.warnings, *model.warnings]

@@ -34,10 +34,10 @@ class BranchFinder:
             return list(range(self._grid.n_branch)) if label.lower() == "all" else [self._numbered(record)]
         between = f"between buses {pair[0]} and {pair[1]}"
         if not (circuits := self._circuits.get(pair)):
-            raise record.fault("", f"{self._grid.name} has no branch {between}")
+            raise record.error("", f"{self._grid.name} has no branch {between}")
         if label.isdecimal():
             if (branch := self._numbered(record)) not in circuits:
-                raise record.fault("branch", f"branch {label} of {self._grid.name} is not {between}")
+                raise record.error("branch", f"branch {label} of {self._grid.name} is not {between}")
             return [branch]
         if "circuit" in record:
             return [self._circuit(record, circuits)]
@@ -45,15 +45,15 @@ class BranchFinder:
             return circuits
         if self._named[pair] != len(circuits):
             cause = f"{self._named[pair]} rows name the {len(circuits)} circuits {between}"
-            raise record.fault("", f"{cause}; give each its `circuit`")
+            raise record.error("", f"{cause}; give each its `circuit`")
         self._taken[pair] += 1
         return [circuits[self._taken[pair] - 1]]
 
     def _numbered(self, record: Record) -> int:
         if "circuit" in record or "branch" not in record:
-            raise record.fault("", "name the branch by its row in `branch`, or by from_bus and to_bus")
+            raise record.error("", "name the branch by its row in `branch`, or by from_bus and to_bus")
         if not 1 <= (number := record.whole("branch")) <= self._grid.n_branch:
-            raise record.fault(
+            raise record.error(
                 "branch", f"{self._grid.name} has the branches 1 to {self._grid.n_branch}, not {number}"
             )
         return number - 1
@@ -63,7 +63,7 @@ class BranchFinder:
         names = [str(self._grid.branch.name[branch]).partition(" circuit ")[2].lower() for branch in circuits]
         names = names if all(names) else [str(number + 1) for number in range(len(circuits))]
         if (wanted := record.text("circuit").lower()) not in names:
-            raise record.fault("circuit", f"there is no circuit {quoted(wanted)}, only {', '.join(names)}")
+            raise record.error("circuit", f"there is no circuit {quoted(wanted)}, only {', '.join(names)}")
         return circuits[names.index(wanted)]
 
 

@@ -79,7 +79,7 @@ def read_units(
             row = _unit(record, states, grid)
             row["station"] = record.text("station") or number
             if "station" in records.columns and "station" not in record:
-                raise record.fault("station", "a value is needed, since other rows have one")
+                raise record.error("station", "a value is needed, since other rows have one")
             running = True
             if grid is not None and row_for_row:
                 row["gen"], running = number, grid.gen.on[number]
@@ -114,7 +114,7 @@ def read_branch_outages(source: Source, grid: Grid) -> BranchOutageTable:
             branches, failure = finder.find(record), read_failure(record)
             for branch in branches:
                 if branch in rows:
-                    raise record.fault("", f"branch {branch + 1} is already in an earlier row")
+                    raise record.error("", f"branch {branch + 1} is already in an earlier row")
                 rows[branch] = {"line": record.line, "branch": branch, **failure._asdict()}
     records.faults.check()
     return table_of(BranchOutageTable, list(rows.values()))
@@ -129,7 +129,7 @@ def read_compensators(source: Source, grid: Grid) -> CompensatorTable:
             bus = _bus(record, "bus", grid)
             free = [gen for gen in _compensators_at(record, bus, grid) if (bus, gen) not in rows]
             if not free:
-                raise record.fault("bus", f"earlier rows already list the compensators at bus {bus}")
+                raise record.error("bus", f"earlier rows already list the compensators at bus {bus}")
             rows[bus, free[0]] = {
                 "line": record.line,
                 "bus": bus,
@@ -143,7 +143,7 @@ def read_compensators(source: Source, grid: Grid) -> CompensatorTable:
 def _bus(record: Record, field: str, grid: Grid | None) -> int:
     bus = record.whole(field)
     if grid is not None and bus not in grid.bus.id:
-        raise record.fault(field, f"there is no bus {bus} in {grid.name}")
+        raise record.error(field, f"there is no bus {bus} in {grid.name}")
     return bus
 
 
@@ -151,7 +151,7 @@ def _gen(record: Record, bus: int, grid: Grid | None) -> int:
     gen = record.whole("gen") - 1
     if grid is not None and not (0 <= gen < grid.n_gen and grid.gen.bus[gen] == bus):
         there = ", ".join(map(str, np.flatnonzero(grid.gen.bus == bus) + 1)) or "none"
-        raise record.fault("gen", f"generator {gen + 1} is not at bus {bus}, which has {there}")
+        raise record.error("gen", f"generator {gen + 1} is not at bus {bus}, which has {there}")
     return gen
 
 
@@ -162,22 +162,22 @@ def _unit(record: Record, states: DeratedUnit | None, grid: Grid | None) -> dict
         and grid.bus.type[grid.bus_index(bus)] == BusType.ISOLATED
         and _in_service(record, False)
     ):
-        raise record.fault("bus", f"bus {bus} is isolated in {grid.name}")
+        raise record.error("bus", f"bus {bus} is isolated in {grid.name}")
     if states:
         capacity_mw = states.capacities_mw[0]
         failure = Failure(states.probabilities[-1] if states.capacities_mw[-1] == 0 else 0.0)
         if "capacity_mw" in record and record.number("capacity_mw") != capacity_mw:
-            raise record.fault("states_mw", "the first state must be the full capacity_mw")
+            raise record.error("states_mw", "the first state must be the full capacity_mw")
     elif "probabilities" in record or "rates_per_h" in record:
-        raise record.fault("states_mw", "a value is needed beside probabilities or rates_per_h")
+        raise record.error("states_mw", "a value is needed beside probabilities or rates_per_h")
     else:
         capacity_mw, failure = record.number("capacity_mw"), read_failure(record)
     count = record.whole("count") if "count" in record else 1
     if count > _MOST_UNITS_IN_A_ROW:
-        raise record.fault("count", f"{count} is above the limit of {_MOST_UNITS_IN_A_ROW:,}")
+        raise record.error("count", f"{count} is above the limit of {_MOST_UNITS_IN_A_ROW:,}")
     # A table of all generators may list its condensers; in a study, an empty row is a slip.
     if not record.line and not (capacity_mw and count):
-        raise record.fault("count" if capacity_mw else "capacity_mw", "it must be above 0")
+        raise record.error("count" if capacity_mw else "capacity_mw", "it must be above 0")
     gen = _gen(record, bus, grid) if "gen" in record else -1
     row = {"line": record.line, "bus": bus, "capacity_mw": capacity_mw, "count": count, "gen": gen}
     return row | {"name": record.text("name"), **failure._asdict()}
@@ -187,7 +187,7 @@ def _in_service(record: Record, default: bool) -> bool:
     if "in_service" not in record:
         return default
     if (text := record.text("in_service").lower()) not in _SWITCH:
-        raise record.fault("in_service", f"{quoted(text)} is neither 1 nor 0")
+        raise record.error("in_service", f"{quoted(text)} is neither 1 nor 0")
     return _SWITCH[text]
 
 
@@ -216,11 +216,11 @@ def _compensators_at(record: Record, bus: int, grid: Grid) -> list[int]:
     found = {"condenser": condensers, "shunt": [-1] if grid.bus.shunt_b_mvar[grid.bus_index(bus)] else []}
     kind = record.text("kind").lower()
     if kind and kind not in found:
-        raise record.fault("kind", f"{quoted(kind)} is neither condenser nor shunt")
+        raise record.error("kind", f"{quoted(kind)} is neither condenser nor shunt")
     if not kind and all(found.values()):
-        raise record.fault("bus", f"bus {bus} has a condenser and a shunt; say which in `kind`")
+        raise record.error("bus", f"bus {bus} has a condenser and a shunt; say which in `kind`")
     if not (chosen := found[kind] if kind else found["condenser"] + found["shunt"]):
-        raise record.fault(
+        raise record.error(
             "bus", f"bus {bus} has no {kind or 'shunt and no condenser (a generator at 0 MW)'}"
         )
     return chosen

@@ -41,12 +41,12 @@ def read_failure(record: Record) -> Failure:
         implied = mttr_h / (mttf_h + mttr_h)
         if rate is not None and abs(rate - implied) > min(_ROUNDING, implied / 4) + implied / 50:
             cause = f"{rate:g} disagrees with the mean times, which give {implied:.4g}; keep one of the two"
-            raise record.fault("forced_outage_rate", cause)
+            raise record.error("forced_outage_rate", cause)
         return Failure(implied, mttf_h, mttr_h)
     if rate is None:
-        raise record.fault("", "give forced_outage_rate, or a positive mttr_h with mttf_h or outages_per_yr")
+        raise record.error("", "give forced_outage_rate, or a positive mttr_h with mttf_h or outages_per_yr")
     if rate == 0 or mttf_h == math.inf:
-        raise record.fault("forced_outage_rate", f"{rate:g} disagrees with how often the row says it fails")
+        raise record.error("forced_outage_rate", f"{rate:g} disagrees with how often the row says it fails")
     if mttr_h and rate < 1:
         return Failure(rate, mttr_h * (1 - rate) / rate, mttr_h)
     if mttf_h and rate < 1:
@@ -57,22 +57,22 @@ def read_failure(record: Record) -> Failure:
 def read_states(record: Record, row: int) -> DeratedUnit:
     """Return the states of a unit that has `states_mw`, with their probabilities or Markov rates."""
     if also := [field for field in FAILURE_FIELDS if field in record]:
-        raise record.fault(
+        raise record.error(
             also[0], "this cannot stand beside states_mw, whose own figures say how the unit fails"
         )
     states_mw = record.numbers("states_mw")
     if not 2 <= len(states_mw) <= _MOST_STATES or (np.diff(states_mw) >= 0).any():
-        raise record.fault("states_mw", f"list 2 to {_MOST_STATES} capacities, from the full one down")
+        raise record.error("states_mw", f"list 2 to {_MOST_STATES} capacities, from the full one down")
     if ("probabilities" in record) == ("rates_per_h" in record):
-        raise record.fault("states_mw", "give either probabilities or rates_per_h with it")
+        raise record.error("states_mw", "give either probabilities or rates_per_h with it")
     if "rates_per_h" in record:
         rates = _transition_rates(record, len(states_mw))
         return DeratedUnit(row, tuple(states_mw), _stationary(rates), tuple(map(tuple, rates.tolist())))
     probabilities = record.fractions("probabilities")
     if len(probabilities) != len(states_mw):
-        raise record.fault("probabilities", f"there are {len(probabilities)} for {len(states_mw)} states")
+        raise record.error("probabilities", f"there are {len(probabilities)} for {len(states_mw)} states")
     if abs((total := math.fsum(probabilities)) - 1) > 1e-6:
-        raise record.fault("probabilities", f"they sum to {total:.7g}, not 1")
+        raise record.error("probabilities", f"they sum to {total:.7g}, not 1")
     return DeratedUnit(row, tuple(states_mw), tuple(p / total for p in probabilities))
 
 
@@ -83,18 +83,18 @@ def _time_to_failure(record: Record) -> float | None:
     per_yr = record.number("outages_per_yr")
     implied = HOURS_PER_YEAR / per_yr if per_yr else math.inf
     if mttf_h and not math.isclose(mttf_h, implied, rel_tol=0.05):
-        raise record.fault("mttf_h", f"{mttf_h:g} disagrees with outages_per_yr, which gives {implied:.5g}")
+        raise record.error("mttf_h", f"{mttf_h:g} disagrees with outages_per_yr, which gives {implied:.5g}")
     return mttf_h or implied
 
 
 def _transition_rates(record: Record, n: int) -> Floats:
     rates = np.array(record.numbers("rates_per_h"))
     if rates.size != n * n or rates.reshape(n, n).diagonal().any():
-        raise record.fault(
+        raise record.error(
             "rates_per_h", f"give {n} rows of {n} rates, from each state to each, with 0 to itself"
         )
     if csgraph.connected_components(rates.reshape(n, n) > 0, connection="strong")[0] > 1:
-        raise record.fault("rates_per_h", "some state cannot be reached from another")
+        raise record.error("rates_per_h", "some state cannot be reached from another")
     return rates.reshape(n, n)
 
 

@@ -18,7 +18,7 @@ class Fields:
     def __contains__(self, name: str) -> bool:
         return name in self.texts
 
-    def fault(self, cause: str) -> RecordError:
+    def error(self, cause: str) -> RecordError:
         return RecordError(f"line {self.line}: {self.kind}: {cause}")
 
     def text(self, name: str, default: str = "") -> str:
@@ -27,27 +27,27 @@ class Fields:
     def number(self, name: str, default: float | None = None) -> float:
         if (text := self.texts.get(name)) is None:
             if default is None:
-                raise self.fault(f"{name} is missing")
+                raise self.error(f"{name} is missing")
             return default
         if not NUMBER.fullmatch(text):
-            raise self.fault(f"{name} is {quoted(text)}, which is not a number")
+            raise self.error(f"{name} is {quoted(text)}, which is not a number")
         if abs(value := float(text.lower().replace("d", "e"))) > _LARGEST:
-            raise self.fault(f"{name} is {quoted(text)}, which is too large")
+            raise self.error(f"{name} is {quoted(text)}, which is too large")
         return value if abs(value) > _SMALLEST else 0.0
 
     def positive(self, name: str, default: float | None = None) -> float:
         if (value := self.number(name, default)) <= 0:
-            raise self.fault(f"{name} is {value:g}; it must be positive")
+            raise self.error(f"{name} is {value:g}; it must be positive")
         return value
 
     def whole(self, name: str, default: int | None = None) -> int:
         if (value := self.number(name, default)) % 1:
-            raise self.fault(f"{name} is {value:g}, which is not a whole number")
+            raise self.error(f"{name} is {value:g}, which is not a whole number")
         return int(value)
 
     def code(self, name: str, default: int, allowed: range) -> int:
         if (value := self.whole(name, default)) not in allowed:
-            raise self.fault(f"{name} is {value}; it must be from {allowed[0]} to {allowed[-1]}")
+            raise self.error(f"{name} is {value}; it must be from {allowed[0]} to {allowed[-1]}")
         return value
 
 

@@ -83,7 +83,7 @@ class _Resolver:
             lambda: self._correlations(grid),
         )
         if profile is not None and measured and len(profile) != len(measured[0].values_mw):
-            raise self._place("demand.profile").fault(
+            raise self._place("demand.profile").error(
                 f"it has {len(profile)} hours but the series have {len(measured[0].values_mw)}; "
                 "an hour is drawn from all of them together, so they need the same rows"
             )
@@ -109,7 +109,7 @@ class _Resolver:
         path = self.file.folder / os.path.expanduser(name)
         if not built_in and not os.path.isfile(path):
             others = f", nor a built-in case ({', '.join(cases.NAMES)})" if key == "case" else ""
-            raise self._place(key).fault(f"there is no file {path}{others}")
+            raise self._place(key).error(f"there is no file {path}{others}")
         if (known := (read, name, *context)) not in self.file._read:
             said: list[str] = []
             content = read(name if built_in else path, *context, *[said] * (read in _READERS_THAT_WARN))
@@ -136,7 +136,7 @@ class _Resolver:
                 return self._named(key, given, read, grid)
             if not len(getattr(own, name) or ()):
                 cause = f"{grid.name} comes with no outage data for its {name}"
-                raise self._place(key).fault(
+                raise self._place(key).error(
                     f"{cause}; give the path of a table, or rows {_EXAMPLE_ROWS[name]}"
                 )
             return of_case
@@ -156,7 +156,7 @@ class _Resolver:
         profile = cases.built_in_profile(self.spec.case) if name == "case" else None
         if name == "case" and profile is None:
             cause = f'{grid.name} comes with no load profile; give the path of an hourly table, or "peak"'
-            raise self._place("demand.profile").fault(cause)
+            raise self._place("demand.profile").error(cause)
         return profile
 
     def _measured(self, grid: Grid) -> tuple[Measured, ...]:
@@ -176,7 +176,7 @@ class _Resolver:
             for column, number in getattr(entry, key).items():
                 here = place.at(f'{key}."{column}"')
                 if column.casefold() not in names:
-                    raise here.fault(f"{entry.table} has no such column; {nearest(column, table.names)}")
+                    raise here.error(f"{entry.table} has no such column; {nearest(column, table.names)}")
                 values_mw = scale * table.values[:, names.index(column.casefold())]
                 measured.append(Measured(here, is_load, find(grid, [number], here), values_mw))
         return measured
@@ -187,7 +187,7 @@ class _Resolver:
             if not isinstance(entry.correlation, str):
                 continue
             if isinstance(entry, Impedance):
-                raise self._place(f"{key}.correlation").fault(
+                raise self._place(f"{key}.correlation").error(
                     "a table correlates buses; give branches one number"
                 )
             buses = find_buses(grid, entry.buses, self._place(f"{key}.buses"))  # type: ignore[attr-defined]
@@ -217,7 +217,7 @@ def _varying(grid: Grid, entry: Any, buses: Any) -> Any:
 def _check_same_rows(first: series.Series, other: series.Series, place: Place) -> None:
     reason = "a row is drawn from all the tables together"
     if len(other.values) != len(first.values):
-        raise place.fault(
+        raise place.error(
             f"its table has {len(other.values)} rows and the first has {len(first.values)}; {reason}"
         )
     if (
@@ -226,7 +226,7 @@ def _check_same_rows(first: series.Series, other: series.Series, place: Place) -
         and (rows := np.flatnonzero(first.times != other.times)).size
     ):
         row = rows[0]
-        raise place.fault(
+        raise place.error(
             f"its row {row + 1} is at {other.times[row]} and the first's at {first.times[row]}; {reason}"
         )
 

@@ -22,7 +22,7 @@ class Place(NamedTuple):
     def at(self, key: str) -> "Place":
         return Place(self.source, f"{self.key}.{key}")
 
-    def fault(self, *causes: str) -> InputError:
+    def error(self, *causes: str) -> InputError:
         return InputError(self.source, [f"{self.key}: {cause}" for cause in causes])
 
 
@@ -38,7 +38,7 @@ def find_buses(grid: Grid, buses: Sequence[int] | Literal["all"], place: Place) 
     numbers, counts = np.unique(buses, return_counts=True)
     faults = [f"there is no bus {n} in {grid.name}" for n in np.setdiff1d(numbers, grid.bus_ids)]
     if faults := faults + [f"bus {n} is listed twice" for n in numbers[counts > 1]]:
-        raise place.fault(*faults)
+        raise place.error(*faults)
     return grid.bus_index(np.array(buses, np.int64))
 
 
@@ -46,7 +46,7 @@ def find_areas(grid: Grid, areas: Sequence[int], place: Place) -> Ints:
     """Return the indices of the buses in these areas."""
     if (unknown := np.setdiff1d(areas, grid.bus.area)).size:
         known = ", ".join(map(str, np.unique(grid.bus.area)[:20]))
-        raise place.fault(*(f"there is no area {area}; {grid.name} has {known}" for area in unknown))
+        raise place.error(*(f"there is no area {area}; {grid.name} has {known}" for area in unknown))
     return np.flatnonzero(np.isin(grid.bus.area, areas) & own_buses(grid))
 
 
@@ -71,7 +71,7 @@ def find_branches(
         faults += [f"branch {branch} is listed twice"] if set(circuits) & set(found) else []
         found += circuits
     if faults:
-        raise place.fault(*faults)
+        raise place.error(*faults)
     index, reversed_ = zip(*found, strict=True)
     return np.array(index, np.int64), np.array(reversed_)
 
@@ -92,5 +92,5 @@ def branch_label(grid: Grid, index: int, reversed_: bool = False) -> str:
 def one_per_bus(values: float | Sequence[float], n_bus: int, place: Place) -> Floats:
     """Return one number for each bus of an entry."""
     if np.ndim(values) and len(values) != n_bus:  # type: ignore[arg-type]
-        raise place.fault(f"there are {n_bus} buses but {len(values)} numbers")  # type: ignore[arg-type]
+        raise place.error(f"there are {n_bus} buses but {len(values)} numbers")  # type: ignore[arg-type]
     return np.broadcast_to(np.array(values, float), n_bus)

@@ -76,8 +76,10 @@ class Study:
     def place(self, key: str) -> Place:
         return Place(self.source, key)
 
-    def fault(self, key: str, cause: str) -> InputError:
-        return self.place(key).fault(cause)
+    def error(self, key: str, cause: str) -> InputError:
+        return self.place(key).error(cause)
+
+    fault = error  # its name in the first releases
 
     def with_inputs(self, *inputs: CustomInput) -> "Study":
         """Return the study with these distributions of your own added."""

@@ -37,13 +37,13 @@ def scaled_outages(outages: Outages, spec: StudySpec, place: Place) -> Outages:
             return table
         rate = rate_scale * table.forced_outage_rate
         if (rate >= 1).any():
-            raise place.fault(f"it takes an outage rate to {rate.max():g}, which must stay below 1")
+            raise place.error(f"it takes an outage rate to {rate.max():g}, which must stay below 1")
         mttf_h = np.divide(table.mttr_h * (1 - rate), rate, out=table.mttr_h + np.inf, where=rate > 0)
         return table.replace(forced_outage_rate=rate, mttf_h=mttf_h)
 
     def scaled_states(unit: DeratedUnit) -> DeratedUnit:
         if rate_scale != 1:
-            raise place.fault("it does not apply to units with derated states; change their probabilities")
+            raise place.error("it does not apply to units with derated states; change their probabilities")
         return dataclasses.replace(unit, capacities_mw=tuple(generation * mw for mw in unit.capacities_mw))
 
     units = outages.units

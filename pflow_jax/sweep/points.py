@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pflow_jax.analysis.sweep import distribution, risk
-from pflow_jax.analysis.sweep.differences import Swept, paired_indices, separate_indices
-from pflow_jax.analysis.sweep.joint import Plans, sample_jointly, unseen
-from pflow_jax.analysis.sweep.mixing import KindPlanner, Planner
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds import part_of_kind
+from pflow_jax.kinds.sweep import distribution, risk
+from pflow_jax.kinds.sweep.differences import Swept, paired_indices, separate_indices
+from pflow_jax.kinds.sweep.joint import Plans, sample_jointly, unseen
+from pflow_jax.kinds.sweep.mixing import KindPlanner, Planner
 from pflow_jax.study.resolved import Study
 from pflow_jax.study.sweep import Sweep
 from pflow_jax.sweep.sharing import on_shared_grids
@@ -41,7 +41,7 @@ def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
     sweep: Sweep = study.sweep
     for key in ("sensitivities", "design"):
         if getattr(study.spec, key, None):
-            raise study.fault(key, "a sweep would leave this out; run it on one point, without [sweep]")
+            raise study.error(key, "a sweep would leave this out; run it on one point, without [sweep]")
     studies = on_shared_grids(
         [dataclasses.replace(at, custom_inputs=study.custom_inputs) for at in sweep.studies]
     )
@@ -81,7 +81,7 @@ def _planned(studies: Sequence[Study], sweep: Sweep, runner: Runner) -> tuple[Pl
         return distribution.distribution_plans(studies, runner), 0
     if kind == "risk" and risk.can_pair(study):
         planner = risk.RiskPlanner(studies, runner)
-    plan_of = getattr(part_of_kind("analysis", kind), "plan", None)
+    plan_of = getattr(part_of_kind("study", kind), "plan", None)
     if plan_of is not None and study.spec.method.name in _SAMPLING_METHODS:
         planner = KindPlanner(studies, runner, plan_of)
     return None if planner is None else (planner.plan(sweep.lines), planner.evaluations)
@@ -110,7 +110,7 @@ def _one_by_one(studies: Sequence[Study], runner: Runner) -> _Found:
         if indices and runner.stopped:  # an exact method would not look
             found: Mapping[str, Any] = {"reached_target": False}
         else:
-            found = part_of_kind("analysis", study.spec.kind).run(study, runner)
+            found = part_of_kind("study", study.spec.kind).run(study, runner)
         indices.append(_indices_in(found, study))
         reached.append(bool(found["reached_target"]))
         evaluations += found.get("evaluations", 0)

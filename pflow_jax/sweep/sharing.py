@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from pflow_jax.analysis.scenarios import Scenarios
-from pflow_jax.analysis.scenarios.generation import host_units
+from pflow_jax.scenarios import Scenarios
+from pflow_jax.scenarios.generation import host_units
 from pflow_jax.study.resolved import Study
 
 

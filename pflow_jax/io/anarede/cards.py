@@ -83,7 +83,7 @@ class Card(Fields):
     def letter(self, name: str, allowed: str) -> str:
         """Return a one-letter field. A blank means the first of those allowed."""
         if (letter := self.text(name, allowed[0]).upper()) not in list(allowed):
-            raise self.fault(f"{name} is {quoted(letter)}; it must be {' or '.join(allowed)}")
+            raise self.error(f"{name} is {quoted(letter)}; it must be {' or '.join(allowed)}")
         return letter
 
     def is_on(self, name: str = "status") -> bool:
@@ -192,12 +192,12 @@ def _apply(cards: dict[tuple[str, ...], Card], card: Card) -> None:
         if key in cards and "circuit" not in card and "group" not in card and len(key) > 1:
             key = (*key, str(card.line))
         if key in cards and card.kind not in ("DGBT", "DGLT", "DGER"):
-            raise card.fault(f"this record is already on line {cards[key].line}; write M to change it")
+            raise card.error(f"this record is already on line {cards[key].line}; write M to change it")
         cards[key] = card
     elif key not in cards:
         # Limits have defaults, so changing them needs no earlier record.
         if card.kind != "DGER":
-            raise card.fault(f"the operation {operation} needs an earlier record with the same numbers")
+            raise card.error(f"the operation {operation} needs an earlier record with the same numbers")
         cards.update({key: card} if operation == "M" else {})
     elif operation == "M":
         cards[key] = Card(card.line, card.kind, cards[key].texts | card.texts)

@@ -22,12 +22,12 @@ def add_links(builder: GridBuilder, deck: Deck) -> None:
             try:
                 _add_pole(builder, deck, number, ends, resistance_ohm[number])
             except ValueError as error:
-                raise ends[0].fault(str(error)) from None
+                raise ends[0].error(str(error)) from None
 
 
 def _linked(deck: Deck, card: Card, code: str, field: str) -> Card:
     if (found := deck.cards[code].get(key_of(card, field))) is None:
-        raise card.fault(f"{field} {card.text(field)} is not in {code}")
+        raise card.error(f"{field} {card.text(field)} is not in {code}")
     return found
 
 

@@ -131,7 +131,7 @@ class _Reader:
         row = self._add_branch(card, z_pct, card.is_on() and any(closed.values()))
         tap, tap_min, tap_max = (card.scaled(name, 3, 0) for name in ("tap", "tap_min", "tap_max"))
         if tap and not _CREDIBLE_RATIOS[0] < tap < _CREDIBLE_RATIOS[1]:
-            raise card.fault(f"the tap is {tap:g}; without a point it has three implied decimals")
+            raise card.error(f"the tap is {tap:g}; without a point it has three implied decimals")
         row |= {"b_pu": card.scaled("charging", 3, 0) / self._builder.base_mva, "tap": tap or 1.0}
         row |= {"shift_deg": 0.0 - card.scaled("phase", 2, 0), "is_transformer": bool(tap) or "phase" in card}
         if 0 < tap_min < tap_max:
@@ -158,7 +158,7 @@ class _Reader:
     def _add_load(self, card: Card) -> None:
         units = card.whole("in_use", card.whole("units", 1)) * card.is_on()
         if units and any(card.number(term, 0) for term in "ABCD"):
-            raise card.fault("this load depends on the voltage, which is not modelled")
+            raise card.error("this load depends on the voltage, which is not modelled")
         self._builder.add_load(
             card.line, card.whole("bus"), units * complex(card.number("P", 0), card.number("Q", 0))
         )
@@ -185,11 +185,11 @@ class _Reader:
         for first, key in (("from", "from to circuit"), ("to", "to from circuit")):
             if row := self._circuits.get(key_of(card, key)):
                 if bus not in (card.whole("from"), card.whole("to")):
-                    raise card.fault(f"bus {bus} is not an end of this circuit")
+                    raise card.error(f"bus {bus} is not an end of this circuit")
                 column = "b_from_pu" if bus == card.whole(first) else "b_to_pu"
                 row[column] = row.get(column, 0.0) + b_mvar / self._builder.base_mva
                 return
-        raise card.fault(
+        raise card.error(
             f"there is no circuit {card.text('circuit', '1')} from {card.text('from')} to {card.text('to')}"
         )
 

@@ -49,7 +49,7 @@ class _Parser:
             self._skip_separators()
         # Further functions take effect only if called, and a call is refused.
         if self._scan.token.kind != "eof" and not (is_function and self._accept_word("function")):
-            raise self._scan.fault(f"{self._scan.token.text!r} is out of place here")
+            raise self._scan.error(f"{self._scan.token.text!r} is out of place here")
         return script
 
     def _signature(self) -> list[str]:
@@ -84,7 +84,7 @@ class _Parser:
         elements = [element for row in left.rows for element in row] if isinstance(left, Matrix) else [left]
         targets = [element for element in elements if isinstance(element, Reference)]
         if not targets or len(targets) < len(elements) or not self._scan.accept("="):
-            raise self._scan.fault(f"cannot apply the statement at {token.text!r}: {_ADVICE}", token.line)
+            raise self._scan.error(f"cannot apply the statement at {token.text!r}: {_ADVICE}", token.line)
         self._most_rows = MAX_BUSES if [targets[0].name, *targets[0].steps][-1] == "bus" else MAX_ROWS
         return Assignment(targets, self._expression(), token.line)
 
@@ -96,7 +96,7 @@ class _Parser:
             if self._accept_word("else"):
                 branches.append((1.0, line, self._block()))
         if not self._accept_word("end", "endif"):
-            raise self._scan.fault("this `if` has no `end`", first_line)
+            raise self._scan.error("this `if` has no `end`", first_line)
         return Conditional(branches)
 
     def _expression(self, loosest: int = 0) -> Expression:
@@ -174,7 +174,7 @@ class _Parser:
                 if self._scan.accept(";", "\n"):
                     continue
                 if len(matrix.rows) >= self._most_rows:
-                    raise self._scan.fault(f"the matrix has more than the limit of {self._most_rows:,} rows")
+                    raise self._scan.error(f"the matrix has more than the limit of {self._most_rows:,} rows")
                 matrix.lines.append(self._scan.token.line)
                 numbers = None if self._scan.token.kind in ("string", ",") else self._scan.take_plain_row()
                 matrix.plain &= bool(numbers)
@@ -185,7 +185,7 @@ class _Parser:
         row: list[Expression] = []
         while self._scan.token.kind not in (";", "\n", closing):
             if self._scan.token.kind in ("eof", "="):
-                raise self._scan.fault(f"the bracket opened here has no closing {closing}", opening_line)
+                raise self._scan.error(f"the bracket opened here has no closing {closing}", opening_line)
             row.append(self._expression())
             token = self._scan.token
             if not (self._scan.accept(",") or token.spaced or token.kind in (";", "\n", "eof", closing)):
@@ -198,7 +198,7 @@ class _Parser:
     @contextlib.contextmanager
     def _inside(self, bracket: str) -> Iterator[None]:
         if len(self._brackets) >= MAX_NESTING:
-            raise self._scan.fault(f"brackets and blocks nest deeper than the limit of {MAX_NESTING}")
+            raise self._scan.error(f"brackets and blocks nest deeper than the limit of {MAX_NESTING}")
         self._brackets.append(bracket)
         yield
         self._brackets.pop()

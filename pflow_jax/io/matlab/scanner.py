@@ -79,19 +79,19 @@ class Scanner:
         self.take()
         return numbers
 
-    def fault(self, cause: str, line: int | None = None) -> InputError:
+    def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(self._source, f"line {line or self.token.line}: {cause}")
 
     def unexpected(self, wanted: str) -> InputError:
         ends = {"eof": "the end of the file", "\n": "the end of the line"}
-        return self.fault(
+        return self.error(
             f"expected {wanted}, but found {ends.get(self.token.kind, repr(self.token.text[:40]))}"
         )
 
     def _string(self, quote: str, line: int) -> str:
         match = _STRINGS[quote].match(self._text, self._position)
         if not match:
-            raise self.fault(f"the quotation mark {quote} is never closed", line)
+            raise self.error(f"the quotation mark {quote} is never closed", line)
         self._position = match.end()
         return match[1].replace(quote * 2, quote)
 

@@ -33,7 +33,7 @@ def add_devices(builder: GridBuilder, raw: RawFile) -> None:
                 try:
                     add(builder, link, [end.fields(kind, converter_names) for end in ends])
                 except ValueError as error:
-                    raise link.fault(str(error)) from None
+                    raise link.error(str(error)) from None
     for device in raw.records("FACTS device"):
         with builder.faults.gathering():
             _add_facts(builder, device)
@@ -84,7 +84,7 @@ def _add_vsc_link(builder: GridBuilder, link: Fields, ends: list[Fields]) -> Non
         builder.add_dcline(link.line, buses, on=False)
         return
     if sorted(types) != [_HOLDS_DC_VOLTAGE, _HOLDS_POWER]:
-        raise link.fault("one converter must hold the DC voltage and the other the power")
+        raise link.error("one converter must hold the DC voltage and the other the power")
     powered, holding = (ends[types.index(kind)] for kind in (_HOLDS_POWER, _HOLDS_DC_VOLTAGE))
     set_mw, held_kv, dc_ka = powered.number("DCSET"), holding.positive("DCSET"), 0.0
     for _ in range(3):  # the converter's loss depends a little on the current
@@ -106,7 +106,7 @@ def _vsc_mvar(builder: GridBuilder, end: Fields, p_mw: float) -> float:
     """A converter keeps a power factor, or holds a voltage through a compensator of its own."""
     if end.code("MODE", 1, range(1, 3)) == 2:
         if not 0 < abs(factor := end.number("ACSET", 1)) <= 1:
-            raise end.fault(f"the power factor ACSET is {factor:g}")
+            raise end.error(f"the power factor ACSET is {factor:g}")
         return p_mw * math.sqrt(1 - factor**2) / factor
     limits = end.number("MINQ", -9999), end.number("MAXQ", 9999)
     _hold_voltage(builder, end, end.whole("IBUS"), end.number("ACSET", 1), end.whole("REMOT", 0), limits)
@@ -117,7 +117,7 @@ def _add_facts(builder: GridBuilder, device: Fields) -> None:
     if not device.whole("MODE", 1):
         return
     if device.whole("J", 0):
-        raise device.fault(f"{device.text('NAME')} has a series element, which is not modelled")
+        raise device.error(f"{device.text('NAME')} has a series element, which is not modelled")
     limit = device.number("SHMX", 9999)
     _hold_voltage(
         builder,
@@ -156,11 +156,11 @@ def _refuse_unmodelled(builder: GridBuilder, raw: RawFile) -> None:
             link = lines[at].fields(kind, "NAME NCONV NDCBS NDCLN MDC")
             at += 1 + sum(abs(link.whole(name)) for name in ("NCONV", "NDCBS", "NDCLN"))
             if link.whole("MDC", 0):
-                builder.faults.add(str(link.fault(f"{link.text('NAME')} {advice}")))
+                builder.faults.add(str(link.error(f"{link.text('NAME')} {advice}")))
     for machine in raw.records("induction machine"):
         with builder.faults.gathering():
             if machine.whole("STAT", 1):
-                raise machine.fault(f"the machine at bus {machine.text('I')} {advice}")
+                raise machine.error(f"the machine at bus {machine.text('I')} {advice}")
     for line in raw.sections["GNE device"][:1]:
         builder.faults.add(f"line {line.number}: GNE devices are user-written models, which cannot be read")
 
@@ -191,7 +191,7 @@ def _check_substation(
             bus = terminal.whole("I")
             sections[bus][joined[node]] += 1
             if sections[bus][joined[node]] == 2 and sum(count > 1 for count in sections[bus].values()) > 1:
-                raise terminal.fault(f"open switches split bus {bus}; save the case in bus-branch form")
+                raise terminal.error(f"open switches split bus {bus}; save the case in bus-branch form")
     for bus in (bus for bus, counts in sections.items() if len(counts) > 1):
         builder.note(
             "Substation switches are open beside equipment at {}, which keeps its own record's status.", bus

@@ -119,7 +119,7 @@ def _reactive_limits(gen: Fields) -> tuple[float, float]:
     if mode not in (_LIMITS_FROM_POWER_FACTOR, _FIXED_POWER_FACTOR):
         return gen.number("QB", -_UNLIMITED), gen.number("QT", _UNLIMITED)
     if not 0 < abs(factor := gen.number("WPF", 1)) <= 1:
-        raise gen.fault(f"the power factor WPF is {factor:g}")
+        raise gen.error(f"the power factor WPF is {factor:g}")
     q_mvar = gen.number("PG", 0) * math.sqrt(1 - factor**2) / factor
     return (q_mvar, q_mvar) if mode == _FIXED_POWER_FACTOR else (-abs(q_mvar), abs(q_mvar))
 
@@ -131,7 +131,7 @@ def _ends(record: Fields) -> tuple[int, int, str]:
 
 def _add_line(builder: GridBuilder, line: Fields) -> None:
     if NUMBER.fullmatch(line.texts.get("NAME", "")):
-        raise line.fault(
+        raise line.error(
             "a number stands where versions 34 and 35 have a name; is the header's version right?"
         )
     builder.add_branch(

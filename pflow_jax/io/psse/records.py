@@ -113,11 +113,11 @@ def _header(line: Line) -> tuple[int, float]:
     header = line.fields("header", "IC SBASE REV")
     advice = f"versions {VERSIONS[0]} to {VERSIONS[-1]} are read, so save the case as one of those"
     if "REV" not in header:
-        raise header.fault(f"there is no version number, as in PSS/E RAW version 30 and older; {advice}")
+        raise header.error(f"there is no version number, as in PSS/E RAW version 30 and older; {advice}")
     if (version := int(header.number("REV"))) not in VERSIONS:
-        raise header.fault(f"this is PSS/E RAW version {version}; {advice}")
+        raise header.error(f"this is PSS/E RAW version {version}; {advice}")
     if header.whole("IC", 0) != 0:
-        raise header.fault("IC is not 0, so the file holds changes to another case; save the whole case")
+        raise header.error("IC is not 0, so the file holds changes to another case; save the whole case")
     return version, header.positive("SBASE", 100)
 
 

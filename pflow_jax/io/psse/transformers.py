@@ -60,7 +60,7 @@ def _winding(builder: GridBuilder, head: Fields, end: str, fields: Fields) -> _W
     bus, code = builder.bus(head.line, abs(head.whole(end))), head.code("CW", 1, range(1, 4))
     unit_kv = {1: 0.0, 2: 1.0, 3: fields.number("NOMV", 0)}[code]
     if unit_kv and bus["base_kv"] <= 0:
-        raise head.fault(f"CW is {code}, which needs the base voltage that bus {bus['id']} lacks")
+        raise head.error(f"CW is {code}, which needs the base voltage that bus {bus['id']} lacks")
     to_pu = unit_kv / bus["base_kv"] if unit_kv else 1.0
     nominal = bus["base_kv"] if code == 2 else 1
     # MATPOWER exports a pure phase shifter with its own ratio of 0, which means nominal.
@@ -87,7 +87,7 @@ def _add_three_windings(
     between = [_impedance(builder, head, impedances, pair) for pair in ("1-2", "2-3", "3-1")]
     out = _WINDINGS_OUT[head.code("STAT", 1, range(5))]
     if head.whole("ZCOD", 0) and any(winding.fields.whole("TAB", 0) for winding in windings):
-        raise head.fault("impedance correction between buses (ZCOD = 1) is not modelled")
+        raise head.error("impedance correction between buses (ZCOD = 1) is not modelled")
     name = head.text("NAME") or "-".join(str(winding.bus["id"]) for winding in windings)
     stored = {"vm_pu": impedances.number("VMSTAR", 1), "va_deg": impedances.number("ANSTAR", 0)}
     star = builder.add_internal_bus(head.line, windings[0].bus, name=f"star point of {name}", **stored)
@@ -126,7 +126,7 @@ def _impedance(builder: GridBuilder, head: Fields, impedances: Fields, pair: str
     own_mva = impedances.positive(f"SBASE{pair}", builder.base_mva)
     if code == 3:  # the load loss in W, and the magnitude of the impedance
         if (r := r / _WATTS_PER_MW / own_mva) > abs(x):
-            raise impedances.fault(f"the load loss R{pair} is more than the impedance X{pair} allows")
+            raise impedances.error(f"the load loss R{pair} is more than the impedance X{pair} allows")
         x = math.copysign(math.sqrt(max(x * x - r * r, 0)), x)
     return complex(r, x) * builder.base_mva / own_mva
 
@@ -146,10 +146,10 @@ def _correction(winding: _Winding, corrections: Corrections) -> complex:
     if not (number := winding.fields.whole("TAB", 0)):
         return 1
     if len(corrections.get(number, ())) < 2:
-        raise winding.fields.fault(f"there is no impedance correction table {number} with two or more points")
+        raise winding.fields.error(f"there is no impedance correction table {number} with two or more points")
     at, factors = zip(*corrections[number], strict=True)
     if (np.diff(at) < 0).any():
-        raise winding.fields.fault(
+        raise winding.fields.error(
             f"the points of impedance correction table {number} are not in rising order"
         )
     by_angle = at[0] < 0.5 or at[-1] > 1.5

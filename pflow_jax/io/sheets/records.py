@@ -53,7 +53,7 @@ class Record:
     def __contains__(self, field: str) -> bool:
         return field in self.cells
 
-    def fault(self, field: str, cause: str) -> RecordError:
+    def error(self, field: str, cause: str) -> RecordError:
         return RecordError(f"{self.place(field)}: {cause}")
 
     def text(self, field: str) -> str:
@@ -65,7 +65,7 @@ class Record:
 
     def whole(self, field: str) -> int:
         if not (value := self.number(field)).is_integer() or value > _LARGEST_WHOLE:
-            raise self.fault(field, f"{value:g} is not a whole number")
+            raise self.error(field, f"{value:g} is not a whole number")
         return int(value)
 
     def fraction(self, field: str) -> float:
@@ -79,7 +79,7 @@ class Record:
 
     def _cell(self, field: str) -> Any:
         if field not in self.cells:
-            raise self.fault(field, "a value is needed")
+            raise self.error(field, "a value is needed")
         return self.cells[field]
 
     def _items(self, field: str) -> list[Any]:
@@ -96,11 +96,11 @@ class Record:
         try:
             value = to_number(cell, self.marks.get(field, "."))
         except ValueError as error:
-            raise self.fault(field, f"{quoted(cell)} {error}") from None
+            raise self.error(field, f"{quoted(cell)} {error}") from None
         if isinstance(value, Percent) and not percent:
-            raise self.fault(field, f"{quoted(cell)} cannot be a percentage")
+            raise self.error(field, f"{quoted(cell)} cannot be a percentage")
         if value < 0:
-            raise self.fault(field, f"{value:g} is negative")
+            raise self.error(field, f"{value:g} is negative")
         return value
 
     def _fraction(self, field: str, cell: Any) -> float:
@@ -109,7 +109,7 @@ class Record:
             value /= 100
         if value > 1:
             hint = "" if field in self.in_percent or isinstance(value, Percent) else f', or as "{value:g}%"'
-            raise self.fault(field, f"{quoted(cell)} is more than certainty; write it as a fraction{hint}")
+            raise self.error(field, f"{quoted(cell)} is more than certainty; write it as a fraction{hint}")
         return float(value)
 
 

@@ -1,0 +1,18 @@
+"""The kinds of study. Each is a folder, whose modules are imported when they are first needed."""
+
+import importlib
+from types import ModuleType
+from typing import Any, Literal
+
+from pflow_jax.errors import InputError
+from pflow_jax.study.validation import nearest
+
+KINDS = ("risk", "distribution", "adequacy", "reliability", "ranking", "stability")
+
+
+def part_of_kind(part: Literal["spec", "study", "report"], kind: Any, source: str = "study") -> ModuleType:
+    """Return the module with a kind's `Spec`, its `run`, or its `tables` and `charts`."""
+    if kind not in KINDS:
+        problem = "this key is missing" if kind is None else f"there is no kind {kind!r}"
+        raise InputError(source, f"kind: {problem}; {nearest(kind or '', KINDS)}")
+    return importlib.import_module(f"{__name__}.{kind}.{part}")

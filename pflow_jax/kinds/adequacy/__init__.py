@@ -1,0 +1,1 @@
+"""Generation adequacy: can the units, wherever they stand, cover the load?"""

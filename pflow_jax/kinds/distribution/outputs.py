@@ -1,0 +1,140 @@
+"""What a distribution study watches: one column for each element of each output, then one for each event."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pflow_jax.errors import gather
+from pflow_jax.execution.blocks import block_size_for
+from pflow_jax.kinds.distribution.spec import Output
+from pflow_jax.network.tables import Floats
+from pflow_jax.scenarios import Scenarios
+from pflow_jax.scenarios.quantities import MonitoredQuantity
+from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.inputs import Draw
+
+
+class Column(NamedTuple):
+    name: str
+    quantity: str
+    unit: str
+    bus: int | None = None
+    branch: int | None = None
+    """The row number, from 1."""
+
+
+class Limits(NamedTuple):
+    """Per column. An absent limit is infinite."""
+
+    below: Floats
+    above: Floats
+    resolution: Floats
+    """What the solver's tolerance leaves open. A set point that lies on its limit does not break it."""
+    rated_branch: np.ndarray
+    """The branch whose rating is the upper limit, or -1."""
+
+
+class Reading(NamedTuple):
+    values: Array
+    beyond: Array
+    solved: Array
+
+
+class Meter(eqx.Module):
+    """Solves a draw and reads every column."""
+
+    model: Scenarios
+    outputs: tuple[MonitoredQuantity, ...]
+    events: tuple[MonitoredQuantity, ...]
+    limits: Limits
+
+    def __call__(self, draw: Draw) -> Reading:
+        outcome, limits = self.model.solve(draw), self.limits
+        parts = [measure(outcome) for measure in self.outputs]
+        for column, measure in enumerate(self.events, sum(map(len, parts))):
+            found = measure(outcome)  # an event's column is its element that is furthest beyond the limits
+            excess = jnp.maximum(found - limits.above[column], limits.below[column] - found)
+            parts.append(found[excess.argmax()][None])
+        values, above = jnp.concatenate(parts), jnp.asarray(limits.above)
+        if self.model.rules.ratings == "long-term-after-outage":
+            rating_mva = jnp.append(outcome.scenario.rating_mva, 0)[limits.rated_branch]
+            above = jnp.where(rating_mva > 0, rating_mva, above)
+        beyond = jnp.maximum(values - above, limits.below - values) > limits.resolution
+        needs_solution = any(measure.needs_solution for measure in (*self.outputs, *self.events))
+        solved = (outcome.solved | (not needs_solution)) & jnp.isfinite(values).all()
+        return Reading(jnp.where(solved, values, 0), solved & beyond, solved)
+
+    @property
+    def block_size(self) -> int:
+        grid = self.model.grid
+        return block_size_for(8 * (8 * len(self.limits.above) + 16 * (grid.n_bus + grid.n_branch)), 2048)
+
+
+def build_meter(study: Study) -> tuple[Meter, list[Column]]:
+    spec = study.spec
+    outputs = spec.output or _every_voltage_and_flow(study)
+    keys = [f"output[{n + 1}]" for n in range(len(outputs))]
+    keys += [f"event[{n + 1}]" for n in range(len(spec.event))]
+    entries = [*outputs, *spec.event]
+    measures = gather(
+        *(functools.partial(MonitoredQuantity.of, study, *pair) for pair in zip(entries, keys, strict=True))
+    )
+
+    columns, limits = [], []
+    for number, (key, entry, measure) in enumerate(zip(keys, entries, measures, strict=True)):
+        if number < len(outputs):
+            columns += _columns(study, entry, measure)
+            limits.append(_limits(study, entry, measure, len(measure.labels)))
+            continue
+        if len(measure.labels) > 1 and not spec.method.is_sampling:
+            raise study.error(
+                key, f"{spec.method.name} treats each element alone; list them as an [[output]]"
+            )
+        columns.append(Column(entry.name or measure.default_name, measure.quantity, measure.unit))
+        limits.append(_limits(study, entry, measure, 1))
+    joined = Limits(*map(np.concatenate, zip(*limits, strict=True)))
+    split = len(outputs)
+    return Meter(Scenarios.of(study), tuple(measures[:split]), tuple(measures[split:]), joined), columns
+
+
+def _every_voltage_and_flow(study: Study) -> list[Output]:
+    is_ac = study.spec.operation.network == "ac"
+    flows = ("flow_mva", "p_from_mw", "q_from_mvar")[: 2 + is_ac] if study.grid.branch.on.any() else ()
+    voltages = Output.model_validate({"quantity": "vm_pu" if is_ac else "va_deg", "buses": "all"})
+    return [voltages, *(Output.model_validate({"quantity": flow, "branches": "all"}) for flow in flows)]
+
+
+def _columns(study: Study, entry: Output, measure: MonitoredQuantity) -> list[Column]:
+    whole = Column(entry.name or measure.default_name, measure.quantity, measure.unit)
+    if measure.element is None:
+        return [whole]
+    index = np.array(measure.index)
+    numbers = study.grid.bus_ids[index] if measure.element == "bus" else index + 1
+    names = [f"{entry.name or measure.quantity} of {label}" for label in measure.labels]
+    return [
+        whole._replace(name=name if len(names) > 1 else whole.name, **{measure.element: number})
+        for name, number in zip(names, numbers.tolist(), strict=True)
+    ]
+
+
+def _limits(study: Study, entry: Output, measure: MonitoredQuantity, size: int) -> Limits:
+    grid, index = study.grid, np.array(measure.index, int)
+    below, above, rated_branch = np.full(size, -np.inf), np.full(size, np.inf), np.full(size, -1)
+    if entry.above is not None or entry.below is not None:
+        below[:] = -np.inf if entry.below is None else entry.below
+        above[:] = np.inf if entry.above is None else entry.above
+    elif measure.quantity == "vm_pu":
+        below, above = grid.bus.vm_min_pu[index], grid.bus.vm_max_pu[index]
+    elif measure.quantity == "loading_pct":
+        above[:] = 100
+    elif measure.quantity == "flow_mva":
+        rating_mva, long_mva = grid.branch.rating_mva[index], grid.branch.rating_long_mva[index]
+        if study.spec.operation.ratings == "long-term":
+            rating_mva = np.where(long_mva > 0, long_mva, rating_mva)
+        above, rated_branch = np.where(rating_mva > 0, rating_mva, np.inf), index
+    per_unit = 1.0 if measure.unit in ("pu", "") else grid.base_mva
+    return Limits(below, above, np.full(size, min(study.spec.solver.tol, 1e-8) * per_unit), rated_branch)

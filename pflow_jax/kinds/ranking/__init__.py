@@ -1,0 +1,1 @@
+"""`kind = "ranking"`: which stations and branches cause loss of load."""

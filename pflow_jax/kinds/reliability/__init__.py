@@ -1,0 +1,1 @@
+"""Composite reliability: loss of load from generation and network together."""

@@ -1,0 +1,71 @@
+"""Checks that a study has what composite reliability needs, and strips it to what matters."""
+
+import dataclasses
+
+import numpy as np
+
+from pflow_jax.network.equipment import Outages, UnitTable
+from pflow_jax.scenarios.generation import host_units
+from pflow_jax.study.elements import branch_label
+from pflow_jax.study.resolved import Study
+
+_WITHOUT_EFFECT = {"ac": (), "dc": ("compensators",), "none": ("branches", "compensators")}
+_SAME_UNIT = ("station", "bus", "capacity_mw", "forced_outage_rate", "mttf_h", "mttr_h")
+
+
+def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
+    """Return the study to assess, and what the user should know about it.
+
+    Off the AC model, a station's identical units become one row, unless `keep_rows`: only how many of them
+    are out matters, so there are far fewer states to enumerate and rates to adapt.
+    """
+    network, outages, warnings = study.spec.operation.network, study.outages, _check_branches(study)
+    for part in _WITHOUT_EFFECT[network]:
+        if len(getattr(outages, part)):
+            warnings.append(f'With network = "{network}", the outages of {part} have no effect.')
+            outages = dataclasses.replace(outages, **{part: getattr(Outages(), part)})
+    if network != "ac" and outages.units is not None:
+        outages = dataclasses.replace(outages, units=outages.units.replace(gen=-1))
+        outages = outages if keep_rows else _with_like_units_merged(outages)
+    study = dataclasses.replace(study, outages=outages)
+    return study, warnings + ([] if network == "none" else _unlimited_warnings(study))
+
+
+def _check_branches(study: Study) -> list[str]:
+    """Raise if the network model cannot work with them, or else return any warnings."""
+    network, grid = study.spec.operation.network, study.grid
+    if network == "dc" and (lacking := np.flatnonzero(grid.branch.on & (grid.branch.x_pu == 0))).size:
+        cause = "has no reactance, which the DC model needs; give it a small one"
+        raise study.place("case").error(*(f"{branch_label(grid, int(k))} {cause}" for k in lacking))
+    if network == "none" or (grid.branch.rating_mva > 0).any():
+        return []
+    unrated = f"{grid.name} has no branch ratings"
+    supply = "give them in the case file (RATE_A in MATPOWER's format)"
+    if network == "ac":
+        return [f"{unrated}, so only voltages and reactive power limit the network; {supply}."]
+    remedy = f'{supply}, or set operation.network = "none" to assess the generation alone'
+    raise study.error("case", f"{unrated}, so no flow could be too high; {remedy}")
+
+
+def _unlimited_warnings(study: Study) -> list[str]:
+    hosting = host_units(study)
+    return [
+        f"The generator at bus {bus} has no limit, so generation is never short; "
+        "list units there to limit it."
+        for bus in np.unique(hosting.grid.gen.bus[hosting.unlimited & hosting.grid.gen.on])
+    ]
+
+
+def _with_like_units_merged(outages: Outages) -> Outages:
+    units, derated = outages.units, {unit.row for unit in outages.derated}
+    assert units is not None
+    own_row = [row if row in derated else -1 for row in range(len(units))]
+    keys = np.nan_to_num(np.column_stack([own_row, *(getattr(units, name) for name in _SAME_UNIT)]), nan=-1)
+    _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    merged = UnitTable.of(**{name: column[kept] for name, column in units.columns().items()})
+    return dataclasses.replace(
+        outages,
+        units=merged.replace(count=np.bincount(kind, units.count)[kind[kept]]),
+        derated=tuple(dataclasses.replace(u, row=int(np.searchsorted(kept, u.row))) for u in outages.derated),
+    )

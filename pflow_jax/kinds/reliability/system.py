@@ -1,0 +1,185 @@
+"""A study as a function from a batch of draws to the load that each must shed."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pflow_jax.estimators.enumeration import normal_classes
+from pflow_jax.execution.blocks import block_size_for
+from pflow_jax.kinds.reliability.frequency import NetRates, net_rates
+from pflow_jax.network.tables import BusType, Flags
+from pflow_jax.operation.ac import curtail_ac, limit_violation_pu
+from pflow_jax.operation.dc import exact, penalty
+from pflow_jax.operation.dc.exact import SettledBy
+from pflow_jax.operation.dc.problem import DcProblem, dc_problem, ratio, withdrawals_mw
+from pflow_jax.powerflow.layout import layout_of
+from pflow_jax.powerflow.options import Newton
+from pflow_jax.powerflow.solve import solve
+from pflow_jax.scenarios import Scenario, Scenarios
+from pflow_jax.scenarios.generation import host_units
+from pflow_jax.sparse.compiling import tuned
+from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.inputs import Draw
+
+_BLOCK_SIZES = {"none": 16_384, "dc": 4096, "ac": 512}
+_BYTES_PER_ELEMENT = 200
+_AC_FEASIBLE_PU = 1e-6
+
+
+class Balance(NamedTuple):
+    """What a state has and needs, wherever in the network it stands."""
+
+    demand_mw: Any
+    supply_mw: Any
+    """Without the generators that have no limit."""
+
+
+class Assessment(NamedTuple):
+    """A batch of states. Those that were not wanted shed nothing."""
+
+    shed_mw: Float[Any, "state bus"]
+    total_mw: Any
+    settled_by: Any
+    deficit_mw: Any
+    """What would be shed even with no network, if it is above 0."""
+    balance: Balance
+    net_rate_per_h: Any
+
+
+class _Facts(NamedTuple):
+    """The part of an assessment that needs no network model."""
+
+    deficit_mw: Any
+    balance: Balance
+    net_rate_per_h: Any
+
+
+class System(eqx.Module):
+    """A pytree: new numbers do not recompile."""
+
+    model: Scenarios
+    rates: NetRates | None
+    network: str = eqx.field(static=True)
+    forecast_classes: int | None = eqx.field(static=True)
+    forecast_normal: int | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, study: Study) -> "System":
+        network = study.spec.operation.network
+        # Only the AC power flow gains from a grid that stores the nominal state.
+        model = Scenarios.of(
+            study, study.base_grid if network == "ac" else study.base_grid or host_units(study).grid
+        )
+        kinds = [label.kind for label in model.labels.normal]
+        forecast = kinds.index("forecast") if "forecast" in kinds else None
+        rates = jax.device_put(net_rates(study, model))
+        return cls(model, rates, network, study.spec.method.forecast_classes, forecast)
+
+    @property
+    def block_size(self) -> int:
+        grid, inputs = self.model.grid, self.model.inputs
+        elements = 2 * grid.n_bus + grid.n_branch + len(inputs.group_sizes) + inputs.choice_probabilities.size
+        return block_size_for(_BYTES_PER_ELEMENT * elements, _BLOCK_SIZES[self.network])
+
+    def assess(self, draws: Draw, wanted: Flags) -> Assessment:
+        """Return NumPy arrays. Exact shedding may go on to HiGHS, so JAX cannot transform this."""
+        if self.network == "dc":
+            facts, (shed_mw, settled_by) = _assess_dc(self, draws, wanted)
+        else:
+            facts, (shed_mw, settled_by) = jax.device_get(_assess_in_jax(self, draws, wanted))
+        return Assessment(shed_mw, shed_mw @ np.ones(shed_mw.shape[1]), settled_by, *facts)
+
+    def dc_problems(self, draws: Draw) -> DcProblem:
+        return _pose(self, draws)[1]
+
+    def balances(self, draws: Draw) -> Balance:
+        """Return each state's demand and supply, which needs no network model."""
+        return jax.device_get(_balances(self, draws))
+
+    def scenario(self, draw: Draw) -> Scenario:
+        if self.forecast_classes is not None:
+            midpoints = jnp.asarray(normal_classes(self.forecast_classes)[0])
+            error = midpoints[jnp.abs(midpoints - draw.normal[self.forecast_normal]).argmin()]
+            draw = draw._replace(normal=jnp.asarray(draw.normal).at[self.forecast_normal].set(error))
+        return self.model.state(draw)
+
+    def _pose(self, draw: Draw) -> tuple[_Facts, DcProblem, Array]:
+        """Wind and sun are supply that may be spilled. The last part is each bus's demand."""
+        layout, scenario = layout_of(self.model.grid), self.scenario(draw)
+        point = scenario.point.replace(load_p_mw=scenario.demand_mw - jnp.minimum(scenario.injection_mw, 0))
+        problem = dc_problem(layout, point, scenario.capacity_mw, scenario.rating_mva)
+        renewable = layout.sum_to_nodes(jnp.maximum(scenario.injection_mw, 0)) / layout.grid.base_mva
+        problem = problem._replace(supply=problem.supply + renewable)
+        deficit_mw = (problem.demand - problem.supply).sum() * layout.grid.base_mva
+        facts = _Facts(deficit_mw, self._loads_mw(scenario)[1], self._net_rate(draw))
+        return facts, problem, withdrawals_mw(layout, point)[0]
+
+    def _loads_mw(self, scenario: Scenario) -> tuple[Array, Balance]:
+        live = self.model.grid.bus.type != BusType.ISOLATED
+        load_mw = jnp.where(live, jnp.maximum(scenario.demand_mw, 0), 0)
+        injected_mw = jnp.where(live, scenario.injection_mw + jnp.maximum(-scenario.demand_mw, 0), 0)
+        limited_mw = jnp.where(jnp.isfinite(scenario.capacity_mw), scenario.capacity_mw, 0)
+        return load_mw, Balance(load_mw.sum(), limited_mw.sum() + injected_mw.sum())
+
+    def _net_rate(self, draw: Draw) -> Array:
+        return jnp.zeros(()) if self.rates is None else self.rates(draw, self.model.inputs.group_sizes)
+
+    def _assess_in_jax(self, draw: Draw, wanted: Array) -> tuple[_Facts, tuple[Array, Array]]:
+        scenario = self.scenario(draw)
+        load_mw, balance = self._loads_mw(scenario)
+        deficit_mw = balance.demand_mw - balance.supply_mw
+        if self.network == "ac":
+            deficit_mw = jnp.where(jnp.isinf(scenario.capacity_mw).any(), 0, deficit_mw)
+            shed = self._shed_ac(scenario, wanted)
+        else:
+            share = jnp.clip(ratio(deficit_mw * wanted, balance.demand_mw), 0, 1)
+            shed = share * load_mw, jnp.asarray(SettledBy.SCREEN.value)
+        return _Facts(deficit_mw, balance, self._net_rate(draw)), shed
+
+    def _shed_ac(self, scenario: Scenario, wanted: Array) -> tuple[Array, Array]:
+        """Curtail only where the dispatch as it stands breaks a limit or cuts load off."""
+        grid, limits = self.model.grid, (scenario.capacity_mw, scenario.rating_mva)
+        assert isinstance(self.model.solver, Newton)
+        solver = dataclasses.replace(self.model.solver, q_limits=True)
+        first = solve(grid, scenario.point, solver, where=wanted)
+        fine = (limit_violation_pu(first, *limits) <= _AC_FEASIBLE_PU) & (first.lost_load_mw <= 0)
+        cut = curtail_ac(grid, scenario.point, *limits, where=wanted & ~fine)
+        solved = cut.converged & (cut.violation_pu <= _AC_FEASIBLE_PU)
+        curtailed = jnp.where(solved, SettledBy.BARRIER.value, SettledBy.NOTHING.value)
+        return jnp.nan_to_num(cut.shed_mw), jnp.where(wanted & ~fine, curtailed, SettledBy.SCREEN.value)
+
+
+def _assess_dc(system: System, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Any, Any]]:
+    """Posing and solving compile apart, so that all studies of a grid share the costly part."""
+    layout = layout_of(system.model.grid)
+    facts, problems, drawn_mw = _pose(system, draws)
+    tried = jax.device_get(exact.attempt(layout, problems, wanted))
+    if system.model.rules.curtailment == "exact":
+        share, settled_by = exact.finish(layout, problems, tried)
+    else:
+        near_enough = (tried.settled_by == SettledBy.NOTHING) & (tried.gap_mw <= penalty.TOLERANCE_MW)
+        share, settled_by = tried.shed_share, np.where(near_enough, SettledBy.BARRIER, tried.settled_by)
+    return jax.device_get(facts), (
+        share.take(layout.grid.bus_node, axis=1) * np.asarray(drawn_mw),
+        settled_by,
+    )
+
+
+@tuned()
+def _assess_in_jax(system: System, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Array, Array]]:
+    return jax.vmap(lambda *state: system._assess_in_jax(*state))(draws, wanted)
+
+
+@tuned()
+def _pose(system: System, draws: Draw) -> tuple[_Facts, DcProblem, Array]:
+    return jax.vmap(lambda draw: system._pose(draw))(draws)
+
+
+@tuned()
+def _balances(system: System, draws: Draw) -> Balance:
+    return jax.vmap(lambda draw: system._loads_mw(system.scenario(draw))[1])(draws)

@@ -1,0 +1,129 @@
+"""`[design]`: moves set points to lower the events' risk, and confirms the result on fresh samples."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from pflow_jax.estimators.design import lower_risk
+from pflow_jax.estimators.events import Events
+from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.risk.scores import Parameters, parameters_of
+from pflow_jax.kinds.risk.set_points import SetPoints
+from pflow_jax.kinds.risk.spec import Control
+from pflow_jax.kinds.risk.stages import Sampled, estimate, evaluations_of
+from pflow_jax.network.tables import Flags, Floats
+from pflow_jax.study.elements import Place, find_buses
+from pflow_jax.study.resolved import Study
+
+_WHY_FIXED = {
+    "gen_vm_pu": 'it needs a generator that holds its voltage, and operation.network = "ac"',
+    "gen_p_mw": 'it needs a generator with a range that is not the slack, and operation.dispatch = "case"',
+}
+
+
+class Bounds(NamedTuple):
+    """Per bus, for one quantity."""
+
+    free: Flags
+    low: Floats
+    high: Floats
+
+
+def bounds_of(study: Study, set_points: dict[str, SetPoints]) -> dict[str, Bounds]:
+    """Resolve the controls. A later one replaces an earlier one for the same bus and quantity."""
+    bounds = {
+        quantity: Bounds(np.zeros(len(points.value), bool), points.value.copy(), points.value.copy())
+        for quantity, points in set_points.items()
+    }
+    for number, control in enumerate(study.spec.design.control, 1):
+        place, points = study.place(f"design.control[{number}]"), set_points[control.quantity]
+        buses, (free, low, high) = _buses(study, control, points, place), bounds[control.quantity]
+        scale = study.spec.scale.generation if control.quantity == "gen_p_mw" else 1.0
+        free[buses] = True
+        low[buses] = points.low[buses] if control.min is None else scale * control.min
+        high[buses] = points.high[buses] if control.max is None else scale * control.max
+        for bus in buses[~np.isfinite(high - low)[buses] | (low > high)[buses]][:1]:
+            raise place.error(
+                f"bus {study.grid.bus_ids[bus]} would range from {low[bus]:g} to {high[bus]:g}; "
+                "give a finite min and max, in that order"
+            )
+    return bounds
+
+
+def design_findings(
+    study: Study,
+    events: Events,
+    set_points: dict[str, SetPoints],
+    before: list[tuple[str, Sampled]],
+    key: PRNGKeyArray,
+    runner: Runner,
+) -> tuple[dict[str, Any], list[Sampled]]:
+    """Return the design's part of the result, and the events under the new set points."""
+    spec, bounds, (moving, confirming) = study.spec, bounds_of(study, set_points), jax.random.split(key)
+    held = Parameters(*parameters_of(events.score))  # type: ignore[arg-type]
+    lower, upper = (
+        tuple(
+            held._replace(
+                vm_move_pu=bounds["gen_vm_pu"][end] - set_points["gen_vm_pu"].value,
+                p_move_mw=bounds["gen_p_mw"][end] - set_points["gen_p_mw"].value,
+            )
+        )
+        for end in (1, 2)
+    )
+    design = lower_risk(
+        events,
+        parameters_of,
+        lower,
+        upper,
+        key=moving,
+        steps=spec.design.steps,
+        goal=spec.design.goal,
+        runner=runner,
+    )
+    names = [name for name, _ in before]
+    after = estimate(design.events, spec.method, names, confirming, runner, stage="confirming ")
+    moves = jax.device_get(design.events.score.moves._asdict())  # type: ignore[attr-defined]
+    findings = {
+        "controls": [
+            {
+                "quantity": quantity,
+                "bus": int(study.grid.bus_ids[bus]),
+                "before": float(points.value[bus]),
+                "after": float(points.value[bus] + moves[quantity][bus]),
+                "min": float(bounds[quantity].low[bus]),
+                "max": float(bounds[quantity].high[bus]),
+            }
+            for quantity, points in set_points.items()
+            for bus in np.flatnonzero(bounds[quantity].free)
+        ],
+        "events": [
+            {
+                "name": name,
+                "before": old.risk.probability,
+                "probability": new.risk.probability,
+                "expected_excess": new.risk.expected_excess,
+                "unsolved": new.risk.unsolved,
+                "upper_bound": new.risk.upper_bound,
+            }
+            for (name, old), new in zip(before, after, strict=True)
+        ],
+        "history": list(design.history),
+        "evaluations": design.evaluations + evaluations_of(after),
+        # An event that the design has put out of reach is a success, though it has only a bound.
+        "reached_target": not runner.stopped
+        and all(new.risk.reached_target or new.risk.upper_bound is not None for new in after),
+    }
+    return findings, after
+
+
+def _buses(study: Study, control: Control, points: SetPoints, place: Place) -> np.ndarray:
+    buses = find_buses(study.grid, control.buses, place.at("buses"))
+    if control.buses == "all":
+        buses = buses[points.movable[buses]]
+    fixed = [f"bus {number}" for number in study.grid.bus_ids[buses[~points.movable[buses]]]]
+    if fixed or not len(buses):
+        where = ", ".join(fixed) or "any bus"
+        raise place.error(f"{control.quantity} cannot be set at {where}: {_WHY_FIXED[control.quantity]}")
+    return buses

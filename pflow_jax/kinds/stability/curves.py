@@ -1,0 +1,54 @@
+"""The base case's margins, and PV curves for it and for the outages that matter most."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from pflow_jax.kinds.stability.system import System, Verdict
+from pflow_jax.network.tables import Floats
+from pflow_jax.uncertainty.inputs import Draw
+
+_OUTAGES_SHOWN = 3
+_POINTS = 24
+# Near the nose the voltages go with the root of the loading that is left.
+_SHARES_OF_NOSE = 1 - 0.5 * np.linspace(1, 0.01, _POINTS) ** 2
+
+
+def judge_base(system: System, out: int | None = None, loadings: Floats | None = None) -> Verdict:
+    """Judge the nominal state, less one of the group `out`: at each loading, or else with its margin."""
+    size, nominal = system.block_size, jax.device_get(system.model.nominal_draw())
+    draws = Draw._make(np.repeat(field[None], size, axis=0) for field in nominal)
+    if out is not None:
+        draws.count[:, out] = 1
+    wanted, verdicts = np.zeros(1) if loadings is None else loadings, []
+    for part in np.split(wanted, np.arange(size, len(wanted), size)):
+        verdict = system.judge(draws, np.arange(size) < len(part), loadings is None, np.resize(part, size))
+        verdicts.append([field[: len(part)] for field in verdict])
+    return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
+
+
+def pv_curves(system: System, outages: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return, for each curve, the voltage of the bus that is lowest at its nose."""
+    groups = {(label.kind, label.element + 1): k for k, label in enumerate(system.model.labels.count)}
+    listed = [(outage["name"], groups.get((outage["kind"], outage["number"]))) for outage in outages]
+    curves = []
+    for name, out in [(None, None), *[pair for pair in listed if pair[1] is not None][:_OUTAGES_SHOWN]]:
+        margin = float(judge_base(system, out).loading_margin[0])
+        if not margin > -1:
+            continue
+        loadings = (1 + margin) * _SHARES_OF_NOSE - 1
+        along = judge_base(system, out, loadings)
+        if len(vm_pu := along.vm_pu[~along.unsolved]):
+            bus = np.where(vm_pu[-1] > 0, vm_pu[-1], np.inf).argmin()
+            curves.append(
+                {
+                    "outage": name,
+                    "loading_margin": margin,
+                    "bus": int(system.model.grid.bus_ids[bus]),
+                    "loading": loadings[~along.unsolved].tolist(),
+                    "vm_pu": vm_pu[:, bus].tolist(),
+                }
+            )
+    return curves

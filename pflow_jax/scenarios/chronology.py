@@ -1,0 +1,77 @@
+"""What gives failures a frequency: the order of the hours, and the rates at which equipment changes state.
+
+A state's *net rate* is the rate of leaving it for a better state, less the rate at which worse states
+enter it, per unit of its own probability. Summed over the failed states, the moves between two of them
+cancel, and what remains is how often failures end. That needs only that no repair causes a failure.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pflow_jax.network.equipment import HOURS_PER_YEAR, DeratedUnit, FailureTable
+from pflow_jax.network.tables import BusType, Floats
+from pflow_jax.study.resolved import Study
+
+
+def period_hours(study: Study) -> float:
+    """Return the hours of the profile or of the measured series, or those of a year at a constant peak."""
+    if study.profile is not None:
+        return float(len(study.profile))
+    return float(len(study.measured[0].values_mw)) if study.measured else HOURS_PER_YEAR
+
+
+class HourlyLoad(NamedTuple):
+    """The system's load, and its measured generation, hour by hour. A constant peak is one row."""
+
+    load_mw: Floats
+    generation_mw: Floats
+    period_h: float
+
+    @classmethod
+    def of(cls, study: Study) -> "HourlyLoad":
+        bus = study.grid.bus
+        rest_mw = np.where(bus.type == BusType.ISOLATED, 0, bus.load_p_mw)
+        loads = [series for series in study.measured if series.is_load]
+        outputs = [series.values_mw for series in study.measured if not series.is_load]
+        for series in loads:
+            if study.profile is not None or not rest_mw[series.buses].any():
+                raise series.place.error(
+                    "it has no load here that does not follow another column or the profile"
+                )
+            rest_mw[series.buses] = 0
+        load_mw = rest_mw.sum() * (np.ones(1) if study.profile is None else study.profile)
+        load_mw = sum((series.values_mw for series in loads), load_mw)
+        load_mw, generation_mw = np.broadcast_arrays(load_mw, sum(outputs, np.zeros(1)))
+        return cls(load_mw, generation_mw, period_hours(study))
+
+    @property
+    def net_mw(self) -> Floats:
+        return self.load_mw - self.generation_mw
+
+    def net_rates_by_rank(self) -> Floats:
+        """Return the net rate of each hour, from the lowest load up. The period repeats.
+
+        Hours of equal load share their mean, which makes sampled frequencies steadier.
+        """
+        _, level, hours = np.unique(self.net_mw.round(9), return_inverse=True, return_counts=True)
+        falls = (np.roll(level, -1) < level).astype(float)
+        return np.repeat(np.bincount(level, falls - np.roll(falls, 1)) / hours, hours)
+
+
+def two_state_rates(table: FailureTable) -> Floats:
+    """Return each row's net rate per hour when in service and when out, or NaN where times are not known."""
+    can_fail = table.forced_outage_rate > 0
+    rates = np.zeros((len(table), 2))
+    rates[can_fail] = np.column_stack([-1 / table.mttf_h[can_fail], 1 / table.mttr_h[can_fail]])
+    return rates
+
+
+def derated_rates(unit: DeratedUnit) -> Floats:
+    """Return the net rate per hour of each of a unit's states, or NaN where it has no Markov rates."""
+    probability = np.array(unit.probabilities)
+    if unit.rates_per_h is None:
+        return np.full(len(probability), np.nan)
+    improves = np.less.outer(unit.capacities_mw, unit.capacities_mw)
+    flow = probability[:, None] * np.array(unit.rates_per_h) * improves
+    return (flow.sum(axis=1) - flow.sum(axis=0)) / np.where(probability > 0, probability, 1)

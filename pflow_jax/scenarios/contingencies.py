@@ -1,0 +1,133 @@
+"""Which states an enumeration visits."""
+
+import collections
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pflow_jax.estimators.enumeration import Contingency, StateSpace, select_states
+from pflow_jax.kinds.reliability.spec import ListedState
+from pflow_jax.network.equipment import UnitTable
+from pflow_jax.network.tables import Flags, Floats, Ints
+from pflow_jax.scenarios import InputLabel, Scenarios
+from pflow_jax.scenarios.chronology import HourlyLoad
+from pflow_jax.scenarios.variations import Hours
+from pflow_jax.study.elements import Place, find_branches
+from pflow_jax.study.resolved import Study
+
+# Without limits in the study, the likeliest contingencies are taken up to these counts.
+_USUAL_CONTINGENCIES = {"none": 200_000, "dc": 40_000, "ac": 5000}
+_USUAL_STATES_PER_CONTINGENCY = 100
+_NEGLIGIBLE = 1e-16
+
+
+def failing_labels(model: Scenarios) -> list[InputLabel]:
+    """Return what can fail, in the order of `select_states`: the groups, then the derated units."""
+    return [*model.labels.count, *(model.labels.choice[k] for k in model.failures.derated_choice)]
+
+
+def refuse_custom_inputs(study: Study) -> None:
+    if study.custom_inputs:
+        raise study.error(study.custom_inputs[0].name, "a continuous distribution cannot be enumerated")
+
+
+def select(
+    study: Study, model: Scenarios, may_fail: Flags | None = None, most: int | None = None
+) -> StateSpace:
+    """Follow the study's list or limits. Without any, take the `most` likeliest contingencies."""
+    method = study.spec.method
+    kinds = [label.kind for label in model.labels.normal]
+    refuse_custom_inputs(study)
+    states = functools.partial(
+        select_states,
+        model.inputs,
+        classes=method.forecast_classes or 7,
+        failing_choices=np.asarray(model.failures.derated_choice).tolist(),
+        may_fail=may_fail,
+        first_twin=_first_twins(study, model),
+        normal_laws={kinds.index("hour"): _hours(study, model)} if "hour" in kinds else {},
+    )
+    if listed := getattr(method, "states", None):
+        places = (study.place(f"method.states[{number}]") for number in range(1, len(listed) + 1))
+        return states(listed=[_contingency(study, model, *item) for item in zip(listed, places, strict=True)])
+    if method.max_order is not None or method.min_probability is not None:
+        return states(max_order=method.max_order, min_probability=method.min_probability or 0.0)
+    most = most or _USUAL_CONTINGENCIES[study.spec.operation.network]
+    most = max(min(most, most * _USUAL_STATES_PER_CONTINGENCY // len(states(listed=[Contingency({})]))), 1)
+    least = 1e-2
+    while (space := states(min_probability=least)).n_contingencies < most and least > _NEGLIGIBLE:
+        least /= 3
+    return space.likeliest(most)
+
+
+def _first_twins(study: Study, model: Scenarios) -> Ints:
+    """Find neighbouring units that have generators of their own, and differ in nothing but their names."""
+    units, first = study.outages.units or UnitTable.empty(), np.arange(len(model.labels.count))
+    row_groups = np.asarray(model.failures.unit_group)[: len(units)]
+    columns = [values for name, values in units.columns().items() if name not in ("name", "gen")]
+    columns += [values[units.gen] for name, values in model.grid.gen.columns().items() if name != "name"]
+    single = (units.gen >= 0) & (units.count == 1) & (row_groups >= 0)
+    single &= np.bincount(units.gen + 1, minlength=1)[units.gen + 1] == 1
+    alike = np.all([np.isclose(x[1:], x[:-1], rtol=0, atol=0, equal_nan=True) for x in columns], axis=0)
+    for group in row_groups[1:][alike & single[1:] & single[:-1]]:
+        first[group] = first[group - 1]
+    return first
+
+
+def _hours(study: Study, model: Scenarios) -> tuple[Floats, Floats]:
+    """Return the normal's value for each distinct hour, or each of the `load_levels`, and their shares.
+
+    Levels are equal intervals of the net load, each stood for by the hour nearest to its mean.
+    """
+    (hours,) = (variation for variation in model.variations if isinstance(variation, Hours))
+    rows, levels = np.asarray(hours.rows.values), study.spec.method.load_levels
+    if levels is None:
+        _, picked, counts = np.unique(rows.round(12), axis=0, return_index=True, return_counts=True)
+    else:
+        net_mw = np.sort(HourlyLoad.of(study).net_mw)
+        level = np.minimum((net_mw - net_mw[0]) / (np.ptp(net_mw) or 1) * levels, levels - 1).astype(int)
+        _, first, counts = np.unique(level, return_index=True, return_counts=True)
+        picked = first + [np.abs(part - part.mean()).argmin() for part in np.split(net_mw, first[1:])]
+    return special.ndtri((picked + 0.5) / len(rows)), counts / len(rows)
+
+
+def _contingency(study: Study, model: Scenarios, state: ListedState, place: Place) -> Contingency:
+    branches: Any = state.branches and find_branches(study.grid, state.branches, place.at("branches"))[0]
+    out = collections.Counter(
+        [("unit", "units", _unit_row(study, unit, place.at("units"))) for unit in state.units]
+        + [("branch", "branches", int(branch)) for branch in branches]
+        + [("compensator", "compensators", row - 1) for row in state.compensators]
+    )
+    groups = {(label.kind, label.element): k for k, label in enumerate(model.labels.count)}
+    derated = {unit.row: unit for unit in study.outages.derated}
+    counts: dict[int, int] = {}
+    options: dict[int, int] = {}
+    for (kind, key, element), number in out.items():
+        if kind == "unit" and element in derated:
+            choices = [
+                k
+                for k, label in enumerate(model.labels.choice)
+                if (label.kind, label.element) == (kind, element)
+            ]
+            options |= dict.fromkeys(choices[:number], len(derated[element].capacities_mw) - 1)
+            most = len(choices)
+        elif (kind, element) in groups:
+            counts[groups[kind, element]], most = number, int(model.inputs.group_sizes[groups[kind, element]])
+        else:
+            raise place.at(key).error(f"{kind} {element + 1} has no outage data, so it cannot be out")
+        if number > most:
+            raise place.at(key).error(
+                f"{kind} {element + 1} is listed {number} times, but there are only {most}"
+            )
+    return Contingency(counts, options)
+
+
+def _unit_row(study: Study, unit: int | str, place: Place) -> int:
+    if isinstance(unit, int):
+        return unit - 1
+    names = [] if study.outages.units is None else study.outages.units.name.tolist()
+    if names.count(unit) != 1:
+        raise place.error(f"{names.count(unit)} rows of units are named {unit!r}")
+    return names.index(unit)

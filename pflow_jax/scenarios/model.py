@@ -1,0 +1,158 @@
+"""From a draw to a dispatched scenario, and on to its power flow."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Int
+
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import OperatingPoint, stored_values, with_base
+from pflow_jax.operation.dispatch import Fleet, dispatch
+from pflow_jax.powerflow.options import Solver
+from pflow_jax.precision import require_x64
+from pflow_jax.scenarios.curtailment import Outcome, Scenario, solve_curtailed
+from pflow_jax.scenarios.failures import Failures, build_failures
+from pflow_jax.scenarios.generation import at_slack, host_units
+from pflow_jax.scenarios.labels import InputLabels, InputRegister
+from pflow_jax.scenarios.loads import Loads, build_loads
+from pflow_jax.scenarios.variations import Conditions, Variation, build_variations
+from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.inputs import Draw, Inputs
+from pflow_jax.uncertainty.transforms import Copula
+
+# Below this, what is left of a row's capacity is rounding.
+_NO_CAPACITY_MW = 1e-9
+
+
+class Rules(NamedTuple):
+    dispatch: str
+    curtailment: str
+    ratings: str
+    voltage_control: str
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Names:
+    """Left out of comparisons: a sweep that changes a unit's size, and so its name, must not recompile."""
+
+    labels: InputLabels = dataclasses.field(compare=False)
+    warnings: tuple[str, ...] = dataclasses.field(compare=False)
+
+
+class Scenarios(eqx.Module):
+    """A study's random model, as a pytree. Every number is a leaf, so new values never recompile."""
+
+    grid: Grid
+    """Stores the nominal scenario. It has the case's generators, then any that listed units needed."""
+    solver: Solver = eqx.field(static=True)
+    rules: Rules = eqx.field(static=True)
+    inputs: Inputs
+    point: OperatingPoint
+    """Gives the set points, shunts, switches and branch parameters."""
+    copula: Copula | None
+    loads: Loads
+    variations: tuple[Variation, ...]
+    failures: Failures
+    fleet: Fleet
+    host: Int[Array, " row"]
+    unlimited: Bool[Array, " gen"]
+    switch: Int[Array, " gen"] | None
+    _names: _Names
+
+    @classmethod
+    def of(cls, study: Study, grid: Grid | None = None) -> "Scenarios":
+        """Build a study's model. Given another model's `grid`, it shares that model's compiled code."""
+        require_x64()
+        register, hosting, operation = InputRegister(), host_units(study), study.spec.operation
+        loads = build_loads(study, register)
+        variations = tuple(build_variations(study, register, np.asarray(loads.mean[0])))
+        failures = build_failures(study, hosting.grid, len(hosting.host), register)
+        switching = operation.voltage_control == "available" and (hosting.switch >= 0).any()
+        model = cls(
+            grid=hosting.grid,
+            solver=study.solver,
+            rules=Rules(*(getattr(operation, name) for name in Rules._fields)),
+            inputs=register.inputs(),
+            point=stored_values(hosting.grid),
+            copula=register.copula(study),
+            loads=loads,
+            variations=variations,
+            failures=failures,
+            fleet=Fleet(hosting.installed_mw, hosting.scheduled_mw, at_slack(hosting.grid)[hosting.host]),  # type: ignore[arg-type]
+            host=hosting.host,  # type: ignore[arg-type]
+            unlimited=hosting.unlimited,  # type: ignore[arg-type]
+            switch=hosting.switch if switching else None,  # type: ignore[arg-type]
+            _names=_Names(register.labels(), hosting.warnings),
+        )
+        grid = grid or study.base_grid or with_base(hosting.grid, jax.jit(_nominal_point)(model))
+        leaves, tree = jax.tree.flatten(dataclasses.replace(model, grid=grid))
+        return jax.tree.unflatten(tree, jax.device_put(leaves))
+
+    @property
+    def labels(self) -> InputLabels:
+        """What each entry of a draw stands for."""
+        return self._names.labels
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._names.warnings
+
+    def nominal_draw(self) -> Draw:
+        """Return the draw with every load at its mean, every other normal at 0 and everything in service."""
+        choice = self.inputs.choice_probabilities
+        choice = choice.at[self.failures.derated_choice].set(np.arange(choice.shape[1]) == 0)
+        return Draw(jnp.zeros(self.inputs.n_normal), choice, jnp.zeros_like(self.inputs.group_sizes))
+
+    def state(self, draw: Draw) -> Scenario:
+        """Return the draw's scenario: loads and outages, a pro-rata cut to the capacity, and the dispatch."""
+        point, injection_mw = self._conditions(draw)
+        available_mw = self.fleet.installed_mw - self.failures.lost_mw(draw)
+        limited_mw = self._on_hosts(available_mw)
+        point = self.failures.switched(point, draw)
+        if self.switch is not None:
+            has_units = limited_mw[self.switch] > _NO_CAPACITY_MW
+            point = point.replace(gen_on=point.gen_on & (has_units | (self.switch < 0)))
+        if self.solver.distributed_slack and not self.grid.gen.participation.any():
+            point = point.replace(gen_participation=limited_mw)
+        capacity_mw = jnp.where(point.gen_on & self.unlimited, jnp.inf, limited_mw)
+
+        netted = point.replace(load_p_mw=point.load_p_mw - injection_mw)
+        scenario = Scenario(netted, capacity_mw, self._ratings(point), point.load_p_mw, injection_mw)
+        if self.rules.curtailment == "pro-rata":
+            scenario = scenario.cut(netted.load_p_mw.sum() - capacity_mw.sum())
+        output_mw = dispatch(self.rules.dispatch, self.fleet, available_mw, scenario.point.load_p_mw.sum())
+        return scenario._replace(point=scenario.point.replace(gen_p_mw=self._on_hosts(output_mw)))
+
+    def solve(self, draw: Draw, where: ArrayLike = True) -> Outcome:
+        """Return the draw's power flow, after the study's curtailment. `where` is that of `solve`."""
+        wanted = jnp.asarray(where, bool)
+        return solve_curtailed(self.rules.curtailment, self.grid, self.solver, self.state(draw), wanted)
+
+    def _conditions(self, draw: Draw) -> Conditions:
+        if self.copula is not None:
+            draw = draw._replace(normal=self.copula(draw.normal))
+        p_mw, q_mvar = self.loads(draw)
+        conditions = Conditions(self.point.replace(load_p_mw=p_mw, load_q_mvar=q_mvar), jnp.zeros_like(p_mw))
+        for vary in self.variations:
+            conditions = vary(conditions, draw.normal)
+        return conditions
+
+    def _on_hosts(self, per_row: Array) -> Array:
+        return jax.ops.segment_sum(per_row, self.host, self.grid.n_gen)
+
+    def _ratings(self, point: OperatingPoint) -> Array:
+        branch = self.grid.branch
+        long_mva = np.where(branch.rating_long_mva > 0, branch.rating_long_mva, branch.rating_mva)
+        if self.rules.ratings == "long-term-after-outage":
+            return jnp.where((point.branch_on != self.point.branch_on).any(), long_mva, branch.rating_mva)
+        return jnp.asarray(long_mva if self.rules.ratings == "long-term" else branch.rating_mva)
+
+
+def _nominal_point(model: Scenarios) -> OperatingPoint:
+    return model.state(model.nominal_draw()).point

@@ -1,0 +1,153 @@
+"""The quantities that events and outputs measure."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import Flags, Ints
+from pflow_jax.powerflow.loading import loading_margin
+from pflow_jax.scenarios import Outcome
+from pflow_jax.study.elements import Place, branch_label, find_areas, find_branches, find_buses
+from pflow_jax.study.resolved import Study
+from pflow_jax.study.spec import Quantity
+
+UNITS = {"pu": "pu", "deg": "°", "mva": "MVA", "pct": "%", "mw": "MW", "mvar": "Mvar", "margin": ""}
+
+_PER_BUS = ("vm_pu", "va_deg", "gen_q_mvar")
+_WHOLE_SYSTEM = ("slack_p_mw", "loss_mw", "shed_mw", "loading_margin")
+_AC_ONLY = ("vm_pu", "q_from_mvar", "q_to_mvar", "gen_q_mvar", "loss_mw", "loading_margin")
+_OTHER_END = {
+    "p_from_mw": "p_to_mw",
+    "p_to_mw": "p_from_mw",
+    "q_from_mvar": "q_to_mvar",
+    "q_to_mvar": "q_from_mvar",
+}
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class MonitoredQuantity:
+    """A quantity at some elements. Calling it on an outcome gives one value for each of its `labels`."""
+
+    quantity: str
+    labels: tuple[str, ...]
+    index: tuple[int, ...] = ()
+    """Of its buses or branches."""
+    reversed: tuple[bool, ...] = ()
+
+    @classmethod
+    def of(cls, study: Study, asked: Quantity, key: str) -> "MonitoredQuantity":
+        """Find the elements of the event or output at `key`, such as `event[2]`."""
+        grid, place, quantity = study.grid, study.place(key), asked.quantity
+        if quantity in _AC_ONLY and study.spec.operation.network != "ac":
+            raise place.at("quantity").error(f'{quantity} needs operation.network = "ac"')
+        _check_elements_given(asked, place)
+        if quantity in _WHOLE_SYSTEM:
+            return cls(quantity, ("system",))
+        if quantity in _PER_BUS:
+            buses = _buses(study, asked, place)
+            return cls(quantity, tuple(f"bus {n}" for n in grid.bus_ids[buses]), tuple(buses.tolist()))
+        branches, reversed_ = _branches(grid, asked, place)
+        labels = tuple(branch_label(grid, k, back) for k, back in zip(branches, reversed_, strict=True))
+        labels = ("interface",) if quantity == "interface_mw" else labels
+        return cls(quantity, labels, tuple(branches.tolist()), tuple(reversed_.tolist()))
+
+    @property
+    def unit(self) -> str:
+        return UNITS[self.quantity.rpartition("_")[2]]
+
+    @property
+    def element(self) -> str | None:
+        """What each value belongs to: "bus", "branch", or None for a single value of the whole."""
+        if self.quantity in (*_WHOLE_SYSTEM, "interface_mw"):
+            return None
+        return "bus" if self.quantity in _PER_BUS else "branch"
+
+    @property
+    def needs_solution(self) -> bool:
+        """A loading margin is known without one: it is then negative. Where it is unknown, it is NaN."""
+        return self.quantity != "loading_margin"
+
+    @property
+    def default_name(self) -> str:
+        if self.element is None:
+            return self.quantity
+        several = f"{len(self.labels)} {'buses' if self.element == 'bus' else 'branches'}"
+        return f"{self.quantity} of {self.labels[0] if len(self.labels) == 1 else several}"
+
+    def __call__(self, outcome: Outcome) -> Array:
+        solution, index = outcome.solution, np.array(self.index, int)
+        if self.quantity == "shed_mw":
+            return outcome.shed_mw[None]
+        if self.quantity == "loading_margin":
+            return loading_margin(solution.grid, outcome.scenario.point, solution.solver)[None]
+        if self.quantity in _WHOLE_SYSTEM:
+            return getattr(solution, self.quantity)[None]
+        if self.quantity == "gen_q_mvar":
+            return jax.ops.segment_sum(solution.gen_q_mvar, solution.grid.gen_bus, solution.grid.n_bus)[index]
+        if self.quantity == "loading_pct":
+            return 100 * solution.flow_mva[index] / solution.grid.branch.rating_mva[index]
+        if self.quantity == "interface_mw":
+            return self._directed(outcome, "p_from_mw").sum(keepdims=True)
+        if self.quantity in _OTHER_END:
+            return self._directed(outcome, self.quantity)
+        return getattr(solution, self.quantity)[index]
+
+    def _directed(self, outcome: Outcome, quantity: str) -> Array:
+        index, reversed_ = np.array(self.index, int), np.array(self.reversed)
+        as_filed = getattr(outcome.solution, quantity)[index]
+        if not reversed_.any():
+            return as_filed
+        return jnp.where(reversed_, getattr(outcome.solution, _OTHER_END[quantity])[index], as_filed)
+
+
+def _check_elements_given(asked: Quantity, place: Place) -> None:
+    wanted: tuple[str, ...] = (
+        ()
+        if asked.quantity in _WHOLE_SYSTEM
+        else ("buses" if asked.quantity in _PER_BUS else "branches", "areas")
+    )
+    wanted = wanted[:1] if asked.quantity == "interface_mw" else wanted
+    given = [key for key in ("buses", "areas", "branches") if getattr(asked, key) is not None]
+    if not wanted and given:
+        raise place.at(given[0]).error(f"{asked.quantity} belongs to the whole system, so leave this out")
+    if wanted and (len(given) != 1 or given[0] not in wanted):
+        found = f", not {' and '.join(given)}" if given else ""
+        raise place.error(f"{asked.quantity} needs {' or '.join(wanted)}{found}")
+
+
+def _buses(study: Study, asked: Quantity, place: Place) -> Ints:
+    grid = study.grid
+    if asked.areas is not None:
+        buses = find_areas(grid, asked.areas, place.at("areas"))
+    else:
+        buses = find_buses(grid, asked.buses or "all", place.at("buses"))
+    if asked.quantity == "gen_q_mvar":
+        generating = np.isin(buses, grid.gen_bus)
+        if not generating.any() or (isinstance(asked.buses, list) and not generating.all()):
+            raise place.error(f"there is no generator at bus {grid.bus_ids[buses[~generating][0]]}")
+        buses = buses[generating]
+    if not len(buses):
+        raise place.error("it has no bus in service")
+    return buses
+
+
+def _branches(grid: Grid, asked: Quantity, place: Place) -> tuple[Ints, Flags]:
+    branches, reversed_ = find_branches(grid, asked.branches or "all", place.at("branches"))
+    kept = np.ones(len(branches), bool) if isinstance(asked.branches, list) else grid.branch.on.copy()
+    if asked.areas is not None:
+        inside = find_areas(grid, asked.areas, place.at("areas"))
+        kept &= np.isin(grid.branch_from, inside) | np.isin(grid.branch_to, inside)
+    if not kept.any():
+        raise place.error("it has no branch in service")
+    if asked.quantity == "loading_pct":
+        kept &= grid.branch.rating_mva[branches] > 0
+        if not kept.any():
+            raise place.error(
+                f"none of its branches has a rating in {grid.name}; put a limit on flow_mva instead"
+            )
+    return branches[kept], reversed_[kept]
