@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from pflow_jax.estimators.enumeration import Contingency, StateSpace, select_states
-from pflow_jax.kinds.reliability.spec import ListedState
 from pflow_jax.network.equipment import UnitTable
 from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.scenarios import InputLabel, Scenarios
 from pflow_jax.scenarios.chronology import HourlyLoad
 from pflow_jax.scenarios.variations import Hours
 from pflow_jax.study.elements import Place, find_branches
+from pflow_jax.study.methods import ListedState
 from pflow_jax.study.resolved import Study
 
 # Without limits in the study, the likeliest contingencies are taken up to these counts.

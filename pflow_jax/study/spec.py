@@ -1,10 +1,10 @@
 """The keys that every kind of study shares. A kind subclasses `StudySpec` and the sections it extends."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from pflow_jax.study.fields import Branches, Buses, Count, NonNegative, Number, Positive, Section
+from pflow_jax.study.fields import Branches, Buses, NonNegative, Number, Positive, Section
 from pflow_jax.study.inputs import (
     Correlation,
     Demand,
@@ -16,6 +16,7 @@ from pflow_jax.study.inputs import (
     Solar,
     Wind,
 )
+from pflow_jax.study.methods import Estimation, Method, refuse_changed
 
 FORMAT = 1
 
@@ -58,25 +59,6 @@ class SolverSettings(Section):
     distributed_slack: bool = False
 
 
-class Method(Section):
-    """A kind narrows `name` to the methods that it has."""
-
-    name: str = "auto"
-    target_cov: float = Field(default=0.01, gt=0, lt=1)
-    max_samples: Count = 100_000_000
-    samples: Count | None = None
-    max_seconds: Positive | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _whole_counts(cls, keys: Any) -> Any:
-        """TOML reads 1e6 as a float."""
-        if not isinstance(keys, dict):
-            return keys
-        counts = {name: keys.get(name) for name in ("samples", "max_samples")}
-        return keys | {name: int(x) for name, x in counts.items() if isinstance(x, float) and x.is_integer()}
-
-
 class Quantity(Section):
     """Something to measure on each sample: the base of events and outputs."""
 
@@ -114,6 +96,25 @@ class StudySpec(Section):
             for number, entry in enumerate(getattr(self, section), 1)
             if isinstance(entry, Parametric)
         }
+
+    @model_validator(mode="after")
+    def _suits_its_method(self) -> Self:
+        method = self.method
+        if method.forecast_classes is not None and not self.demand.forecast_std_pct:
+            raise ValueError(
+                "method.forecast_classes: there is no forecast error; set demand.forecast_std_pct"
+            )
+        if not (isinstance(method, Estimation) and method.enumerates):
+            return self
+        if self.demand.profile == "peak" and not self.series:
+            refuse_changed(method, "method.", ["load_levels"], "the load is constant; set demand.profile")
+        if entries := self.parametric_entries():
+            kind = 'kind = "reliability" and ' * (self.kind == "ranking")
+            raise ValueError(
+                f"{', '.join(entries)}: a continuous distribution cannot be enumerated; give it as a "
+                f'discrete load or a series, or sample it with {kind}method.name = "auto"'
+            )
+        return self
 
     @model_validator(mode="after")
     def _correlations_name_entries(self) -> Self:

@@ -1,34 +1,16 @@
 """The keys of `kind = "adequacy"`."""
 
-from collections.abc import Iterable
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from pflow_jax.study.fields import Positive, Section
-from pflow_jax.study.spec import Method, Operation, StudySpec
-
-ForecastClasses = Literal[3, 5, 7, 9]
-
-
-def refuse_changed(section: Section, prefix: str, keys: Iterable[str], cause: str) -> None:
-    """Raise if any of the keys differs from its default."""
-    fields = type(section).model_fields
-    changed = [
-        key for key in keys if getattr(section, key) != fields[key].get_default(call_default_factory=True)
-    ]
-    if changed:
-        raise ValueError(f"{', '.join(prefix + key for key in changed)}: {cause}")
-
-
-def check_forecast_classes(classes: int | None, std_pct: float) -> None:
-    if classes is not None and not std_pct:
-        raise ValueError("method.forecast_classes: there is no forecast error; set demand.forecast_std_pct")
+from pflow_jax.study.methods import Method, refuse_changed
+from pflow_jax.study.spec import Operation, StudySpec
 
 
 class AdequacyMethod(Method):
     name: Literal["auto", "convolution"] = "auto"
-    forecast_classes: ForecastClasses | None = None
 
 
 class AdequacyOperation(Operation):
@@ -70,5 +52,4 @@ class Spec(StudySpec):
         refuse_changed(self.outages, "outages.", ("branches", "compensators"), no_network)
         refuse_changed(self.operation, "operation.", AdequacyOperation.model_fields, no_network)
         refuse_changed(self.method, "method.", ("samples", "max_samples"), "convolution draws no samples")
-        check_forecast_classes(self.method.forecast_classes, self.demand.forecast_std_pct)
         return self

@@ -90,7 +90,7 @@ def build_meter(study: Study) -> tuple[Meter, list[Column]]:
             columns += _columns(study, entry, measure)
             limits.append(_limits(study, entry, measure, len(measure.labels)))
             continue
-        if len(measure.labels) > 1 and not spec.method.is_sampling:
+        if len(measure.labels) > 1 and spec.method.is_quick:
             raise study.error(
                 key, f"{spec.method.name} treats each element alone; list them as an [[output]]"
             )

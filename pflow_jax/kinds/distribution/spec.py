@@ -4,16 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pflow_jax.study.spec import Method, Operation, Quantity, StudySpec
+from pflow_jax.study.methods import SAMPLERS, Estimation
+from pflow_jax.study.spec import Operation, Quantity, StudySpec
 
-_SAMPLING_KEYS = ("target_cov", "max_samples", "samples", "max_seconds")
-_KEYS_OF_METHOD = {
-    "auto": _SAMPLING_KEYS,
-    "monte-carlo": _SAMPLING_KEYS,
-    "convolution": ("points",),
-    "cumulants": ("points", "order"),
-    "point-estimate": ("scheme",),
-}
+QUICK_METHODS = ("convolution", "cumulants", "point-estimate")
 
 
 class Output(Quantity):
@@ -39,23 +33,25 @@ class Event(Output):
         return self
 
 
-class DistributionMethod(Method):
-    name: Literal["auto", "monte-carlo", "convolution", "cumulants", "point-estimate"] = "auto"
+class DistributionMethod(Estimation):
+    name: Literal[  # type: ignore[assignment]
+        "auto", "monte-carlo", "cross-entropy", "enumeration", "convolution", "cumulants", "point-estimate"
+    ] = "auto"
     points: int = Field(default=1, ge=1, le=25)
     order: int = Field(default=6, ge=2, le=12)
     scheme: Literal["2m", "2m+1", "4m+1"] = "2m+1"
 
-    @property
-    def is_sampling(self) -> bool:
-        return self.name in ("auto", "monte-carlo")
+    users = Estimation.users | {
+        "target_cov": SAMPLERS,
+        **dict.fromkeys(("max_samples", "forecast_classes"), (*SAMPLERS, "enumeration")),
+        "points": ("convolution", "cumulants"),
+        "order": ("cumulants",),
+        "scheme": ("point-estimate",),
+    }
 
-    @model_validator(mode="after")
-    def _uses_its_keys(self) -> Self:
-        for key, field in type(self).model_fields.items():
-            if key not in ("name", *_KEYS_OF_METHOD[self.name]) and getattr(self, key) != field.default:
-                users = " and ".join(name for name, keys in _KEYS_OF_METHOD.items() if key in keys)
-                raise ValueError(f"{key} belongs to {users}; {self.name} would ignore it")
-        return self
+    @property
+    def is_quick(self) -> bool:
+        return self.name in QUICK_METHODS
 
 
 class DistributionOperation(Operation):
@@ -75,7 +71,7 @@ class Spec(StudySpec):
 
     @model_validator(mode="after")
     def _suits_a_quick_method(self) -> Self:
-        if not self.method.is_sampling and self.operation.ratings == "long-term-after-outage":
+        if self.method.is_quick and self.operation.ratings == "long-term-after-outage":
             raise ValueError("operation.ratings: limits that change with the outages need a sampling method")
         if self.method.name == "point-estimate" and self.series:
             raise ValueError(

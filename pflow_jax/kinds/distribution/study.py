@@ -23,7 +23,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     spec, method = study.spec, study.spec.method
     meter, columns = build_meter(study)
     levels = np.unique(spec.quantiles)
-    if method.is_sampling:
+    if not method.is_quick:
         found = sample(study, meter, levels, runner)
     else:
         quick = estimate_at_points if method.name == "point-estimate" else _from_linearisation
@@ -41,11 +41,11 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     ]
     n_outputs = len(columns) - len(meter.events)
     return {
-        "method": "monte-carlo" if method.is_sampling else method.name,
+        "method": "monte-carlo" if not method.is_quick else method.name,
         "evaluations": found.evaluations,
         "reached_target": found.reached_target,
         "unsolved": found.unsolved,
-        "unseen_bound": unseen_bound(found) if method.is_sampling else None,
+        "unseen_bound": unseen_bound(found) if not method.is_quick else None,
         "outputs": entries[:n_outputs],
         "events": entries[n_outputs:],
         "warnings": [*meter.model.warnings, *found.warnings, *_unsolved_warning(study, found)],

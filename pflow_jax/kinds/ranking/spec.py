@@ -1,24 +1,22 @@
 """The keys of `kind = "ranking"`."""
 
-from typing import Literal, Self
+from typing import Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from pflow_jax.kinds.reliability.spec import CompositeSpec, EnumeratingMethod
+from pflow_jax.kinds.reliability.spec import CompositeSpec
 from pflow_jax.study.fields import Probability
+from pflow_jax.study.methods import SAMPLERS, Estimation
 
 
-class RankingMethod(EnumeratingMethod):
-    """`name` and the target are those of the sampling run that finds the relevances."""
+class RankingMethod(Estimation):
+    """`name` and the target are those of the sampling that finds the relevances. An enumeration follows."""
 
     name: Literal["auto", "monte-carlo", "cross-entropy"] = "auto"
     min_relevance: Probability = 0.005
 
+    users = Estimation.users | dict.fromkeys(("max_order", "min_probability", "load_levels"), SAMPLERS)
+
 
 class Spec(CompositeSpec):
     method: RankingMethod = Field(default_factory=RankingMethod)
-
-    @model_validator(mode="after")
-    def _can_be_enumerated(self) -> Self:
-        self._refuse_continuous_inputs()
-        return self

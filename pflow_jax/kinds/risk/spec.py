@@ -4,10 +4,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from pflow_jax.study.fields import Buses, Count, Section
-from pflow_jax.study.spec import Method, Operation, Quantity, StudySpec
-
-_CROSS_ENTROPY_KEYS = ("round_samples", "elite_fraction", "smoothing")
+from pflow_jax.study.fields import Buses, Section
+from pflow_jax.study.methods import Estimation
+from pflow_jax.study.spec import Operation, Quantity, StudySpec
 
 
 class Event(Quantity):
@@ -34,7 +33,7 @@ class Limit(Quantity):
 
 
 class Sensitivities(Section):
-    samples: int = Field(default=20_000, ge=100, le=2**32)
+    samples: int = Field(default=20_000, ge=100, le=2**53)
 
 
 class Control(Section):
@@ -52,25 +51,6 @@ class Design(Section):
     goal: float = Field(default=0.0, ge=0, lt=1)
 
 
-class RiskMethod(Method):
-    name: Literal["auto", "monte-carlo", "cross-entropy"] = "auto"
-    sampling: Literal["random", "antithetic", "latin-hypercube", "sobol"] = "random"
-    control_variates: bool = False
-    gradients: Literal["auto", "autodiff", "differences"] = "auto"
-    round_samples: Count = 5000
-    elite_fraction: float = Field(default=0.01, gt=0, lt=1)
-    smoothing: float = Field(default=0.999, gt=0, le=1)
-
-    @model_validator(mode="after")
-    def _no_key_is_ignored(self) -> Self:
-        for key in _CROSS_ENTROPY_KEYS:
-            if self.name != "cross-entropy" and getattr(self, key) != type(self).model_fields[key].default:
-                raise ValueError(f'{key} belongs to name = "cross-entropy", not "{self.name}"')
-        if max(self.max_samples, self.samples or 0) > 2**32:
-            raise ValueError(f"a seed has {2**32:,} samples at most")
-        return self
-
-
 class RiskOperation(Operation):
     curtailment: Literal["none", "pro-rata", "penalty"] = "none"
     network: Literal["ac", "dc"] = "ac"
@@ -82,7 +62,7 @@ class Spec(StudySpec):
     sensitivities: Sensitivities | None = None
     design: Design | None = None
     operation: RiskOperation = Field(default_factory=RiskOperation)
-    method: RiskMethod = Field(default_factory=RiskMethod)
+    method: Estimation = Field(default_factory=Estimation)
 
     @model_validator(mode="after")
     def _asks_something(self) -> Self:
@@ -90,6 +70,8 @@ class Spec(StudySpec):
             raise ValueError("event: a risk study needs at least one [[event]]")
         if not self.event and (self.method.sampling != "random" or self.method.control_variates):
             raise ValueError("method: sampling and control_variates apply to events, and there is none")
+        if self.method.enumerates and (self.limit or self.sensitivities or self.design):
+            raise ValueError("method.name: [[limit]], [sensitivities] and [design] need a sampling method")
         uses_gradients = self.method.name == "auto" or self.method.control_variates or self.design
         if self.method.gradients != "auto" and not uses_gradients:
             raise ValueError(f'method.gradients: name = "{self.method.name}" takes no gradients')

@@ -17,7 +17,7 @@ from pflow_jax.estimators.tally import Tallied, Tally
 from pflow_jax.execution.blocks import Accumulated
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.risk.scores import LimitScores
-from pflow_jax.kinds.risk.spec import RiskMethod
+from pflow_jax.study.methods import Estimation
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.transforms import Copula
 
@@ -32,18 +32,18 @@ class Sampled(NamedTuple):
     """Where the event stands among its plan's."""
 
 
-def method_of(settings: RiskMethod) -> Method:
+def method_of(settings: Estimation) -> Method:
     if settings.name == "cross-entropy":
         return CrossEntropy(settings.round_samples, settings.elite_fraction, settings.smoothing)
     return Auto() if settings.name == "auto" else MonteCarlo()
 
 
-def target_of(settings: RiskMethod) -> Target:
+def target_of(settings: Estimation) -> Target:
     return Target(settings.target_cov, settings.max_samples, settings.samples)
 
 
 def estimate(
-    events: Events, settings: RiskMethod, names: list[str], key: PRNGKeyArray, runner: Runner, stage: str = ""
+    events: Events, settings: Estimation, names: list[str], key: PRNGKeyArray, runner: Runner, stage: str = ""
 ) -> list[Sampled]:
     """Adapt to a study's events, and sample them."""
     adapting, drawing = jax.random.split(key)
@@ -58,7 +58,7 @@ def estimate(
 
 
 def sample(
-    events: Events, plan: Plan, settings: RiskMethod, key: PRNGKeyArray, runner: Runner, stage: str
+    events: Events, plan: Plan, settings: Estimation, key: PRNGKeyArray, runner: Runner, stage: str
 ) -> list[Sampled]:
     """Sample the events of one plan."""
     assert isinstance(events.score, LimitScores)

@@ -27,7 +27,7 @@ def asks_for_quantiles(study: Study) -> bool:
 
 
 def can_pair(study: Study) -> bool:
-    return study.spec.method.is_sampling and not asks_for_quantiles(study)
+    return not study.spec.method.is_quick and not asks_for_quantiles(study)
 
 
 def distribution_plans(studies: Sequence[Study], runner: Runner) -> Plans:
