@@ -14,7 +14,7 @@ Names = NDArray[np.str_]
 
 
 class BusType(enum.IntEnum):
-    """A bus's role, with MATPOWER's codes."""
+    """A bus's type in the file, with MATPOWER's codes."""
 
     PQ = 1
     PV = 2

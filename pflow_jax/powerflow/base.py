@@ -11,13 +11,13 @@ from jax import Array, lax
 from pflow_jax.network.point import OperatingPoint, stored_values
 from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow import steps
+from pflow_jax.powerflow.bus_types import assign_bus_types, bus_types_like
 from pflow_jax.powerflow.dc import dc_state
 from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import Base, rescue
 from pflow_jax.powerflow.options import Dc, Newton, Status
-from pflow_jax.powerflow.roles import assign_roles, roles_like
-from pflow_jax.powerflow.state import State, as_tile, roles_and_voltages, unsolved_states
+from pflow_jax.powerflow.state import State, as_tile, bus_types_and_voltages, unsolved_states
 
 
 @functools.lru_cache(maxsize=32)
@@ -44,10 +44,12 @@ def base_of(layout: Layout, solver: Newton) -> Base:
 def _start(layout: Layout, angles: Floats) -> Base:
     vm = layout.grid.bus.vm_pu[layout.node_bus]
     v = np.where(vm > 0, vm, 1.0) * np.stack([np.cos(angles), np.sin(angles)])
-    site = np.zeros(layout.n_site)
+    gen_node = np.zeros(layout.n_gen_node)
     factors = np.zeros((layout.pattern.n_factor_slots, 2, 2), np.float32)
     return as_tile(
-        Base._make((v.T, site, site.astype(np.int8), roles_like(layout), factors, np.array(False)))
+        Base._make(
+            (v.T, gen_node, gen_node.astype(np.int8), bus_types_like(layout), factors, np.array(False))
+        )
     )
 
 
@@ -71,12 +73,12 @@ def _solve_and_factor(layout: Layout, solver: Newton, inputs: tuple[Base, Operat
         lambda x: jnp.moveaxis(x, 0, -1), unsolved_states(layout, solver, jnp.ones(1, bool))
     )
     state = lax.while_loop(failed, attempt, (jnp.array(0), untried))[1]
-    roles, v = roles_and_voltages(state)
-    v = jnp.where(roles.energized[:, None], v, start.v)
-    roles = assign_roles(layout, point.gen_on, point.branch_on, solver.distributed_slack)
+    bus_types, v = bus_types_and_voltages(state)
+    v = jnp.where(bus_types.energized[:, None], v, start.v)
+    bus_types = assign_bus_types(layout, point.gen_on, point.branch_on, solver.distributed_slack)
     imbalance = start.imbalance if state.imbalance is None else state.imbalance
-    system = steps.build_system(layout, build_equations(layout, point), roles, state.at_limit, None)
+    system = steps.build_system(layout, build_equations(layout, point), bus_types, state.at_limit, None)
     # Float32 factors only set how fast the float64 mismatch falls, and halve the memory traffic.
     factors = steps.factor_at(system, steps.evaluate(system, v, imbalance, jnp.float64)).astype(jnp.float32)
-    base = Base(v, imbalance, state.at_limit, roles, factors, state.status == Status.CONVERGED.value)
+    base = Base(v, imbalance, state.at_limit, bus_types, factors, state.status == Status.CONVERGED.value)
     return jax.tree.map(lambda x: x[None], base)

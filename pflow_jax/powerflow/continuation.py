@@ -19,7 +19,14 @@ from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import final_state, weights_of, where_each
 from pflow_jax.powerflow.options import Newton, Status
-from pflow_jax.powerflow.state import SiteRole, State, roles_and_voltages, state_like, unsolved_states, widen
+from pflow_jax.powerflow.state import (
+    GenNodeFlag,
+    State,
+    bus_types_and_voltages,
+    state_like,
+    unsolved_states,
+    widen,
+)
 from pflow_jax.sparse.batching import blank, count_scenarios, over_tiles
 from pflow_jax.sparse.tape import reduce_rows
 
@@ -36,7 +43,7 @@ _LOADING_TOL = 1e-11
 _LEAST_PACE = 1e-3
 _LEAST_SLOPE = 1e-7
 _LEAST_EXCESS = 1e-6
-_PASSES, _PASSES_PER_SITE = 200, 12
+_PASSES, _PASSES_PER_GEN_NODE = 200, 12
 _CPU_TILE = 24
 _FAR = 100.0  # no stride goes further along the tangent
 
@@ -51,7 +58,7 @@ class Trace(NamedTuple):
     heading: Array
     """`[node, 2]`: the way in which angles and relative magnitudes were going."""
     corner: Array
-    """Per site: whether the curve turned back at its reactive limit, with a regular Jacobian."""
+    """Per gen node: whether the curve turned back at its reactive limit, with a regular Jacobian."""
     passes: Array
 
 
@@ -60,7 +67,7 @@ class _Place(NamedTuple):
     at_limit: Array
     heading: Position
     switched: Array
-    """`[site, 2, scenario]`: the limits that were taken or left right here."""
+    """`[gen_node, 2, scenario]`: the limits that were taken or left right here."""
 
 
 class _Ahead(NamedTuple):
@@ -101,7 +108,7 @@ def trace(
 
 
 def _like(layout: Layout, solver: Newton) -> Trace:
-    heading, corner = np.zeros((layout.grid.n_node, 2)), np.zeros(layout.n_site, bool)
+    heading, corner = np.zeros((layout.grid.n_node, 2)), np.zeros(layout.n_gen_node, bool)
     return Trace._make((state_like(layout, solver), np.zeros(()), np.False_, heading, corner, np.int32(0)))
 
 
@@ -128,17 +135,19 @@ def _trace_tile(
     start: State,
     span: tuple[Array, Array],
 ) -> Trace:
-    roles, v = roles_and_voltages(start)
-    if start.island is None:  # the state then only says which sites lead one
-        leads = start.has(SiteRole.LEADS_ISLAND)
-        roles = roles._replace(island=jnp.where(leads, np.arange(layout.n_site)[:, None], -1))
+    bus_types, v = bus_types_and_voltages(start)
+    if start.island is None:  # the state then only says which nodes lead one
+        leads = start.has(GenNodeFlag.LEADS_ISLAND)
+        bus_types = bus_types._replace(island=jnp.where(leads, np.arange(layout.n_gen_node)[:, None], -1))
     at_0, at_1 = (build_equations(layout, point) for point in points)
     curve = Curve.between(
-        layout, at_0, at_1, roles, weights_of(layout, solver, points[0], roles), solver.q_limits
+        layout, at_0, at_1, bus_types, weights_of(layout, solver, points[0], bus_types), solver.q_limits
     )
-    at = Position(v, jnp.zeros((layout.n_site, 1)) if start.imbalance is None else start.imbalance, span[0])
+    at = Position(
+        v, jnp.zeros((layout.n_gen_node, 1)) if start.imbalance is None else start.imbalance, span[0]
+    )
     zero = jnp.zeros(1)
-    place = _Place(at, start.at_limit, at.scaled(zero), jnp.zeros((layout.n_site, 2, 1), bool))
+    place = _Place(at, start.at_limit, at.scaled(zero), jnp.zeros((layout.n_gen_node, 2, 1), bool))
     search = _Search(place, place, zero, zero + _LONGEST_STRIDE, zero.astype(jnp.int32), zero > 0, zero == 0)
     search = lax.while_loop(
         lambda search: search.running.any(),
@@ -178,7 +187,7 @@ def _advance(curve: Curve, solver: Newton, stop: Array, search: _Search) -> _Sea
     anchored = trusted & (ahead.nearest >= -_CLOSE)
     anchor_stride = jnp.where(anchored, jnp.abs(distance) * pace, search.anchor_stride)
     stride = jnp.where(trusted, jnp.minimum(2 * search.stride, _LONGEST_STRIDE), anchor_stride / 4)
-    most_passes = _PASSES + solver.q_limits * _PASSES_PER_SITE * layout.n_site
+    most_passes = _PASSES + solver.q_limits * _PASSES_PER_GEN_NODE * layout.n_gen_node
     return _Search(
         here=where_each(arrived, last, where_each(trusted, onward, search.anchor)),
         anchor=where_each(anchored, here, search.anchor),

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from pflow_jax.powerflow import phasors, steps
-from pflow_jax.powerflow.equations import Equations, NodePairs, PerSite, currents, scheduled
+from pflow_jax.powerflow.bus_types import BusTypes
+from pflow_jax.powerflow.equations import Equations, NodePairs, PerGenNode, currents, scheduled
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.roles import Roles
 from pflow_jax.powerflow.steps import Iterate, System
 from pflow_jax.sparse.tape import reduce_rows
 
 SIDES = np.array([1, -1], np.int8)[None, :, None]
-"""A site's upper and lower reactive limit, on the middle axis of `[site, 2, scenario]`."""
+"""A gen node's upper and lower reactive limit, on the middle axis of `[gen_node, 2, scenario]`."""
 # The distance between probes: central differences then give slopes to 1e-8 and curvatures to 1e-5.
 _PROBE = 1e-4
 # Length is measured in the voltages. The loading counts only so that a growth that moves none has a length.
@@ -27,7 +27,7 @@ class Position(NamedTuple):
     """A guess at a solution. As a *move*, `v` holds changes of angle and of relative magnitude."""
 
     v: NodePairs
-    imbalance: PerSite
+    imbalance: PerGenNode
     loading: Array
 
     def moved(self, move: "Position") -> "Position":
@@ -51,7 +51,7 @@ class Survey(NamedTuple):
     """Of unit length, towards more loading."""
     bend: Position
     excess: Array
-    """`[site, 2, scenario]`: above 0 where the site should take or leave that limit; -∞ where it cannot."""
+    """`[gen_node, 2, scenario]`: above 0 where the node should switch at that limit; -∞ if it cannot."""
     excess_slope: Array
 
 
@@ -62,8 +62,8 @@ class Curve(NamedTuple):
     equations: Equations
     growth: Equations
     """What one unit of loading adds to the injections and loads."""
-    roles: Roles
-    weights: PerSite | None
+    bus_types: BusTypes
+    weights: PerGenNode | None
     q_limits: bool
 
     @classmethod
@@ -72,16 +72,18 @@ class Curve(NamedTuple):
         layout: Layout,
         at_0: Equations,
         at_1: Equations,
-        roles: Roles,
-        weights: PerSite | None,
+        bus_types: BusTypes,
+        weights: PerGenNode | None,
         q_limits: bool,
     ) -> "Curve":
-        return cls(layout, at_0, lax.optimization_barrier(_add(at_1, -1.0, at_0)), roles, weights, q_limits)
+        return cls(
+            layout, at_0, lax.optimization_barrier(_add(at_1, -1.0, at_0)), bus_types, weights, q_limits
+        )
 
     def system(self, loading: Array, at_limit: Array) -> System:
         equations = _add(self.equations, loading[None, None], self.growth)
         return steps.build_system(
-            self.layout, equations, self.roles, at_limit if self.q_limits else None, self.weights
+            self.layout, equations, self.bus_types, at_limit if self.q_limits else None, self.weights
         )
 
     def evaluate(self, guess: Position, at_limit: Array) -> tuple[System, Iterate]:
@@ -117,15 +119,17 @@ class Curve(NamedTuple):
     def _probe(
         self, guess: Position, correction: Position, tangent: Position, at_limit: Array, distance: Array
     ) -> tuple[NodePairs, Array]:
-        """Return the nodes' gaps and the sites' excesses at a distance along the tangent."""
+        """Return the nodes' gaps and the gen nodes' excesses at a distance along the tangent."""
         at = lax.optimization_barrier(guess.moved(correction.plus(distance, tangent)))
-        system, sites = self.system(at.loading, at_limit), self.layout.site_node
+        system, gen_nodes = self.system(at.loading, at_limit), self.layout.gen_nodes
         gap = steps.gap(system, at.v, at.imbalance, currents(self.layout, self.equations, at.v))
         gap = lax.optimization_barrier(gap)
         limits = phasors.pair(self.equations.q_max, self.equations.q_min)
-        overshoot = phasors.magnitude(at.v[sites]) - self.equations.setpoint
-        holding = (self.roles.regulated & ~self.roles.reference & (at_limit == 0) & self.q_limits)[:, None]
-        excess = SIDES * jnp.where(holding, gap[sites, 1:] - limits, overshoot[:, None])
+        overshoot = phasors.magnitude(at.v[gen_nodes]) - self.equations.setpoint
+        holding = (self.bus_types.regulated & ~self.bus_types.reference & (at_limit == 0) & self.q_limits)[
+            :, None
+        ]
+        excess = SIDES * jnp.where(holding, gap[gen_nodes, 1:] - limits, overshoot[:, None])
         return gap, jnp.where(holding | (at_limit[:, None] == SIDES), excess, -jnp.inf)
 
 

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from pflow_jax.network.admittance import dc_susceptance
 from pflow_jax.network.point import OperatingPoint, finite
+from pflow_jax.powerflow.bus_types import find_bus_types, slack_weights
 from pflow_jax.powerflow.equations import injection
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Dc, Status
-from pflow_jax.powerflow.roles import find_roles, slack_weights
-from pflow_jax.powerflow.state import State, as_tile, pack_roles
+from pflow_jax.powerflow.state import State, as_tile, pack_flags
 from pflow_jax.sparse import lu
 
 # A direct solve that leaves more than this, in per unit, met a pivot that was zero but for rounding.
@@ -23,10 +23,10 @@ _LARGEST_MISMATCH = 1e-6
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def dc_state(layout: Layout, solver: Dc, given: OperatingPoint, wanted: Array | bool) -> State:
     """Solve one scenario. The voltages are returned in their linearised form, 1 + jθ."""
-    grid, sites = layout.grid, layout.site_node
+    grid, gen_nodes = layout.grid, layout.gen_nodes
     point = finite(grid, given)
-    roles = find_roles(layout, point.gen_on, point.branch_on, solver.distributed_slack)
-    free = roles.energized & ~layout.sites_to_nodes(roles.reference)
+    bus_types = find_bus_types(layout, point.gen_on, point.branch_on, solver.distributed_slack)
+    free = bus_types.energized & ~layout.gen_nodes_to_nodes(bus_types.reference)
     susceptance = dc_susceptance(point)
     f, t = layout.branch_nodes
 
@@ -49,30 +49,30 @@ def dc_state(layout: Layout, solver: Dc, given: OperatingPoint, wanted: Array | 
         injection(layout, as_tile(point))[:, 0, 0] - layout.sum_to_nodes(point.shunt_g_mw) / grid.base_mva
     )
     angle = balance(jnp.asarray(np.deg2rad(grid.bus.va_deg[layout.node_bus])), scheduled)
-    balance_p = jnp.where(roles.reference, gap(angle, scheduled)[sites], 0)
+    balance_p = jnp.where(bus_types.reference, gap(angle, scheduled)[gen_nodes], 0)
     if solver.distributed_slack:
-        weights = slack_weights(layout, as_tile(point), as_tile(roles))[:, 0]
-        total = jax.ops.segment_sum(weights, roles.island, layout.n_site)
-        imbalance = (balance_p / jnp.where(total > 0, total, 1))[roles.island]
+        weights = slack_weights(layout, as_tile(point), as_tile(bus_types))[:, 0]
+        total = jax.ops.segment_sum(weights, bus_types.island, layout.n_gen_node)
+        imbalance = (balance_p / jnp.where(total > 0, total, 1))[bus_types.island]
         balance_p = weights * imbalance
-        angle = balance(angle, scheduled + layout.sites_to_nodes(balance_p))
+        angle = balance(angle, scheduled + layout.gen_nodes_to_nodes(balance_p))
 
-    left = jnp.where(roles.energized, gap(angle, scheduled + layout.sites_to_nodes(balance_p)), 0)
+    left = jnp.where(bus_types.energized, gap(angle, scheduled + layout.gen_nodes_to_nodes(balance_p)), 0)
     mismatch = lax.stop_gradient(jnp.abs(left).max())
     usable = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(given)]).all()
     usable &= ~(point.branch_on & (point.branch_x_pu * point.branch_tap == 0)).any()
     status = jnp.select(
-        [~jnp.asarray(wanted), ~usable, ~roles.energized.any(), mismatch <= _LARGEST_MISMATCH],
+        [~jnp.asarray(wanted), ~usable, ~bus_types.energized.any(), mismatch <= _LARGEST_MISMATCH],
         [Status.SKIPPED.value, Status.NONFINITE.value, Status.NO_GENERATION.value, Status.CONVERGED.value],
         Status.SINGULAR.value,
     )
     solved = status == Status.CONVERGED
     return State(
-        v_real=jnp.where(roles.energized & solved, 1.0, 0.0),
-        v_imag=jnp.where(roles.energized & solved, angle, 0),
+        v_real=jnp.where(bus_types.energized & solved, 1.0, 0.0),
+        v_imag=jnp.where(bus_types.energized & solved, angle, 0),
         balance_p=jnp.where(solved, balance_p, 0),
-        balance_q=jnp.zeros(layout.n_site),
-        role=pack_roles(roles, jnp.zeros(layout.n_site)),
+        balance_q=jnp.zeros(layout.n_gen_node),
+        flags=pack_flags(bus_types, jnp.zeros(layout.n_gen_node)),
         imbalance=None,
         island=None,
         mismatch=jnp.where(usable, mismatch, jnp.inf),

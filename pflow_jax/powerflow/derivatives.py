@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from pflow_jax.network.point import FIELDS, OperatingPoint, finite
 from pflow_jax.powerflow import phasors, steps
+from pflow_jax.powerflow.bus_types import free_unknowns
 from pflow_jax.powerflow.equations import (
     build_equations,
     currents,
@@ -25,8 +26,7 @@ from pflow_jax.powerflow.kernel import solve_state
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import Base, weights_of
 from pflow_jax.powerflow.options import Newton, Status
-from pflow_jax.powerflow.roles import free_unknowns
-from pflow_jax.powerflow.state import State, as_tile, roles_and_voltages
+from pflow_jax.powerflow.state import State, as_tile, bus_types_and_voltages
 from pflow_jax.sparse import lu
 from pflow_jax.sparse.compiling import tuned
 
@@ -44,22 +44,22 @@ def _state_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: A
     solved = state.status == Status.CONVERGED
 
     tile = as_tile(state)
-    roles, v = roles_and_voltages(tile)
-    roles = roles._replace(reference=roles.reference & solved)
+    bus_types, v = bus_types_and_voltages(tile)
+    bus_types = bus_types._replace(reference=bus_types.reference & solved)
 
     def terms(values: dict[str, Array], v: Array) -> tuple[Array, Array, Array]:
         """Return the gap, the relative set points and the distributed slack's outputs."""
         changed = as_tile(point.replace(**values))
         equations = build_equations(layout, changed)
-        weights = weights_of(layout, solver, changed, roles)
+        weights = weights_of(layout, solver, changed, bus_types)
         shares = jnp.zeros_like(tile.balance_p) if weights is None else weights * tile.imbalance  # type: ignore[operator]
         gap = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
-        setpoint = layout.sites_to_nodes(equations.setpoint) / phasors.magnitude(v)
-        return gap - steps.active_at_sites(layout, shares), setpoint, shares
+        setpoint = layout.gen_nodes_to_nodes(equations.setpoint) / phasors.magnitude(v)
+        return gap - steps.active_at_gen_nodes(layout, shares), setpoint, shares
 
     values = {name: getattr(point, name) for name in moved}
     d_gap, d_setpoint, d_shares = jax.jvp(lambda values: terms(values, v), (values,), (moved,))[1]
-    free = free_unknowns(layout, roles, tile.at_limit)
+    free = free_unknowns(layout, bus_types, tile.at_limit)
 
     def gap_change(step: Array) -> Array:
         return jax.jvp(lambda v: terms(values, v)[0], (v,), (phasors.differential(v, step),))[1]
@@ -75,22 +75,22 @@ def _state_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: A
         )
 
     step = solve(jnp.where(free, -d_gap, phasors.pair(jnp.zeros_like(d_setpoint), d_setpoint)))
-    weights = weights_of(layout, solver, as_tile(point), roles)
+    weights = weights_of(layout, solver, as_tile(point), bus_types)
     d_imbalance = jnp.zeros_like(tile.balance_p)
     if weights is not None:
         step, d_imbalance = steps.share_imbalance(
-            layout, roles, free, weights, solve, gap_change, step, d_gap
+            layout, bus_types, free, weights, solve, gap_change, step, d_gap
         )
 
-    d_v = jnp.where(roles.energized[:, None], phasors.differential(v, step), 0)
-    d_balance = (d_gap + gap_change(step))[layout.site_node]
+    d_v = jnp.where(bus_types.energized[:, None], phasors.differential(v, step), 0)
+    d_balance = (d_gap + gap_change(step))[layout.gen_nodes]
     changes = {
         "v_real": d_v[:, 0],
         "v_imag": d_v[:, 1],
-        "balance_p": jnp.where(roles.reference, d_balance[:, 0], 0)
+        "balance_p": jnp.where(bus_types.reference, d_balance[:, 0], 0)
         if weights is None
         else d_shares + weights * d_imbalance,
-        "balance_q": jnp.where(roles.regulated & (tile.at_limit == 0), d_balance[:, 1], 0),
+        "balance_q": jnp.where(bus_types.regulated & (tile.at_limit == 0), d_balance[:, 1], 0),
     }
     if weights is not None:
         changes["imbalance"] = d_imbalance
@@ -109,9 +109,9 @@ def solve_jacobian(
 def _solve_jacobians(layout: Layout, transposed: bool, inputs: tuple[OperatingPoint, State, Array]) -> Array:
     def solve_tile(tile: tuple[OperatingPoint, State, Array]) -> Array:
         point, state, rhs = tile
-        roles, v = roles_and_voltages(state)
+        bus_types, v = bus_types_and_voltages(state)
         equations = build_equations(layout, point)
-        free = free_unknowns(layout, roles, state.at_limit)
+        free = free_unknowns(layout, bus_types, state.at_limit)
         matrix = jacobian(layout, equations, v, currents(layout, equations, v), free, transposed=transposed)
         return lu.solve(layout.pattern, lu.factor(layout.pattern, matrix), rhs)
 

@@ -21,7 +21,7 @@ from pflow_jax.sparse import lu
 from pflow_jax.sparse.tape import play, read, write
 
 NodePairs = Float[Array, "node 2 #scenario"]
-PerSite = Float[Array, "site #scenario"]
+PerGenNode = Float[Array, "gen_node #scenario"]
 
 
 class Equations(NamedTuple):
@@ -32,9 +32,9 @@ class Equations(NamedTuple):
     """Generation less load at 1 pu, without the reactive power of the generators that regulate."""
     varying_load: tuple[NodePairs, NodePairs] | None
     """The parts of the load that go with V and with V²."""
-    setpoint: PerSite
-    q_min: PerSite
-    q_max: PerSite
+    setpoint: PerGenNode
+    q_min: PerGenNode
+    q_max: PerGenNode
 
 
 def build_equations(layout: Layout, point: OperatingPoint) -> Equations:
@@ -51,8 +51,8 @@ def build_equations(layout: Layout, point: OperatingPoint) -> Equations:
         injection=injection(layout, point),
         varying_load=varying_load,
         setpoint=_setpoint(layout, point),
-        q_min=layout.sum_to_sites(jnp.where(regulating, grid.gen.q_min_mvar[:, None], 0)) / grid.base_mva,
-        q_max=layout.sum_to_sites(jnp.where(regulating, grid.gen.q_max_mvar[:, None], 0)) / grid.base_mva,
+        q_min=layout.sum_to_gen_nodes(jnp.where(regulating, grid.gen.q_min_mvar[:, None], 0)) / grid.base_mva,
+        q_max=layout.sum_to_gen_nodes(jnp.where(regulating, grid.gen.q_max_mvar[:, None], 0)) / grid.base_mva,
     )
 
 
@@ -61,7 +61,7 @@ def injection(layout: Layout, point: OperatingPoint) -> NodePairs:
     fixed_q = jnp.where(layout.gen_regulates[:, None], 0, point.gen_q_mvar)
     generation = jnp.where(point.gen_on[:, None], phasors.pair(point.gen_p_mw, fixed_q), 0)
     load = layout.sum_to_nodes(phasors.pair(point.load_p_mw, point.load_q_mvar))
-    total = layout.sites_to_nodes(layout.sum_to_sites(generation)) - load
+    total = layout.gen_nodes_to_nodes(layout.sum_to_gen_nodes(generation)) - load
     if len(dcline):
         arriving = point.dcline_p_mw * (1 - dcline.loss_share[:, None]) - dcline.loss_mw[:, None]
         for buses, p, q in (
@@ -88,16 +88,16 @@ def _admittance(layout: Layout, point: OperatingPoint) -> Array:
 
 def _setpoint(layout: Layout, point: OperatingPoint) -> Array:
     """As in MATPOWER, the last generator in service sets a bus's voltage; one that regulates goes first."""
-    if layout.n_site == layout.grid.n_gen:
+    if layout.n_gen_node == layout.grid.n_gen:
         return jnp.where(point.gen_on, point.gen_vm_pu, 1)
     rank = jnp.where(
         point.gen_on,
         (1 + np.arange(layout.grid.n_gen) + layout.grid.n_gen * layout.gen_regulates)[:, None],
         0,
     )
-    best = layout.max_to_sites(rank)
-    chosen = point.gen_on & (rank == best[layout.gen_site])
-    return layout.sum_to_sites(jnp.where(chosen, point.gen_vm_pu, 0)) + (best == 0)
+    best = layout.max_to_gen_nodes(rank)
+    chosen = point.gen_on & (rank == best[layout.gen_node_of_gen])
+    return layout.sum_to_gen_nodes(jnp.where(chosen, point.gen_vm_pu, 0)) + (best == 0)
 
 
 def scheduled(equations: Equations, v: NodePairs) -> NodePairs:

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from pflow_jax.network.point import OperatingPoint, stored_values
 from pflow_jax.network.tables import Flags
+from pflow_jax.powerflow.bus_types import any_gen
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import Base, rescue, solve_with_own_factors, solve_with_shared_factors
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.outage import lone_outage
-from pflow_jax.powerflow.roles import any_gen
 from pflow_jax.powerflow.state import State, state_like, unsolved_states
 from pflow_jax.sparse.batching import count_scenarios, over_tiles
 
@@ -51,7 +51,7 @@ def _solve_scenarios(
     states, usable = unsolved_states(layout, solver, wanted), wanted & _has_impedances(points)
 
     # A scenario's route follows from its own values alone, never from the batch that it came in.
-    shares = usable & base.solved & _has_roles_of_base(layout, base, points)
+    shares = usable & base.solved & _has_base_bus_types(layout, base, points)
     intact = points.replace(branch_on=lax.optimization_barrier(jnp.asarray(stored.branch_on[None])))
     unswitched = (points.branch_on == stored.branch_on[None]).all(axis=1)
     states = run(solve_with_shared_factors, states, shares & unswitched, (intact, None), tile)
@@ -68,19 +68,19 @@ def _has_impedances(points: OperatingPoint) -> Array:
     return ~(points.branch_on & (points.branch_r_pu == 0) & (points.branch_x_pu == 0)).any(axis=1)
 
 
-def _has_roles_of_base(layout: Layout, base: Base, points: OperatingPoint) -> Array:
-    """Return which scenarios are sure to have the base's roles, if they have its islands."""
+def _has_base_bus_types(layout: Layout, base: Base, points: OperatingPoint) -> Array:
+    """Return which scenarios are sure to have the base's bus types, if they have its islands."""
     stored = stored_values(layout.grid)
     gen_on, stored_gen_on = points.gen_on.T, jnp.asarray(stored.gen_on[:, None])
 
-    def same_sites_run(kind: Flags) -> Array:
+    def same_nodes_run(kind: Flags) -> Array:
         now, before = (any_gen(layout, on & kind[:, None]) for on in (gen_on, stored_gen_on))
         return (now == before).all(axis=0)
 
     # Away from a slack bus, every generator has a say in which bus is the reference.
-    led_by_slack = any_gen(layout, stored_gen_on & layout.gen_is_slack[:, None])[base.roles.island[:, 0]]
+    led_by_slack = any_gen(layout, stored_gen_on & layout.gen_is_slack[:, None])[base.bus_types.island[:, 0]]
     return jnp.where(
-        (led_by_slack & base.roles.energized[layout.site_node]).all(),
-        same_sites_run(layout.gen_regulates) & same_sites_run(layout.gen_is_slack),
+        (led_by_slack & base.bus_types.energized[layout.gen_nodes]).all(),
+        same_nodes_run(layout.gen_regulates) & same_nodes_run(layout.gen_is_slack),
         (gen_on == stored_gen_on).all(axis=0),
     )

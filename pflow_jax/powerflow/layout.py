@@ -1,6 +1,7 @@
 """The indices that the kernel needs, worked out once per grid on the host.
 
-A *node* is a bus, or several that closed switches tie together. A *site* is a node with generators.
+A *node* is a bus, or several that closed switches tie together. A *gen node* is a node with generators:
+only these can be PV or reference buses, so arrays about voltage control have one row for each.
 """
 
 import dataclasses
@@ -104,25 +105,25 @@ class Layout:
         return slack_first[np.unique(self.grid.bus_node[slack_first], return_index=True)[1]]
 
     @functools.cached_property
-    def site_node(self) -> Ints:
-        """Sites are in the order of their first generators."""
+    def gen_nodes(self) -> Ints:
+        """The nodes that have generators, in the order of their first generators."""
         nodes = self.grid.bus_node[self.grid.gen_bus]
         return nodes[np.sort(np.unique(nodes, return_index=True)[1])]
 
     @property
-    def n_site(self) -> int:
-        return len(self.site_node)
+    def n_gen_node(self) -> int:
+        return len(self.gen_nodes)
 
     @functools.cached_property
-    def node_site(self) -> Ints:
-        """Each node's site, or `n_site` if it has no generator."""
-        sites = np.full(self.grid.n_node, self.n_site)
-        sites[self.site_node] = np.arange(self.n_site)
-        return sites
+    def gen_node_of_node(self) -> Ints:
+        """Each node's place in `gen_nodes`, or `n_gen_node` if it has no generator."""
+        places = np.full(self.grid.n_node, self.n_gen_node)
+        places[self.gen_nodes] = np.arange(self.n_gen_node)
+        return places
 
     @functools.cached_property
-    def gen_site(self) -> Ints:
-        return self.node_site[self.grid.bus_node[self.grid.gen_bus]]
+    def gen_node_of_gen(self) -> Ints:
+        return self.gen_node_of_node[self.grid.bus_node[self.grid.gen_bus]]
 
     @functools.cached_property
     def gen_is_slack(self) -> Flags:
@@ -156,22 +157,24 @@ class Layout:
             return per_bus
         return self.sum_rows(per_bus, self.grid.bus_node, self.grid.n_node)
 
-    def sum_to_sites(self, per_gen: Array) -> Array:
-        if np.array_equal(self.gen_site, np.arange(self.n_site)):
+    def sum_to_gen_nodes(self, per_gen: Array) -> Array:
+        if np.array_equal(self.gen_node_of_gen, np.arange(self.n_gen_node)):
             return per_gen
-        return self.sum_rows(per_gen, self.gen_site, self.n_site)
+        return self.sum_rows(per_gen, self.gen_node_of_gen, self.n_gen_node)
 
-    def max_to_sites(self, per_gen: Array) -> Array:
-        """Return the largest of each site's values, none of which may be negative."""
+    def max_to_gen_nodes(self, per_gen: Array) -> Array:
+        """Return the largest of each gen node's values, none of which may be negative."""
         if self.in_kernel:
-            return combine_rows(self.bundle, raise_to, per_gen, self.gen_site, self.n_site)
-        return jax.ops.segment_max(per_gen, self.gen_site, self.n_site)
+            return combine_rows(self.bundle, raise_to, per_gen, self.gen_node_of_gen, self.n_gen_node)
+        return jax.ops.segment_max(per_gen, self.gen_node_of_gen, self.n_gen_node)
 
-    def sites_to_nodes(self, per_site: Array) -> Array:
-        """Return each site's value at its node, and zero at the other nodes."""
-        has_site = (self.node_site < self.n_site).reshape(-1, *[1] * (per_site.ndim - 1))
+    def gen_nodes_to_nodes(self, per_gen_node: Array) -> Array:
+        """Extend a value per gen node to all nodes, with zero where there is no generator."""
+        has_gen = (self.gen_node_of_node < self.n_gen_node).reshape(-1, *[1] * (per_gen_node.ndim - 1))
         return jnp.where(
-            has_site, per_site[self.node_site.clip(max=self.n_site - 1)], jnp.zeros((), per_site.dtype)
+            has_gen,
+            per_gen_node[self.gen_node_of_node.clip(max=self.n_gen_node - 1)],
+            jnp.zeros((), per_gen_node.dtype),
         )
 
 

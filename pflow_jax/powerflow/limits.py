@@ -1,39 +1,39 @@
-"""Reactive limits: when a site gives up its voltage, and when it takes it back."""
+"""PV-PQ switching at the generators' reactive limits."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from pflow_jax.powerflow.bus_types import BusTypes
 from pflow_jax.powerflow.equations import Equations
-from pflow_jax.powerflow.roles import Roles
 from pflow_jax.sparse.tape import reduce_rows
 
-# Releasing many sites at once can cycle. After this many rounds only the furthest off is released.
+# Releasing many nodes at once can cycle. After this many rounds only the furthest off is released.
 _ROUNDS_RELEASING_ALL = 12
 MOST_ROUNDS = 60
 
 
 def limited_q(equations: Equations, at_limit: Array) -> Array:
-    """Return the reactive output of the sites at a limit (`at_limit` is +1 or -1), and 0 for the others."""
+    """Return the reactive output of the nodes at a limit (`at_limit` is +1 or -1), and 0 for the others."""
     return jnp.where(at_limit > 0, equations.q_max, jnp.where(at_limit < 0, equations.q_min, 0))
 
 
 def next_limits(
     bundle: int,
     equations: Equations,
-    roles: Roles,
+    bus_types: BusTypes,
     at_limit: Array,
     q: Array,
     vm: Array,
     slack: float,
     rounds: Array | int,
 ) -> Array:
-    """Return which limits should bind, given each site's reactive output and voltage.
+    """Return which limits should bind, given each gen node's reactive output and voltage.
 
-    Nothing changes exactly when the complementarity conditions hold to within `slack`: a site is within
-    its limits at its set point, or at its upper limit below it, or at its lower limit above it. Sites
+    Nothing changes exactly when the complementarity conditions hold to within `slack`: a node is within
+    its limits at its set point, or at its upper limit below it, or at its lower limit above it. Nodes
     are released only once no other has to be limited. A reference has no limit.
     """
-    holding = roles.regulated & ~roles.reference & (at_limit == 0)
+    holding = bus_types.regulated & ~bus_types.reference & (at_limit == 0)
     over, under = holding & (q > equations.q_max + slack), holding & (q < equations.q_min - slack)
     overshoot = at_limit * (vm - equations.setpoint)
     furthest = overshoot == reduce_rows(bundle, jnp.maximum, jnp.positive, overshoot)[None]

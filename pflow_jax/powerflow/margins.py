@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from pflow_jax.errors import InputError
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import phasors
+from pflow_jax.powerflow.bus_types import free_unknowns
 from pflow_jax.powerflow.equations import build_equations, currents, jacobian, scheduled
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Newton, Status
-from pflow_jax.powerflow.roles import free_unknowns
 from pflow_jax.powerflow.solution import Solution
-from pflow_jax.powerflow.state import State, roles_and_voltages
+from pflow_jax.powerflow.state import State, bus_types_and_voltages
 from pflow_jax.sparse import lu
 from pflow_jax.sparse.compiling import tuned
 from pflow_jax.sparse.inverse import selected_inverse
@@ -51,9 +51,9 @@ def _margins_in_tiles(layout: Layout, inputs: tuple[OperatingPoint, State]) -> A
 
 
 def _margins_of_tile(layout: Layout, point: OperatingPoint, state: State) -> Array:
-    roles, v = roles_and_voltages(state)
+    bus_types, v = bus_types_and_voltages(state)
     v, equations = lax.optimization_barrier(v), build_equations(layout, point)
-    current, free = currents(layout, equations, v), free_unknowns(layout, roles, state.at_limit)
+    current, free = currents(layout, equations, v), free_unknowns(layout, bus_types, state.at_limit)
     matrix = jacobian(layout, equations, v, current, free)
     inverse = lax.optimization_barrier(selected_inverse(layout.pattern, lu.factor(layout.pattern, matrix)))
 
@@ -65,7 +65,7 @@ def _margins_of_tile(layout: Layout, point: OperatingPoint, state: State) -> Arr
     stiffness = jnp.where(free[:, 1], 1, layout.sum_rows(terms, layout.pattern.rows, layout.grid.n_node))
     determinant = stiffness / (own[:, 0, 0] * own[:, 1, 1] - own[:, 0, 1] * own[:, 1, 0])
 
-    generated = layout.sites_to_nodes(phasors.pair(state.balance_p, state.balance_q))
+    generated = layout.gen_nodes_to_nodes(phasors.pair(state.balance_p, state.balance_q))
     margin = _margin(phasors.magnitude(scheduled(equations, v) + generated), determinant)
     return jnp.where(free[:, 0] & (state.status == Status.CONVERGED)[None], margin, jnp.nan)
 

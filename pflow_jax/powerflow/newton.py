@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float, Int
 
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import limits, phasors, steps
-from pflow_jax.powerflow.equations import NodePairs, PerSite, build_equations
+from pflow_jax.powerflow.bus_types import BusTypes, assign_bus_types, slack_weights
+from pflow_jax.powerflow.equations import NodePairs, PerGenNode, build_equations
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.outage import build_outage
-from pflow_jax.powerflow.roles import Roles, assign_roles, slack_weights
-from pflow_jax.powerflow.state import State, Tree, pack_roles, widen
+from pflow_jax.powerflow.state import State, Tree, pack_flags, widen
 from pflow_jax.powerflow.steps import Iterate, System
 from pflow_jax.sparse.tape import reduce_rows
 
@@ -42,9 +42,9 @@ class Base(NamedTuple):
     """The state that every scenario starts from, with a scenario axis of 1."""
 
     v: NodePairs
-    imbalance: PerSite
-    at_limit: Int[Array, "site 1"]
-    roles: Roles
+    imbalance: PerGenNode
+    at_limit: Int[Array, "gen_node 1"]
+    bus_types: BusTypes
     factors: Float[Array, "slot 2 2 1"]
     solved: Bool[Array, " 1"]
     """Whether it is a solution, so that its factors are worth sharing."""
@@ -62,21 +62,23 @@ class _Search(NamedTuple):
     radius: Array
 
 
-def weights_of(layout: Layout, solver: Newton, point: OperatingPoint, roles: Roles) -> PerSite | None:
-    return slack_weights(layout, point, roles) if solver.distributed_slack else None
+def weights_of(
+    layout: Layout, solver: Newton, point: OperatingPoint, bus_types: BusTypes
+) -> PerGenNode | None:
+    return slack_weights(layout, point, bus_types) if solver.distributed_slack else None
 
 
 def solve_with_shared_factors(
     layout: Layout, solver: Newton, base: Base, tile: int, inputs: tuple[OperatingPoint, Array | None]
 ) -> State:
-    """Solve scenarios that have the base's roles, on its factors. Those that are too far off end unsolved.
+    """Solve scenarios with the base's bus types on its factors. Those that are too far off end unsolved.
 
     `inputs` are the point with the base's branches, and the one branch that each scenario has lost, if any.
     """
     point, lost = inputs
-    weights = weights_of(layout, solver, point, base.roles)
+    weights = weights_of(layout, solver, point, base.bus_types)
     at_limit = base.at_limit if solver.q_limits else None
-    system = steps.build_system(layout, build_equations(layout, point), base.roles, at_limit, weights)
+    system = steps.build_system(layout, build_equations(layout, point), base.bus_types, at_limit, weights)
     if lost is not None:
         system = system._replace(outage=build_outage(layout, point, lost, base.v, system.free, base.factors))
     start = steps.evaluate(system, steps.hold_setpoints(system, base.v), base.imbalance, base.factors.dtype)
@@ -152,14 +154,14 @@ def _search(
     dtype: DTypeLike,
     advance: Callable[[System, Iterate, _Search], _Search],
 ) -> State:
-    """Find each scenario's roles, and `advance` it by one factorisation at a time until it has a status."""
+    """Find each scenario's bus types, and `advance` it one factorisation at a time until it has a status."""
     equations = build_equations(layout, point)
-    roles = assign_roles(layout, point.gen_on, point.branch_on, solver.distributed_slack)
-    weights = weights_of(layout, solver, point, roles)
+    bus_types = assign_bus_types(layout, point.gen_on, point.branch_on, solver.distributed_slack)
+    weights = weights_of(layout, solver, point, bus_types)
 
     def system_of(search: _Search) -> System:
         return steps.build_system(
-            layout, equations, roles, search.at_limit if solver.q_limits else None, weights
+            layout, equations, bus_types, search.at_limit if solver.q_limits else None, weights
         )
 
     def evaluated(search: _Search) -> Iterate:
@@ -173,7 +175,9 @@ def _search(
         at = where_each(running, advanced.at, search.at) if solver.q_limits else advanced.at
         return where_each(running, advanced, search)._replace(at=at)
 
-    limited = roles.regulated & ~roles.reference & jnp.isfinite(limits.limited_q(equations, base.at_limit))
+    limited = (
+        bus_types.regulated & ~bus_types.reference & jnp.isfinite(limits.limited_q(equations, base.at_limit))
+    )
     count = jnp.zeros(1, jnp.int32)
     search = _Search(
         at=Iterate(base.v, base.imbalance, base.v, base.v.astype(dtype), jnp.full(1, jnp.inf)),
@@ -187,7 +191,7 @@ def _search(
     if not solver.q_limits:  # the system never changes, so each round can carry on from the last
         search = search._replace(at=evaluated(search))
     search = lax.while_loop(lambda s: (s.status == _RUNNING).any(), advance_running, widen(search, tile))
-    status = jnp.where(roles.energized.any(axis=0), search.status, Status.NO_GENERATION)
+    status = jnp.where(bus_types.energized.any(axis=0), search.status, Status.NO_GENERATION)
     return final_state(system_of(search), search.at_limit, search.at, status)
 
 
@@ -242,35 +246,37 @@ def where_each(condition: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), chosen, other)
 
 
-def _gap_at_sites(system: System, at: Iterate) -> Array:
-    return steps.gap(system, at.v, at.imbalance, at.current)[system.layout.site_node]
+def _gap_at_gen_nodes(system: System, at: Iterate) -> Array:
+    return steps.gap(system, at.v, at.imbalance, at.current)[system.layout.gen_nodes]
 
 
 def _next_limits(system: System, solver: Newton, at_limit: Array, at: Iterate, rounds: Array | int) -> Array:
     layout = system.layout
-    q, vm = _gap_at_sites(system, at)[:, 1], phasors.magnitude(at.v[layout.site_node])
+    q, vm = _gap_at_gen_nodes(system, at)[:, 1], phasors.magnitude(at.v[layout.gen_nodes])
     return limits.next_limits(
-        layout.bundle, system.equations, system.roles, at_limit, q, vm, solver.tol, rounds
+        layout.bundle, system.equations, system.bus_types, at_limit, q, vm, solver.tol, rounds
     )
 
 
 def final_state(system: System, at_limit: Array, at: Iterate, status: Array) -> State:
-    roles, gap = system.roles, lax.optimization_barrier(_gap_at_sites(system, at))
+    bus_types, gap = system.bus_types, lax.optimization_barrier(_gap_at_gen_nodes(system, at))
     # A scenario with NaN in it returns zeros, so that masking it out later leaves gradients finite.
     finite = jnp.isfinite(at.mismatch)[None]
-    v = jnp.where((roles.energized & finite)[:, None], at.v, 0)
+    v = jnp.where((bus_types.energized & finite)[:, None], at.v, 0)
     balance_p = (
-        jnp.where(roles.reference, gap[:, 0], 0) if system.weights is None else system.weights * at.imbalance
+        jnp.where(bus_types.reference, gap[:, 0], 0)
+        if system.weights is None
+        else system.weights * at.imbalance
     )
     balance_q = jnp.where(at_limit == 0, gap[:, 1], limits.limited_q(system.equations, at_limit))
     state = State(
         v_real=v[:, 0],
         v_imag=v[:, 1],
         balance_p=jnp.where(finite, balance_p, 0),
-        balance_q=jnp.where(finite & roles.regulated, balance_q, 0),
-        role=pack_roles(roles, at_limit),
+        balance_q=jnp.where(finite & bus_types.regulated, balance_q, 0),
+        flags=pack_flags(bus_types, at_limit),
         imbalance=None if system.weights is None else jnp.where(finite, at.imbalance, 0),
-        island=None if system.weights is None else roles.island,
+        island=None if system.weights is None else bus_types.island,
         mismatch=at.mismatch,
         status=status.astype(jnp.int32),
     )

@@ -8,14 +8,14 @@ from jax import Array
 
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import phasors, steps
+from pflow_jax.powerflow.bus_types import free_unknowns
 from pflow_jax.powerflow.continuation import Trace
 from pflow_jax.powerflow.derivatives import solve_jacobian
 from pflow_jax.powerflow.equations import build_equations, differentiable_network_power, scheduled
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import weights_of
 from pflow_jax.powerflow.options import Newton
-from pflow_jax.powerflow.roles import free_unknowns
-from pflow_jax.powerflow.state import as_tile, roles_and_voltages
+from pflow_jax.powerflow.state import as_tile, bus_types_and_voltages
 
 
 def nose_condition(
@@ -26,17 +26,19 @@ def nose_condition(
     It weighs the residuals at the nose's voltages by `w = J⁻ᵀ n`. At a fold, n is the curve's heading and
     w the Jacobian's left null vector. At a corner, n picks the voltage that must stay at its set point.
     """
-    state, corner = as_tile(nose.state), layout.sites_to_nodes(1.0 * nose.corner[:, None])
-    roles, v = roles_and_voltages(state)
-    free, vm = free_unknowns(layout, roles, state.at_limit), phasors.magnitude(v)
+    state, corner = as_tile(nose.state), layout.gen_nodes_to_nodes(1.0 * nose.corner[:, None])
+    bus_types, v = bus_types_and_voltages(state)
+    free, vm = free_unknowns(layout, bus_types, state.at_limit), phasors.magnitude(v)
     imbalance = 0.0 if state.imbalance is None else state.imbalance
     normal = jnp.where(nose.corner.any(), phasors.pair(0 * corner, corner), nose.heading[..., None])
 
     def gap(point: OperatingPoint, v: Array) -> Array:
         equations = build_equations(layout, as_tile(point))
         lacking = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
-        weights = weights_of(layout, solver, as_tile(point), roles)
-        return lacking if weights is None else lacking - steps.active_at_sites(layout, weights * imbalance)
+        weights = weights_of(layout, solver, as_tile(point), bus_types)
+        return (
+            lacking if weights is None else lacking - steps.active_at_gen_nodes(layout, weights * imbalance)
+        )
 
     def solve_transposed(rhs: Array) -> Array:
         return solve_jacobian(layout, point, nose.state, rhs[..., 0], transposed=True)[..., None]
@@ -47,20 +49,22 @@ def nose_condition(
         return solve_transposed(pull(jnp.zeros_like(v)))
 
     w, on_references = solve_transposed(normal), jnp.zeros_like(normal)
-    if (weights := weights_of(layout, solver, as_tile(point), roles)) is not None:
+    if (weights := weights_of(layout, solver, as_tile(point), bus_types)) is not None:
         # The references' own balances join in, by as much as makes the sum blind to each island's imbalance.
         def island_sum(per_node: Array) -> Array:
-            shares = weights * per_node[layout.site_node, 0]
-            return jax.ops.segment_sum(shares, roles.island[:, 0], layout.n_site)[roles.island[:, 0]]
+            shares = weights * per_node[layout.gen_nodes, 0]
+            return jax.ops.segment_sum(shares, bus_types.island[:, 0], layout.n_gen_node)[
+                bus_types.island[:, 0]
+            ]
 
-        at_references = steps.active_at_sites(layout, 1.0 * roles.reference)
+        at_references = steps.active_at_gen_nodes(layout, 1.0 * bus_types.reference)
         unit = island_sum(jnp.where(free, through_voltages(at_references), -at_references))
         amount = island_sum(jnp.where(free, w, 0)) / jnp.where(unit == 0, 1, unit)
-        on_references = steps.active_at_sites(layout, jnp.where(roles.reference, amount, 0))
+        on_references = steps.active_at_gen_nodes(layout, jnp.where(bus_types.reference, amount, 0))
         w -= through_voltages(on_references)
 
     def condition(point: OperatingPoint) -> Array:
-        setpoint = layout.sites_to_nodes(build_equations(layout, as_tile(point)).setpoint) / vm
+        setpoint = layout.gen_nodes_to_nodes(build_equations(layout, as_tile(point)).setpoint) / vm
         held = jnp.where(free[:, 1], -corner, w[:, 1])
         return ((jnp.where(free, w, 0) + on_references) * gap(point, v)).sum() - (held * setpoint).sum()
 

@@ -17,7 +17,7 @@ from pflow_jax.network.tables import BusType
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Dc, Newton, Solver, Status
 from pflow_jax.powerflow.sharing import share_active, share_reactive
-from pflow_jax.powerflow.state import SiteRole, State
+from pflow_jax.powerflow.state import GenNodeFlag, State
 
 
 def _derived(compute: Callable[[Any], Array]) -> Array:
@@ -147,13 +147,13 @@ class Solution:
     @_derived
     def gen_at_reference(self) -> Array:
         """Per generator: whether it runs at a bus that is its island's reference."""
-        return self._state.has(SiteRole.REFERENCE)[self._layout.gen_site] & self._point.gen_on
+        return self._state.has(GenNodeFlag.REFERENCE)[self._layout.gen_node_of_gen] & self._point.gen_on
 
     @_derived
     def gen_at_q_limit(self) -> Array:
         """Per generator: +1 or -1 where its bus is at its upper or lower reactive limit, otherwise 0."""
         regulating = self._running() & self._layout.gen_regulates
-        return jnp.where(regulating, self._state.at_limit[self._layout.gen_site], 0)
+        return jnp.where(regulating, self._state.at_limit[self._layout.gen_node_of_gen], 0)
 
     @_derived
     def lost_load_mw(self) -> Array:
@@ -164,7 +164,7 @@ class Solution:
     @_derived
     def n_islands(self) -> Array:
         """The number of islands that are alive."""
-        return self._state.has(SiteRole.LEADS_ISLAND).sum()
+        return self._state.has(GenNodeFlag.LEADS_ISLAND).sum()
 
     def _at_buses(self, per_node: Array) -> Array:
         return per_node if self.grid.n_node == self.grid.n_bus else per_node[self.grid.bus_node]

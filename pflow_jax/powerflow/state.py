@@ -11,15 +11,15 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from pflow_jax.powerflow import phasors
+from pflow_jax.powerflow.bus_types import BusTypes
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Solver, Status
-from pflow_jax.powerflow.roles import Roles
 from pflow_jax.sparse.batching import blank
 
 Tree = TypeVar("Tree")
 
 
-class SiteRole(enum.IntFlag):
+class GenNodeFlag(enum.IntFlag):
     REGULATED = 1
     REFERENCE = 2
     LEADS_ISLAND = 4
@@ -32,36 +32,36 @@ class State(NamedTuple):
 
     v_real: Float[Array, " node"]
     v_imag: Float[Array, " node"]
-    balance_p: Float[Array, " site"]
-    """What the site's generators give beyond their schedule."""
-    balance_q: Float[Array, " site"]
-    """What the site's regulating generators give."""
-    role: Int[Array, " site"]
-    """The sum of the site's `SiteRole` flags."""
-    imbalance: Float[Array, " site"] | None
-    island: Int[Array, " site"] | None
+    balance_p: Float[Array, " gen_node"]
+    """The active output of the node's generators beyond their schedule."""
+    balance_q: Float[Array, " gen_node"]
+    """The reactive output of the node's regulating generators."""
+    flags: Int[Array, " gen_node"]
+    """The sum of the node's `GenNodeFlag`s."""
+    imbalance: Float[Array, " gen_node"] | None
+    island: Int[Array, " gen_node"] | None
     """With `imbalance`, only under a distributed slack."""
     mismatch: Float[Array, ""]
     status: Int[Array, ""]
 
-    def has(self, role: SiteRole) -> Bool[Array, " site"]:
-        return (self.role & role.value) != 0
+    def has(self, flag: GenNodeFlag) -> Bool[Array, " gen_node"]:
+        return (self.flags & flag.value) != 0
 
     @property
-    def at_limit(self) -> Int[Array, " site"]:
+    def at_limit(self) -> Int[Array, " gen_node"]:
         """+1 or -1 at the upper or lower reactive limit, otherwise 0."""
-        return self.has(SiteRole.AT_UPPER_LIMIT).astype(jnp.int8) - self.has(SiteRole.AT_LOWER_LIMIT)
+        return self.has(GenNodeFlag.AT_UPPER_LIMIT).astype(jnp.int8) - self.has(GenNodeFlag.AT_LOWER_LIMIT)
 
 
-def pack_roles(roles: Roles, at_limit: Array) -> Array:
-    """Return `State.role`: one small array is cheaper to move out of a tile than five."""
-    site = jnp.arange(len(roles.island)).reshape(-1, *[1] * (roles.island.ndim - 1))
+def pack_flags(bus_types: BusTypes, at_limit: Array) -> Array:
+    """Return `State.flags`: one small array is cheaper to move out of a tile than five."""
+    gen_node = jnp.arange(len(bus_types.island)).reshape(-1, *[1] * (bus_types.island.ndim - 1))
     flags = {
-        SiteRole.REGULATED: roles.regulated,
-        SiteRole.REFERENCE: roles.reference,
-        SiteRole.LEADS_ISLAND: roles.reference & (roles.island == site),
-        SiteRole.AT_UPPER_LIMIT: at_limit > 0,
-        SiteRole.AT_LOWER_LIMIT: at_limit < 0,
+        GenNodeFlag.REGULATED: bus_types.regulated,
+        GenNodeFlag.REFERENCE: bus_types.reference,
+        GenNodeFlag.LEADS_ISLAND: bus_types.reference & (bus_types.island == gen_node),
+        GenNodeFlag.AT_UPPER_LIMIT: at_limit > 0,
+        GenNodeFlag.AT_LOWER_LIMIT: at_limit < 0,
     }
     return functools.reduce(jnp.add, (has.astype(jnp.int8) * flag.value for flag, has in flags.items()))
 
@@ -69,11 +69,19 @@ def pack_roles(roles: Roles, at_limit: Array) -> Array:
 def state_like(layout: Layout, solver: Solver) -> State:
     """Return one scenario's state, all zeros, for its shapes and types."""
     node: Any = np.zeros(layout.grid.n_node)
-    site: Any = np.zeros(layout.n_site)
+    gen_node: Any = np.zeros(layout.n_gen_node)
     scalar: Any = np.zeros(())
-    imbalance, island = (site, site.astype(np.int32)) if solver.distributed_slack else (None, None)
+    imbalance, island = (gen_node, gen_node.astype(np.int32)) if solver.distributed_slack else (None, None)
     return State(
-        node, node, site, site, site.astype(np.int8), imbalance, island, scalar, scalar.astype(np.int32)
+        node,
+        node,
+        gen_node,
+        gen_node,
+        gen_node.astype(np.int8),
+        imbalance,
+        island,
+        scalar,
+        scalar.astype(np.int32),
     )
 
 
@@ -84,12 +92,12 @@ def unsolved_states(layout: Layout, solver: Solver, wanted: Array) -> State:
     return states._replace(status=status, mismatch=states.mismatch + jnp.inf)
 
 
-def roles_and_voltages(state: State) -> tuple[Roles, Array]:
+def bus_types_and_voltages(state: State) -> tuple[BusTypes, Array]:
     """Unpack a state whose scenarios are on the last axis. Dead nodes get 1 pu, safe to divide by."""
     energized = (state.v_real != 0) | (state.v_imag != 0)
     v = phasors.pair(jnp.where(energized, state.v_real, 1), state.v_imag)
-    island = jnp.zeros_like(state.role, jnp.int32) if state.island is None else state.island
-    return Roles(energized, state.has(SiteRole.REGULATED), state.has(SiteRole.REFERENCE), island), v
+    island = jnp.zeros_like(state.flags, jnp.int32) if state.island is None else state.island
+    return BusTypes(energized, state.has(GenNodeFlag.REGULATED), state.has(GenNodeFlag.REFERENCE), island), v
 
 
 def as_tile(tree: Tree) -> Tree:

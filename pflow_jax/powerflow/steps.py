@@ -9,25 +9,25 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from pflow_jax.powerflow import phasors
-from pflow_jax.powerflow.equations import Equations, NodePairs, PerSite, currents, jacobian, scheduled
+from pflow_jax.powerflow.bus_types import BusTypes, free_unknowns
+from pflow_jax.powerflow.equations import Equations, NodePairs, PerGenNode, currents, jacobian, scheduled
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.limits import limited_q
 from pflow_jax.powerflow.outage import Outage
-from pflow_jax.powerflow.roles import Roles, free_unknowns
 from pflow_jax.powerflow.state import widen
 from pflow_jax.sparse import lu
 from pflow_jax.sparse.tape import reduce_rows
 
 
 class System(NamedTuple):
-    """The square system of one choice of roles and limits."""
+    """The square system of one choice of bus types and limits."""
 
     layout: Layout
     equations: Equations
-    """With the output of the sites at a limit added to the injections."""
-    roles: Roles
+    """With the output of the nodes at a limit added to the injections."""
+    bus_types: BusTypes
     free: Bool[Array, "node 2 #scenario"]
-    weights: PerSite | None
+    weights: PerGenNode | None
     """Of a distributed slack."""
     outage: Outage | None = None
     """A branch that is out, although the admittances and the factors have it."""
@@ -41,8 +41,8 @@ class Iterate(NamedTuple):
     """A guess, and how far it is from a solution."""
 
     v: NodePairs
-    imbalance: PerSite
-    """The power that a distributed slack shares out in the site's island."""
+    imbalance: PerGenNode
+    """The power that a distributed slack shares out in the node's island."""
     current: NodePairs
     residual: NodePairs
     """The power to spare where it must balance, in the precision of the factors."""
@@ -50,24 +50,28 @@ class Iterate(NamedTuple):
 
 
 def build_system(
-    layout: Layout, equations: Equations, roles: Roles, at_limit: Array | None, weights: PerSite | None
+    layout: Layout,
+    equations: Equations,
+    bus_types: BusTypes,
+    at_limit: Array | None,
+    weights: PerGenNode | None,
 ) -> System:
-    """`at_limit` is +1 or -1 for each site at a reactive limit, or None if limits are off."""
+    """`at_limit` is +1 or -1 for each gen node at a reactive limit, or None if limits are off."""
     if at_limit is not None:
-        q = layout.sites_to_nodes(limited_q(equations, at_limit))
+        q = layout.gen_nodes_to_nodes(limited_q(equations, at_limit))
         equations = equations._replace(injection=equations.injection + phasors.pair(jnp.zeros_like(q), q))
-    return System(layout, equations, roles, free_unknowns(layout, roles, at_limit), weights)
+    return System(layout, equations, bus_types, free_unknowns(layout, bus_types, at_limit), weights)
 
 
 def hold_setpoints(system: System, v: NodePairs) -> NodePairs:
     """Return `v` with the magnitudes that are held at their set points."""
     layout = system.layout
-    held = system.roles.energized & ~system.free[:, 1]
-    stretch = layout.sites_to_nodes(system.equations.setpoint) / phasors.magnitude(v)
+    held = system.bus_types.energized & ~system.free[:, 1]
+    stretch = layout.gen_nodes_to_nodes(system.equations.setpoint) / phasors.magnitude(v)
     return v * jnp.where(held, stretch, 1)[:, None]
 
 
-def evaluate(system: System, v: NodePairs, imbalance: PerSite, dtype: DTypeLike) -> Iterate:
+def evaluate(system: System, v: NodePairs, imbalance: PerGenNode, dtype: DTypeLike) -> Iterate:
     v = lax.optimization_barrier(v)  # barriers stop XLA from computing an array again for each of its readers
     current = system.currents(v)
     residual = jnp.where(balanced(system), -gap(system, v, imbalance, current), 0).astype(dtype)
@@ -76,21 +80,23 @@ def evaluate(system: System, v: NodePairs, imbalance: PerSite, dtype: DTypeLike)
 
 def balanced(system: System) -> Bool[Array, "node 2 #scenario"]:
     """Return where P and Q must balance: a distributed slack adds P at the references."""
-    return system.free if system.weights is None else phasors.pair(system.roles.energized, system.free[:, 1])
+    return (
+        system.free if system.weights is None else phasors.pair(system.bus_types.energized, system.free[:, 1])
+    )
 
 
-def gap(system: System, v: NodePairs, imbalance: PerSite, current: NodePairs) -> NodePairs:
+def gap(system: System, v: NodePairs, imbalance: PerGenNode, current: NodePairs) -> NodePairs:
     """Return what each node lacks: a mismatch where it must balance, else its generators' to give."""
     lacking = phasors.times_conjugate(v, current) - scheduled(system.equations, v)
     return (
         lacking
         if system.weights is None
-        else lacking - active_at_sites(system.layout, system.weights * imbalance)
+        else lacking - active_at_gen_nodes(system.layout, system.weights * imbalance)
     )
 
 
-def active_at_sites(layout: Layout, p: PerSite) -> NodePairs:
-    return layout.sites_to_nodes(phasors.pair(p, jnp.zeros_like(p)))
+def active_at_gen_nodes(layout: Layout, p: PerGenNode) -> NodePairs:
+    return layout.gen_nodes_to_nodes(phasors.pair(p, jnp.zeros_like(p)))
 
 
 def largest(layout: Layout, x: NodePairs) -> Float[Array, " scenario"]:
@@ -106,29 +112,29 @@ def factor_at(system: System, at: Iterate) -> Array:
 
 def share_imbalance(
     layout: Layout,
-    roles: Roles,
+    bus_types: BusTypes,
     free: Array,
-    weights: PerSite,
+    weights: PerGenNode,
     solve: Callable[[NodePairs], NodePairs],
     power_change: Callable[[NodePairs], NodePairs],
     step: NodePairs,
     gap: NodePairs,
-) -> tuple[NodePairs, PerSite]:
+) -> tuple[NodePairs, PerGenNode]:
     """Extend a step to a distributed slack, by bordering. Return it and the change of the imbalances.
 
     `step` closes `gap` everywhere but at the references. Each island adds the multiple of its response
     to one more unit of imbalance that closes the gap at its reference too.
     """
-    unit = active_at_sites(layout, weights)
+    unit = active_at_gen_nodes(layout, weights)
     response = solve(jnp.where(free, unit, 0))
-    left = (gap + power_change(step))[layout.site_node, 0]
-    slope = (unit - power_change(response))[layout.site_node, 0]
-    change = jnp.where(roles.reference, left / jnp.where(roles.reference, slope, 1), 0)
-    change = jnp.take_along_axis(change, jnp.broadcast_to(roles.island, change.shape), axis=0)
-    return step + solve(jnp.where(free, active_at_sites(layout, weights * change), 0)), change
+    left = (gap + power_change(step))[layout.gen_nodes, 0]
+    slope = (unit - power_change(response))[layout.gen_nodes, 0]
+    change = jnp.where(bus_types.reference, left / jnp.where(bus_types.reference, slope, 1), 0)
+    change = jnp.take_along_axis(change, jnp.broadcast_to(bus_types.island, change.shape), axis=0)
+    return step + solve(jnp.where(free, active_at_gen_nodes(layout, weights * change), 0)), change
 
 
-def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs, PerSite]:
+def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs, PerGenNode]:
     def solve(rhs: NodePairs) -> NodePairs:
         step = lu.solve(system.layout.pattern, factors, rhs)
         return step if system.outage is None else system.outage.corrected(step)
@@ -140,7 +146,7 @@ def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs,
         return solve(at.residual), jnp.zeros_like(at.imbalance)
     step = solve(jnp.where(system.free, at.residual, 0))
     return share_imbalance(
-        system.layout, system.roles, system.free, system.weights, solve, power_change, step, -at.residual
+        system.layout, system.bus_types, system.free, system.weights, solve, power_change, step, -at.residual
     )
 
 

@@ -10,7 +10,7 @@ from pflow_jax.network.tables import BranchTable, BusTable, GenTable
 from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.powerflow.margins import nodal_margins
 from pflow_jax.powerflow.solution import Solution
-from pflow_jax.powerflow.state import SiteRole, state_like
+from pflow_jax.powerflow.state import GenNodeFlag, state_like
 from pflow_jax.sparse import lu
 from pflow_jax.sparse.inverse import selected_inverse
 from pflow_jax.sparse.pattern import analyse
@@ -38,7 +38,9 @@ def test_on_two_buses_the_margin_follows_from_the_ratio_of_the_impedances():
     layout = layout_of(grid)
     state = jax.tree.map(lambda x: np.stack([x] * len(k)), state_like(layout, pf.Newton()))
     state = state._replace(
-        v_real=v.real, v_imag=v.imag, role=state.role + np.int8(SiteRole.REGULATED | SiteRole.REFERENCE)
+        v_real=v.real,
+        v_imag=v.imag,
+        flags=state.flags + np.int8(GenNodeFlag.REGULATED | GenNodeFlag.REFERENCE),
     )
     margins = nodal_margins(Solution(layout, pf.Newton(), state, points))
     np.testing.assert_allclose(margins[:, 1], np.where(k > 1, 1 - 1 / k, k - 1), atol=1e-12)

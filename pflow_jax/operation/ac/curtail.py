@@ -26,7 +26,7 @@ from pflow_jax.powerflow.equations import build_equations, differentiable_networ
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solution import Solution
-from pflow_jax.powerflow.state import State, as_tile, pack_roles
+from pflow_jax.powerflow.state import State, as_tile, pack_flags
 from pflow_jax.precision import require_x64
 from pflow_jax.sparse.compiling import tuned
 
@@ -99,7 +99,9 @@ def limit_violation_pu(
         (regulating, solution.gen_q_mvar - grid.gen.q_max_mvar),
         (regulating, grid.gen.q_min_mvar - solution.gen_q_mvar),
     ]
-    outputs = jnp.stack([layout.sum_to_sites(jnp.where(counts, excess, 0)) for counts, excess in excesses])
+    outputs = jnp.stack(
+        [layout.sum_to_gen_nodes(jnp.where(counts, excess, 0)) for counts, excess in excesses]
+    )
     largest = jnp.maximum(
         outputs.max(initial=0) / grid.base_mva, _excess_pu(solution, solution.energized, rating)
     )
@@ -145,12 +147,16 @@ def _curtail(
     optimum = find_optimum(variables, problem, attempted)
     x = variables.split(optimum.x)
 
-    alive = controls.roles.energized[grid.bus_node]
+    alive = controls.bus_types.energized[grid.bus_node]
     share = jnp.where(x["shed"] * point.load_p_mw > _LEAST_SHED_PU * grid.base_mva, x["shed"], 0)
     share = jnp.where(alive | (grid.bus.type == BusType.ISOLATED), share, 1)
     point = _apply(variables, point, controls, x, share)
     solution = _solution(layout, point, controls, x, wanted, attempted)
-    limited = layout.sites_to_nodes(controls.roles.regulated)[grid.bus_node] if variables.restoring else alive
+    limited = (
+        layout.gen_nodes_to_nodes(controls.bus_types.regulated)[grid.bus_node]
+        if variables.restoring
+        else alive
+    )
     violation = jnp.maximum(solution.mismatch_pu, _excess_pu(solution, limited, rating_mva))
     return AcCurtailment(
         point=jax.tree.map(lambda new, old: jnp.where(attempted, new, old), point, given),
@@ -193,13 +199,13 @@ def _solution(
     attempted: Array,
 ) -> Solution:
     """The mismatch comes from the power flow's own equations, so it checks the optimiser's."""
-    alive = controls.roles.energized & attempted
+    alive = controls.bus_types.energized & attempted
     v = jnp.exp(x["log_vm"])[:, None] * jnp.stack([jnp.cos(x["angle"]), jnp.sin(x["angle"])], axis=1)
     equations = build_equations(layout, as_tile(point))
     gap = (
         differentiable_network_power(layout, equations, v[..., None]) - scheduled(equations, v[..., None])
     )[..., 0]
-    gap = gap.at[layout.site_node, 1].add(-x["site_q"])
+    gap = gap.at[layout.gen_nodes, 1].add(-x["gen_node_q"])
     mismatch = jnp.where(attempted, jnp.abs(jnp.where(alive[:, None], gap, 0)).max(), jnp.inf)
     status = jnp.select(
         [~wanted, ~attempted, ~alive.any(), mismatch <= _BALANCED_PU],
@@ -209,9 +215,9 @@ def _solution(
     state = State(
         v_real=jnp.where(alive, v[:, 0], 0),
         v_imag=jnp.where(alive, v[:, 1], 0),
-        balance_p=jnp.zeros(layout.n_site),
-        balance_q=x["site_q"],
-        role=pack_roles(controls.roles, jnp.zeros(layout.n_site, jnp.int8)),
+        balance_p=jnp.zeros(layout.n_gen_node),
+        balance_q=x["gen_node_q"],
+        flags=pack_flags(controls.bus_types, jnp.zeros(layout.n_gen_node, jnp.int8)),
         imbalance=None,
         island=None,
         mismatch=mismatch,

@@ -10,9 +10,9 @@ from pflow_jax.network.admittance import branch_admittance
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.operation.ac.lagrangian import Coefficients
 from pflow_jax.operation.ac.variables import Variables
+from pflow_jax.powerflow.bus_types import BusTypes, any_gen, find_bus_types
 from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.roles import Roles, any_gen, find_roles
 from pflow_jax.powerflow.state import as_tile
 from pflow_jax.sparse.interior import FIRST_BARRIER
 
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 class Controls(NamedTuple):
     """What is alive and what can be moved."""
 
-    roles: Roles
+    bus_types: BusTypes
     running: Array
     regulating: Array
     """Per generator."""
@@ -45,17 +45,17 @@ class Controls(NamedTuple):
 
 def find_controls(layout: Layout, point: OperatingPoint, capacity_mw: Array) -> Controls:
     """An island without capacity is dead. A reference holds its voltage even on a PQ bus."""
-    roles = find_roles(layout, point.gen_on & (capacity_mw > 0), point.branch_on, one_reference=True)
-    running = point.gen_on & roles.energized[layout.site_node][layout.gen_site]
+    bus_types = find_bus_types(layout, point.gen_on & (capacity_mw > 0), point.branch_on, one_reference=True)
+    running = point.gen_on & bus_types.energized[layout.gen_nodes][layout.gen_node_of_gen]
     regulating = running & layout.gen_regulates
-    regulating |= running & (roles.reference & ~any_gen(layout, regulating))[layout.gen_site]
-    return Controls(roles._replace(regulated=any_gen(layout, regulating)), running, regulating)
+    regulating |= running & (bus_types.reference & ~any_gen(layout, regulating))[layout.gen_node_of_gen]
+    return Controls(bus_types._replace(regulated=any_gen(layout, regulating)), running, regulating)
 
 
 def build_problem(
     variables: Variables, point: OperatingPoint, controls: Controls, capacity_mw: Array, rating_mva: Array
 ) -> Problem:
-    layout, grid, roles = variables.layout, variables.layout.grid, controls.roles
+    layout, grid, bus_types = variables.layout, variables.layout.grid, controls.bus_types
     rated = jnp.tile(point.branch_on & (rating_mva > 0) & jnp.isfinite(rating_mva), 2)
     rating = jnp.where(rated, jnp.tile(rating_mva, 2) / grid.base_mva, 1)
     fixed = point.replace(
@@ -67,11 +67,11 @@ def build_problem(
     log_vm_min, log_vm_max = (np.nan_to_num(limit, posinf=0, neginf=0) for limit in log_vm_limits(layout))
 
     # Near a nose the voltages need a pull of their own, which limits otherwise give.
-    pulled = layout.sites_to_nodes(roles.regulated) | variables.restoring
-    setpoint = jnp.where(roles.regulated & (equations.setpoint[:, 0] > 0), equations.setpoint[:, 0], 1)
+    pulled = layout.gen_nodes_to_nodes(bus_types.regulated) | variables.restoring
+    setpoint = jnp.where(bus_types.regulated & (equations.setpoint[:, 0] > 0), equations.setpoint[:, 0], 1)
     target = {
         "angle": variables.flat_angles,
-        "log_vm": layout.sites_to_nodes(jnp.log(setpoint)),
+        "log_vm": layout.gen_nodes_to_nodes(jnp.log(setpoint)),
         "gen_p": point.gen_p_mw / grid.base_mva,
     }
     weight = {
@@ -128,17 +128,17 @@ def _end_powers(layout: Layout, point: OperatingPoint) -> dict[str, Array]:
 def _bounds(
     variables: Variables, point: OperatingPoint, controls: Controls, capacity_mw: Array, rated: Array
 ) -> Array:
-    layout, grid, roles = variables.layout, variables.layout.grid, controls.roles
-    alive = roles.energized
-    held = ~alive | layout.sites_to_nodes(roles.reference)
-    limited = layout.sites_to_nodes(roles.regulated) if variables.restoring else alive
+    layout, grid, bus_types = variables.layout, variables.layout.grid, controls.bus_types
+    alive = bus_types.energized
+    held = ~alive | layout.gen_nodes_to_nodes(bus_types.reference)
+    limited = layout.gen_nodes_to_nodes(bus_types.regulated) if variables.restoring else alive
     has_min, has_max = (np.isfinite(limit) for limit in log_vm_limits(layout))
     tap = jnp.where(point.branch_tap > 0, point.branch_tap, 1)
     tap_down, tap_up = (jnp.log(end / tap) for end in (grid.branch.tap_min, grid.branch.tap_max))
     tap_moves = point.branch_on & grid.branch.is_transformer & alive[layout.branch_nodes[0]]
 
-    def site_total(limit_mvar: np.ndarray) -> Array:
-        return layout.sum_to_sites(jnp.where(controls.regulating, limit_mvar, 0)) / grid.base_mva
+    def node_total(limit_mvar: np.ndarray) -> Array:
+        return layout.sum_to_gen_nodes(jnp.where(controls.regulating, limit_mvar, 0)) / grid.base_mva
 
     # Each entry is where the variable may move, and its two bounds there. Elsewhere it is 0.
     ranges: dict[str, tuple[Any, ...]] = {
@@ -150,7 +150,7 @@ def _bounds(
         "too_low": (limited & has_min, 0, _LIMIT_PENALTY),
         "overload": (rated & alive[variables.end_nodes[0]], 0, _LIMIT_PENALTY),
         "gen_p": (controls.running, least_output_mw(point) / grid.base_mva, capacity_mw / grid.base_mva),
-        "site_q": (roles.regulated, site_total(grid.gen.q_min_mvar), site_total(grid.gen.q_max_mvar)),
+        "gen_node_q": (bus_types.regulated, node_total(grid.gen.q_min_mvar), node_total(grid.gen.q_max_mvar)),
         "shed": (alive[grid.bus_node] & (point.load_p_mw > 0), 0, 1),
         "tap": (tap_moves, jnp.minimum(tap_down, 0), jnp.maximum(tap_up, 0)),
     }

@@ -33,7 +33,7 @@ _REACH = {"angle": 1.0, "log_vm": 0.25}
 class Variables:
     """One vector holds them all. Get one from `variables_of`, which keeps the work done for it.
 
-    The state is `angle` and `log_vm`. The controls are `gen_p`, `site_q`, the `shed` share of each load
+    The state is `angle` and `log_vm`. The controls are `gen_p`, `gen_node_q`, the `shed` share of each load
     and, when `restoring`, the logarithm of each `tap` over its present value. The multipliers are the
     prices of the two balances, and those of a voltage that is `too_high` or `too_low` and, unless
     `restoring`, of an `overload` at a branch's end.
@@ -54,7 +54,7 @@ class Variables:
         layout, grid = self.layout, self.layout.grid
         per_node = ("angle", "log_vm", "price_p", "price_q", "too_high", "too_low")
         nodes = dict.fromkeys(per_node, np.arange(grid.n_node))
-        nodes |= {"gen_p": grid.bus_node[grid.gen_bus], "site_q": layout.site_node, "shed": grid.bus_node}
+        nodes |= {"gen_p": grid.bus_node[grid.gen_bus], "gen_node_q": layout.gen_nodes, "shed": grid.bus_node}
         return nodes | (
             {"tap": layout.branch_nodes[0]} if self.restoring else {"overload": self.end_nodes[0]}
         )
@@ -82,7 +82,7 @@ class Variables:
         at, nodes = self.index, self.nodes
         terms = [
             (at["price_p"][nodes["gen_p"]], at["gen_p"], -1.0),
-            (at["price_q"][nodes["site_q"]], at["site_q"], -1.0),
+            (at["price_q"][nodes["gen_node_q"]], at["gen_node_q"], -1.0),
             (at["too_high"], at["log_vm"], 1.0),
             (at["too_low"], at["log_vm"], -1.0),
         ]

@@ -83,7 +83,9 @@ def usable_capacity_mw(point: OperatingPoint, capacity_mw: Array, drawn_mw: Arra
 def dc_problem(layout: Layout, point: OperatingPoint, capacity_mw: Array, rating_mw: Array) -> DcProblem:
     """Pose one state. A bus's net injection, such as a negative load, is supply that may be spilled."""
     drawn, injected = withdrawals_mw(layout, point)
-    generation = layout.sites_to_nodes(layout.sum_to_sites(usable_capacity_mw(point, capacity_mw, drawn)))
+    generation = layout.gen_nodes_to_nodes(
+        layout.sum_to_gen_nodes(usable_capacity_mw(point, capacity_mw, drawn))
+    )
     base_mva = layout.grid.base_mva
     return DcProblem(
         supply=(generation + layout.sum_to_nodes(injected)) / base_mva,

@@ -1,0 +1,126 @@
+"""The islands and the bus types of each scenario: reference, PV, PQ or de-energized.
+
+Outages and limits change these masks, never the shape of anything.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from pflow_jax.network.point import OperatingPoint
+from pflow_jax.powerflow import phasors
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.sparse.tape import play, raise_to, read
+
+# Capacities count to the nearest MW up to here, so that a claim is an exact integer in a float.
+_LARGEST_CAPACITY_MW = 1e6
+
+
+class BusTypes(NamedTuple):
+    """The bus types after outages, as masks. An energized node that is not regulated is PQ."""
+
+    energized: Bool[Array, "node #scenario"]
+    regulated: Bool[Array, "gen_node #scenario"]
+    """PV or reference: holds its voltage magnitude, unless it is at a reactive limit."""
+    reference: Bool[Array, "gen_node #scenario"]
+    """Holds its angle and voltage."""
+    island: Int[Array, "gen_node #scenario"]
+    """The island's label: the gen node of its leading reference."""
+
+
+def find_bus_types(layout: Layout, gen_on: Array, branch_on: Array, one_reference: bool = False) -> BusTypes:
+    """`assign_bus_types` for one scenario, without the scenario axis, such that `vmap` batches it."""
+    return layout.call_batched(
+        _assign_in_tiles, (one_reference,), (gen_on, branch_on), bus_types_like(layout)
+    )
+
+
+def bus_types_like(layout: Layout) -> BusTypes:
+    """Return one scenario's bus types with every node de-energized."""
+    gen_node: Any = np.zeros(layout.n_gen_node, bool)
+    node: Any = np.zeros(layout.grid.n_node, bool)
+    return BusTypes(node, gen_node, gen_node, gen_node.astype(np.int32))
+
+
+def _assign_in_tiles(layout: Layout, one_reference: bool, switches: Any) -> BusTypes:
+    return layout.map_tiles(
+        lambda tile: assign_bus_types(layout, tile[0], tile[1], one_reference),
+        switches,
+        bus_types_like(layout),
+    )
+
+
+def assign_bus_types(layout: Layout, gen_on: Array, branch_on: Array, one_reference: bool) -> BusTypes:
+    """Find the islands and give each a reference: its slack buses, or else its node of most capacity.
+
+    An island with neither is dead. Ties go to the earlier generator, so bus numbers do not matter.
+    A distributed slack needs `one_reference`: further slack buses then only hold their voltage.
+    """
+    gen, n_gen_node = layout.grid.gen, layout.n_gen_node
+    capacity_mw = np.ceil(np.clip(np.maximum(gen.p_max_mw, gen.p_mw), 0, _LARGEST_CAPACITY_MW))
+    node_mw = layout.sum_to_gen_nodes(jnp.where(gen_on, capacity_mw[:, None], 0))
+    slack = any_gen(layout, gen_on & layout.gen_is_slack[:, None])
+    strength = jnp.where(slack, _LARGEST_CAPACITY_MW + 1, jnp.minimum(node_mw, _LARGEST_CAPACITY_MW))
+    claim = jnp.where(strength > 0, strength * n_gen_node + np.arange(n_gen_node)[::-1, None], 0)
+
+    best_claim = _largest_in_island(layout, claim, branch_on)
+    at_gen_nodes = best_claim[layout.gen_nodes]
+    leads = (at_gen_nodes > 0) & (at_gen_nodes == claim)
+    reference = leads if one_reference else leads | slack
+    island = (
+        n_gen_node - 1 - (at_gen_nodes - jnp.floor(at_gen_nodes / n_gen_node) * n_gen_node).astype(jnp.int32)
+    )
+    return BusTypes(
+        energized=best_claim > 0,
+        regulated=(at_gen_nodes > 0) & (reference | any_gen(layout, gen_on & layout.gen_regulates[:, None])),
+        reference=reference,
+        island=island,
+    )
+
+
+def any_gen(layout: Layout, per_gen: Array) -> Array:
+    return layout.sum_to_gen_nodes(per_gen.astype(jnp.int32)) > 0
+
+
+def free_unknowns(
+    layout: Layout, bus_types: BusTypes, at_limit: Array | None
+) -> Bool[Array, "node 2 #scenario"]:
+    """Return where the angle and the magnitude are unknown, and so where P and Q must balance."""
+    holding = bus_types.regulated if at_limit is None else bus_types.regulated & (at_limit == 0)
+    held = layout.gen_nodes_to_nodes(phasors.pair(bus_types.reference, holding))
+    return bus_types.energized[:, None] & ~held
+
+
+def slack_weights(layout: Layout, point: OperatingPoint, bus_types: BusTypes) -> Array:
+    """Return each gen node's weight in its island's imbalance. With no participant, the reference has all."""
+    taking_part = point.gen_on & (point.gen_participation > 0)
+    weight = layout.sum_to_gen_nodes(jnp.where(taking_part, point.gen_participation, 0))
+    weight = jnp.where(bus_types.energized[layout.gen_nodes], weight, 0)
+    if layout.in_kernel:
+        shared = _largest_in_island(layout, weight, point.branch_on)[layout.gen_nodes] > 0
+    else:
+        shared = (
+            jax.ops.segment_sum(weight, bus_types.island[:, 0], layout.n_gen_node)[bus_types.island[:, 0]] > 0
+        )
+    return jnp.where(shared, weight, bus_types.reference)
+
+
+def _largest_in_island(
+    layout: Layout, per_gen_node: Array, branch_on: Array
+) -> Float[Array, "node #scenario"]:
+    def pull(label: Array, at: Array) -> Array:
+        return raise_to(label, at[0], jnp.where(read(branch_on, at[1]), read(label, at[2]), 0))
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        label = play(layout.spread, pull, state[0])
+        return label, (label > state[0]).any()
+
+    label = layout.gen_nodes_to_nodes(per_gen_node)
+    if not layout.grid.n_branch:
+        return label
+    label = jnp.broadcast_to(label, (len(label), max(label.shape[1], branch_on.shape[1])))
+    return lax.while_loop(lambda state: state[1], spread, (label, jnp.array(True)))[0]
