@@ -15,7 +15,7 @@ from pflow_jax.powerflow.bus_types import assign_bus_types, bus_types_like
 from pflow_jax.powerflow.dc import dc_state
 from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.newton import Base, rescue
+from pflow_jax.powerflow.newton import Base, solve_with_damped_newton
 from pflow_jax.powerflow.options import Dc, Newton, Status
 from pflow_jax.powerflow.state import State, as_tile, bus_types_and_voltages, unsolved_states
 
@@ -64,7 +64,7 @@ def _solve_and_factor(layout: Layout, solver: Newton, inputs: tuple[Base, Operat
     point = as_tile(point)
 
     def attempt(tried: tuple[Array, State]) -> tuple[Array, State]:
-        return tried[0] + 1, rescue(layout, solver, start, 1, tried[0] > 0, point)
+        return tried[0] + 1, solve_with_damped_newton(layout, solver, start, 1, tried[0] > 0, point)
 
     def failed(tried: tuple[Array, State]) -> Array:
         return (tried[0] < 2) & (tried[1].status[0] != Status.CONVERGED.value)

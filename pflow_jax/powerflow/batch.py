@@ -23,9 +23,9 @@ from pflow_jax.precision import require_x64
 from pflow_jax.sparse.compiling import is_tracing, tuned
 from pflow_jax.sparse.tuning import available_threads
 
-# A chunk is long enough to hide the cost of a call and to gather stragglers, and short enough for the cache.
+# A chunk is long enough to hide the cost of a call and to fill the later stages' tiles, and fits the cache.
 _NODE_VALUES_PER_CHUNK = 100_000
-# Each call faults its scratch memory in afresh, which on a large grid takes as long as half a tile.
+# Each call pages its scratch memory in afresh, which on a large grid takes as long as half a tile.
 _LEAST_TILES_PER_CHUNK = 4
 _MOST_NODE_VALUES_PER_CHUNK = 2_000_000
 _MOST_SHORT_CHUNKS = 8

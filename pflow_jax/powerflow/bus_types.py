@@ -16,7 +16,7 @@ from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.sparse.tape import play, raise_to, read
 
-# Capacities count to the nearest MW up to here, so that a claim is an exact integer in a float.
+# Capacities count to the nearest MW up to here, so that a priority is an exact integer in a float.
 _LARGEST_CAPACITY_MW = 1e6
 
 
@@ -64,18 +64,18 @@ def assign_bus_types(layout: Layout, gen_on: Array, branch_on: Array, one_refere
     capacity_mw = np.ceil(np.clip(np.maximum(gen.p_max_mw, gen.p_mw), 0, _LARGEST_CAPACITY_MW))
     node_mw = layout.sum_to_gen_nodes(jnp.where(gen_on, capacity_mw[:, None], 0))
     slack = any_gen(layout, gen_on & layout.gen_is_slack[:, None])
-    strength = jnp.where(slack, _LARGEST_CAPACITY_MW + 1, jnp.minimum(node_mw, _LARGEST_CAPACITY_MW))
-    claim = jnp.where(strength > 0, strength * n_gen_node + np.arange(n_gen_node)[::-1, None], 0)
+    rank = jnp.where(slack, _LARGEST_CAPACITY_MW + 1, jnp.minimum(node_mw, _LARGEST_CAPACITY_MW))
+    priority = jnp.where(rank > 0, rank * n_gen_node + np.arange(n_gen_node)[::-1, None], 0)
 
-    best_claim = _largest_in_island(layout, claim, branch_on)
-    at_gen_nodes = best_claim[layout.gen_nodes]
-    leads = (at_gen_nodes > 0) & (at_gen_nodes == claim)
+    top_priority = _largest_in_island(layout, priority, branch_on)
+    at_gen_nodes = top_priority[layout.gen_nodes]
+    leads = (at_gen_nodes > 0) & (at_gen_nodes == priority)
     reference = leads if one_reference else leads | slack
     island = (
         n_gen_node - 1 - (at_gen_nodes - jnp.floor(at_gen_nodes / n_gen_node) * n_gen_node).astype(jnp.int32)
     )
     return BusTypes(
-        energized=best_claim > 0,
+        energized=top_priority > 0,
         regulated=(at_gen_nodes > 0) & (reference | any_gen(layout, gen_on & layout.gen_regulates[:, None])),
         reference=reference,
         island=island,
@@ -112,15 +112,17 @@ def slack_weights(layout: Layout, point: OperatingPoint, bus_types: BusTypes) ->
 def _largest_in_island(
     layout: Layout, per_gen_node: Array, branch_on: Array
 ) -> Float[Array, "node #scenario"]:
-    def pull(label: Array, at: Array) -> Array:
+    """Find each island's maximum by label propagation over the branches in service."""
+
+    def take_larger(label: Array, at: Array) -> Array:
         return raise_to(label, at[0], jnp.where(read(branch_on, at[1]), read(label, at[2]), 0))
 
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        label = play(layout.spread, pull, state[0])
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        label = play(layout.label_sweep, take_larger, state[0])
         return label, (label > state[0]).any()
 
     label = layout.gen_nodes_to_nodes(per_gen_node)
     if not layout.grid.n_branch:
         return label
     label = jnp.broadcast_to(label, (len(label), max(label.shape[1], branch_on.shape[1])))
-    return lax.while_loop(lambda state: state[1], spread, (label, jnp.array(True)))[0]
+    return lax.while_loop(lambda state: state[1], sweep, (label, jnp.array(True)))[0]

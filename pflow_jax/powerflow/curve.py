@@ -122,15 +122,17 @@ class Curve(NamedTuple):
         """Return the nodes' gaps and the gen nodes' excesses at a distance along the tangent."""
         at = lax.optimization_barrier(guess.moved(correction.plus(distance, tangent)))
         system, gen_nodes = self.system(at.loading, at_limit), self.layout.gen_nodes
-        gap = steps.gap(system, at.v, at.imbalance, currents(self.layout, self.equations, at.v))
-        gap = lax.optimization_barrier(gap)
+        delta_s = steps.power_mismatch(
+            system, at.v, at.imbalance, currents(self.layout, self.equations, at.v)
+        )
+        delta_s = lax.optimization_barrier(delta_s)
         limits = phasors.pair(self.equations.q_max, self.equations.q_min)
         overshoot = phasors.magnitude(at.v[gen_nodes]) - self.equations.setpoint
         holding = (self.bus_types.regulated & ~self.bus_types.reference & (at_limit == 0) & self.q_limits)[
             :, None
         ]
-        excess = SIDES * jnp.where(holding, gap[gen_nodes, 1:] - limits, overshoot[:, None])
-        return gap, jnp.where(holding | (at_limit[:, None] == SIDES), excess, -jnp.inf)
+        excess = SIDES * jnp.where(holding, delta_s[gen_nodes, 1:] - limits, overshoot[:, None])
+        return delta_s, jnp.where(holding | (at_limit[:, None] == SIDES), excess, -jnp.inf)
 
 
 def _add(equations: Equations, times: Array | float, other: Equations) -> Equations:

@@ -34,13 +34,13 @@ def dc_state(layout: Layout, solver: Dc, given: OperatingPoint, wanted: Array | 
         flow = susceptance * (angle[f] - angle[t] - shift)
         return jnp.zeros(grid.n_node).at[f].add(flow).at[t].add(-flow)
 
-    def gap(angle: Array, power: Array) -> Array:
+    def power_mismatch(angle: Array, power: Array) -> Array:
         return outflow(angle, jnp.deg2rad(point.branch_shift_deg)) - power
 
     def balance(angle: Array, power: Array) -> Array:
         return angle - lax.custom_linear_solve(
             lambda x: jnp.where(free, outflow(jnp.where(free, x, 0)), x),
-            jnp.where(free, gap(angle, power), 0),
+            jnp.where(free, power_mismatch(angle, power), 0),
             solve=lambda _, rhs: layout.call_batched(_solve_angles, (), (susceptance, free, rhs), rhs),
             symmetric=True,
         )
@@ -49,7 +49,7 @@ def dc_state(layout: Layout, solver: Dc, given: OperatingPoint, wanted: Array | 
         injection(layout, as_tile(point))[:, 0, 0] - layout.sum_to_nodes(point.shunt_g_mw) / grid.base_mva
     )
     angle = balance(jnp.asarray(np.deg2rad(grid.bus.va_deg[layout.node_bus])), scheduled)
-    balance_p = jnp.where(bus_types.reference, gap(angle, scheduled)[gen_nodes], 0)
+    balance_p = jnp.where(bus_types.reference, power_mismatch(angle, scheduled)[gen_nodes], 0)
     if solver.distributed_slack:
         weights = slack_weights(layout, as_tile(point), as_tile(bus_types))[:, 0]
         total = jax.ops.segment_sum(weights, bus_types.island, layout.n_gen_node)
@@ -57,8 +57,10 @@ def dc_state(layout: Layout, solver: Dc, given: OperatingPoint, wanted: Array | 
         balance_p = weights * imbalance
         angle = balance(angle, scheduled + layout.gen_nodes_to_nodes(balance_p))
 
-    left = jnp.where(bus_types.energized, gap(angle, scheduled + layout.gen_nodes_to_nodes(balance_p)), 0)
-    mismatch = lax.stop_gradient(jnp.abs(left).max())
+    residual = jnp.where(
+        bus_types.energized, power_mismatch(angle, scheduled + layout.gen_nodes_to_nodes(balance_p)), 0
+    )
+    mismatch = lax.stop_gradient(jnp.abs(residual).max())
     usable = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(given)]).all()
     usable &= ~(point.branch_on & (point.branch_x_pu * point.branch_tap == 0)).any()
     status = jnp.select(
@@ -90,7 +92,7 @@ def _solve_angles(layout: Layout, inputs: tuple[Array, Array, Array]) -> Array:
         matrix = jnp.where(free[pattern.rows] & free[pattern.cols], entries, identity)
         matrix = jnp.pad(matrix, [(0, pattern.n_factor_slots - len(matrix)), (0, 0)])
         angles = lu.solve(pattern, lu.factor(pattern, matrix[:, None, None]), rhs[:, None])[:, 0]
-        return jnp.where(jnp.isfinite(angles), angles, 0)  # the mismatch then tells
+        return jnp.where(jnp.isfinite(angles), angles, 0)  # the mismatch then shows the singularity
 
     like = jnp.zeros(pattern.size)
     return layout.map_tiles(solve_tile, inputs, like)

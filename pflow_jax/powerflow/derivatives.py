@@ -48,25 +48,25 @@ def _state_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: A
     bus_types = bus_types._replace(reference=bus_types.reference & solved)
 
     def terms(values: dict[str, Array], v: Array) -> tuple[Array, Array, Array]:
-        """Return the gap, the relative set points and the distributed slack's outputs."""
+        """Return the power mismatch, the relative set points and the distributed slack's outputs."""
         changed = as_tile(point.replace(**values))
         equations = build_equations(layout, changed)
         weights = weights_of(layout, solver, changed, bus_types)
         shares = jnp.zeros_like(tile.balance_p) if weights is None else weights * tile.imbalance  # type: ignore[operator]
-        gap = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
+        delta_s = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
         setpoint = layout.gen_nodes_to_nodes(equations.setpoint) / phasors.magnitude(v)
-        return gap - steps.active_at_gen_nodes(layout, shares), setpoint, shares
+        return delta_s - steps.active_at_gen_nodes(layout, shares), setpoint, shares
 
     values = {name: getattr(point, name) for name in moved}
-    d_gap, d_setpoint, d_shares = jax.jvp(lambda values: terms(values, v), (values,), (moved,))[1]
+    d_delta_s, d_setpoint, d_shares = jax.jvp(lambda values: terms(values, v), (values,), (moved,))[1]
     free = free_unknowns(layout, bus_types, tile.at_limit)
 
-    def gap_change(step: Array) -> Array:
+    def jacobian_times(step: Array) -> Array:
         return jax.jvp(lambda v: terms(values, v)[0], (v,), (phasors.differential(v, step),))[1]
 
     def solve(rhs: Array) -> Array:
         return lax.custom_linear_solve(
-            lambda step: jnp.where(free, gap_change(step), step),
+            lambda step: jnp.where(free, jacobian_times(step), step),
             rhs,
             solve=lambda _, b: solve_jacobian(layout, point, state, b[..., 0])[..., None],
             transpose_solve=lambda _, b: solve_jacobian(layout, point, state, b[..., 0], transposed=True)[
@@ -74,16 +74,16 @@ def _state_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: A
             ],
         )
 
-    step = solve(jnp.where(free, -d_gap, phasors.pair(jnp.zeros_like(d_setpoint), d_setpoint)))
+    step = solve(jnp.where(free, -d_delta_s, phasors.pair(jnp.zeros_like(d_setpoint), d_setpoint)))
     weights = weights_of(layout, solver, as_tile(point), bus_types)
     d_imbalance = jnp.zeros_like(tile.balance_p)
     if weights is not None:
         step, d_imbalance = steps.share_imbalance(
-            layout, bus_types, free, weights, solve, gap_change, step, d_gap
+            layout, bus_types, free, weights, solve, jacobian_times, step, d_delta_s
         )
 
     d_v = jnp.where(bus_types.energized[:, None], phasors.differential(v, step), 0)
-    d_balance = (d_gap + gap_change(step))[layout.gen_nodes]
+    d_balance = (d_delta_s + jacobian_times(step))[layout.gen_nodes]
     changes = {
         "v_real": d_v[:, 0],
         "v_imag": d_v[:, 1],
@@ -94,8 +94,10 @@ def _state_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: A
     }
     if weights is not None:
         changes["imbalance"] = d_imbalance
-    still = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), state)
-    return state, still._replace(**{name: jnp.where(solved, d[:, 0], 0) for name, d in changes.items()})
+    zero_tangent = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), state)
+    return state, zero_tangent._replace(
+        **{name: jnp.where(solved, d[:, 0], 0) for name, d in changes.items()}
+    )
 
 
 def solve_jacobian(

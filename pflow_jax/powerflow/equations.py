@@ -25,7 +25,7 @@ PerGenNode = Float[Array, "gen_node #scenario"]
 
 
 class Equations(NamedTuple):
-    """What an operating point fixes."""
+    """The coefficients that an operating point gives the equations."""
 
     admittance: Float[Array, "slot 2 #scenario"]
     injection: NodePairs

@@ -40,7 +40,7 @@ class Layout:
 
     @functools.cached_property
     def kernel(self) -> "Layout":
-        """The twin to use inside `call_batched`."""
+        """The copy to use inside `call_batched`."""
         return dataclasses.replace(self, in_kernel=True)
 
     @property
@@ -85,8 +85,8 @@ class Layout:
         return on
 
     @functools.cached_property
-    def spread(self) -> Tape:
-        """Steps `(node, branch, neighbour)` that carry a label to the middle of the grid and out again."""
+    def label_sweep(self) -> Tape:
+        """Steps `(node, branch, neighbour)` of label propagation: in to the best-connected node and back."""
         f, t = self.branch_nodes
         graph = sparse.coo_array((np.ones(len(f)), (f, t)), shape=(self.grid.n_node,) * 2)
         hub = np.bincount(np.concatenate([f, t, [0]])).argmax()

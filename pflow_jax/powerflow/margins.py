@@ -62,8 +62,8 @@ def _margins_of_tile(layout: Layout, point: OperatingPoint, state: State) -> Arr
     own = inverse[: layout.grid.n_node]
     q_rows = jacobian(layout, equations, v, current, jnp.ones((len(v), 2, 1), bool))[: len(inverse), 1]
     terms = q_rows[:, 0] * inverse[:, 0, 1] + q_rows[:, 1] * inverse[:, 1, 1]
-    stiffness = jnp.where(free[:, 1], 1, layout.sum_rows(terms, layout.pattern.rows, layout.grid.n_node))
-    determinant = stiffness / (own[:, 0, 0] * own[:, 1, 1] - own[:, 0, 1] * own[:, 1, 0])
+    dq_dv = jnp.where(free[:, 1], 1, layout.sum_rows(terms, layout.pattern.rows, layout.grid.n_node))
+    determinant = dq_dv / (own[:, 0, 0] * own[:, 1, 1] - own[:, 0, 1] * own[:, 1, 0])
 
     generated = layout.gen_nodes_to_nodes(phasors.pair(state.balance_p, state.balance_q))
     margin = _margin(phasors.magnitude(scheduled(equations, v) + generated), determinant)

@@ -32,12 +32,12 @@ def nose_condition(
     imbalance = 0.0 if state.imbalance is None else state.imbalance
     normal = jnp.where(nose.corner.any(), phasors.pair(0 * corner, corner), nose.heading[..., None])
 
-    def gap(point: OperatingPoint, v: Array) -> Array:
+    def power_mismatch(point: OperatingPoint, v: Array) -> Array:
         equations = build_equations(layout, as_tile(point))
-        lacking = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
+        delta_s = differentiable_network_power(layout, equations, v) - scheduled(equations, v)
         weights = weights_of(layout, solver, as_tile(point), bus_types)
         return (
-            lacking if weights is None else lacking - steps.active_at_gen_nodes(layout, weights * imbalance)
+            delta_s if weights is None else delta_s - steps.active_at_gen_nodes(layout, weights * imbalance)
         )
 
     def solve_transposed(rhs: Array) -> Array:
@@ -45,7 +45,9 @@ def nose_condition(
 
     def through_voltages(on_references: Array) -> Array:
         """Return the w whose sum of residuals moves with the voltages as that of these other gaps does."""
-        pull = jax.grad(lambda step: (on_references * gap(point, v + phasors.differential(v, step))).sum())
+        pull = jax.grad(
+            lambda step: (on_references * power_mismatch(point, v + phasors.differential(v, step))).sum()
+        )
         return solve_transposed(pull(jnp.zeros_like(v)))
 
     w, on_references = solve_transposed(normal), jnp.zeros_like(normal)
@@ -66,6 +68,8 @@ def nose_condition(
     def condition(point: OperatingPoint) -> Array:
         setpoint = layout.gen_nodes_to_nodes(build_equations(layout, as_tile(point)).setpoint) / vm
         held = jnp.where(free[:, 1], -corner, w[:, 1])
-        return ((jnp.where(free, w, 0) + on_references) * gap(point, v)).sum() - (held * setpoint).sum()
+        return ((jnp.where(free, w, 0) + on_references) * power_mismatch(point, v)).sum() - (
+            held * setpoint
+        ).sum()
 
     return condition

@@ -1,4 +1,4 @@
-"""One branch out per scenario, on the admittances and the factors of the intact grid.
+"""N-1: one branch out per scenario, on the admittances and the factors of the intact grid.
 
 The branch touches four rows and columns of the Jacobian: `J' = J - U K Uᵀ`, where U picks the unknowns at
 its ends. So `J'⁻¹ r = x + Z (I - K Uᵀ Z)⁻¹ K Uᵀ x`, with `x = J⁻¹ r` and `Z = J⁻¹ U` (Woodbury's identity).
@@ -62,8 +62,8 @@ class Outage(NamedTuple):
         return sum((z * weights[k][None, None] for k, z in enumerate(self.responses)), step)
 
 
-def lone_outage(layout: Layout, branch_on: Bool[Array, " branch"]) -> Int[Array, ""]:
-    """Return the branch that one scenario has out, or -1 if more is switched or the grid splits."""
+def single_outage(layout: Layout, branch_on: Bool[Array, " branch"]) -> Int[Array, ""]:
+    """Return the branch that one scenario has out, or -1 unless it is an N-1 case that splits nothing."""
     switched = branch_on != stored_values(layout.grid).branch_on
     number = jnp.where(
         switched & layout.branch_on_a_loop, np.arange(layout.grid.n_branch, dtype=np.int32), -1
@@ -74,35 +74,35 @@ def lone_outage(layout: Layout, branch_on: Bool[Array, " branch"]) -> Int[Array,
 def build_outage(
     layout: Layout,
     point: OperatingPoint,
-    lost: Int[Array, " scenario"],
+    outaged: Int[Array, " scenario"],
     v: NodePairs,
     free: Array,
     factors: Array,
 ) -> Outage:
     """`factors` are those of the stored point at the voltages `v`."""
-    ends = jnp.asarray(np.array(layout.branch_nodes, np.int32))[:, lost]
+    ends = jnp.asarray(np.array(layout.branch_nodes, np.int32))[:, outaged]
     # The four columns of U stand side by side, so that one sweep solves them all.
-    column = np.arange(_RANK).repeat(len(lost))
+    column = np.arange(_RANK).repeat(len(outaged))
     picked = np.arange(len(v))[:, None, None] == jnp.repeat(ends, 2, axis=0).reshape(1, 1, -1)
     unit = picked & (np.arange(2)[:, None] == column % 2)[None] & free
     responses = jnp.split(lu.solve(layout.pattern, factors, unit), _RANK, axis=-1)
 
     stored = _branch(
-        layout, jax.tree.map(lambda x: jnp.asarray(x)[:, None], stored_values(layout.grid)), lost
+        layout, jax.tree.map(lambda x: jnp.asarray(x)[:, None], stored_values(layout.grid)), outaged
     )
     k_times = functools.partial(stored.power_change, _at(ends, v))
     identity: Any = np.eye(_RANK)[..., None]
     matrix = identity - jnp.stack([k_times(_at(ends, z).astype(v.dtype)) for z in responses], axis=1)
     k = jnp.stack(
-        [k_times(jnp.broadcast_to(e.reshape(2, 2, 1), (2, 2, len(lost)))) for e in identity], axis=1
+        [k_times(jnp.broadcast_to(e.reshape(2, 2, 1), (2, 2, len(outaged)))) for e in identity], axis=1
     )
     gain = _solve_small(matrix, k).swapaxes(0, 1).astype(factors.dtype)
-    return lax.optimization_barrier(Outage(ends, _branch(layout, point, lost), tuple(responses), gain))
+    return lax.optimization_barrier(Outage(ends, _branch(layout, point, outaged), tuple(responses), gain))
 
 
-def _branch(layout: Layout, point: OperatingPoint, lost: Array) -> _Branch:
+def _branch(layout: Layout, point: OperatingPoint, outaged: Array) -> _Branch:
     def pairs(*parts: Array) -> AtEnds:
-        y = jnp.concatenate([jnp.take_along_axis(part.T, lost[None], axis=0) for part in parts])
+        y = jnp.concatenate([jnp.take_along_axis(part.T, outaged[None], axis=0) for part in parts])
         return phasors.pair(y.real, y.imag)
 
     y = branch_admittance(layout.grid, jax.tree.map(jnp.transpose, point))

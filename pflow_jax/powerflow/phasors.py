@@ -43,8 +43,8 @@ def differential(v: Array, step: Array) -> Array:
 def advance(v: Array, step: Array) -> Array:
     """Move `v` by a step in (angle, relative magnitude).
 
-    Turning by (1 + jt) / (1 - jt), with t half the angle, keeps the magnitude and needs no trigonometry.
+    The Cayley transform (1 + jt) / (1 - jt), with t half the angle, keeps the magnitude without trigonometry.
     """
     t = 0.5 * step[:, :1].astype(v.dtype)
-    stretch = (1 + step[:, 1:].astype(v.dtype)) / (1 + t * t)
-    return stretch * ((1 - t * t) * v - 2 * t * (v[:, ::-1] * _CONJUGATE))
+    scale = (1 + step[:, 1:].astype(v.dtype)) / (1 + t * t)
+    return scale * ((1 - t * t) * v - 2 * t * (v[:, ::-1] * _CONJUGATE))

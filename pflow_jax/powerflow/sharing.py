@@ -22,7 +22,7 @@ def share_active(layout: Layout, point: OperatingPoint, node_mw: Array, distribu
 
 
 def share_reactive(layout: Layout, point: OperatingPoint, node_mvar: Array) -> Array:
-    """Return each generator's output. As in MATPOWER, those of a bus use one share of their ranges."""
+    """Return each generator's output. As in MATPOWER, a bus's all use the same fraction of their range."""
     gen = layout.grid.gen
     # Generators on a PQ bus only take part where an outage has made that bus a reference.
     regulating = point.gen_on & layout.gen_regulates
@@ -31,9 +31,9 @@ def share_reactive(layout: Layout, point: OperatingPoint, node_mvar: Array) -> A
     total = node_mvar[layout.gen_node_of_gen]
 
     finite_limits = np.abs(np.nan_to_num([gen.q_min_mvar, gen.q_max_mvar], posinf=0, neginf=0)).sum(axis=0)
-    far = jnp.abs(total) + _node_total(layout, sharing * finite_limits)  # stands in for an infinite limit
-    q_min = jnp.where(sharing, jnp.where(np.isinf(gen.q_min_mvar), -far, gen.q_min_mvar), 0)
-    q_max = jnp.where(sharing, jnp.where(np.isinf(gen.q_max_mvar), far, gen.q_max_mvar), 0)
+    big_m = jnp.abs(total) + _node_total(layout, sharing * finite_limits)  # stands in for an infinite limit
+    q_min = jnp.where(sharing, jnp.where(np.isinf(gen.q_min_mvar), -big_m, gen.q_min_mvar), 0)
+    q_max = jnp.where(sharing, jnp.where(np.isinf(gen.q_max_mvar), big_m, gen.q_max_mvar), 0)
     span = _node_total(layout, q_max - q_min)
     has_range = span > _NO_RANGE_MVAR
     share = jnp.where(has_range, (q_max - q_min) / jnp.where(has_range, span, 1), sharing / count)

@@ -163,7 +163,7 @@ class Solution:
 
     @_derived
     def n_islands(self) -> Array:
-        """The number of islands that are alive."""
+        """The number of energized islands."""
         return self._state.has(GenNodeFlag.LEADS_ISLAND).sum()
 
     def _at_buses(self, per_node: Array) -> Array:

@@ -86,7 +86,7 @@ def state_like(layout: Layout, solver: Solver) -> State:
 
 
 def unsolved_states(layout: Layout, solver: Solver, wanted: Array) -> State:
-    """Return the states, scenarios first, that stand until a solve overwrites them."""
+    """Return the states, scenarios first, that remain unless a solve overwrites them."""
     states = blank(state_like(layout, solver), len(wanted))
     status = jnp.where(wanted, Status.NONFINITE.value, Status.SKIPPED.value).astype(jnp.int32)
     return states._replace(status=status, mismatch=states.mismatch + jnp.inf)

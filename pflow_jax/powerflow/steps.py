@@ -1,4 +1,4 @@
-"""Newton steps on a tile, with factors that are kept for as long as they make the mismatch fall quickly."""
+"""The chord method on a tile: `x ← x - J⁻¹ ΔS(x)`, with J's factors kept while the mismatch contracts."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.bus_types import BusTypes, free_unknowns
 from pflow_jax.powerflow.equations import Equations, NodePairs, PerGenNode, currents, jacobian, scheduled
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.limits import limited_q
+from pflow_jax.powerflow.limits import q_at_limit
 from pflow_jax.powerflow.outage import Outage
 from pflow_jax.powerflow.state import widen
 from pflow_jax.sparse import lu
@@ -38,14 +38,14 @@ class System(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A guess, and how far it is from a solution."""
+    """An iterate and its mismatch."""
 
     v: NodePairs
     imbalance: PerGenNode
     """The power that a distributed slack shares out in the node's island."""
     current: NodePairs
     residual: NodePairs
-    """The power to spare where it must balance, in the precision of the factors."""
+    """`-ΔS` where power must balance and 0 elsewhere, in the precision of the factors."""
     mismatch: Float[Array, " scenario"]
 
 
@@ -58,7 +58,7 @@ def build_system(
 ) -> System:
     """`at_limit` is +1 or -1 for each gen node at a reactive limit, or None if limits are off."""
     if at_limit is not None:
-        q = layout.gen_nodes_to_nodes(limited_q(equations, at_limit))
+        q = layout.gen_nodes_to_nodes(q_at_limit(equations, at_limit))
         equations = equations._replace(injection=equations.injection + phasors.pair(jnp.zeros_like(q), q))
     return System(layout, equations, bus_types, free_unknowns(layout, bus_types, at_limit), weights)
 
@@ -67,14 +67,14 @@ def hold_setpoints(system: System, v: NodePairs) -> NodePairs:
     """Return `v` with the magnitudes that are held at their set points."""
     layout = system.layout
     held = system.bus_types.energized & ~system.free[:, 1]
-    stretch = layout.gen_nodes_to_nodes(system.equations.setpoint) / phasors.magnitude(v)
-    return v * jnp.where(held, stretch, 1)[:, None]
+    scale = layout.gen_nodes_to_nodes(system.equations.setpoint) / phasors.magnitude(v)
+    return v * jnp.where(held, scale, 1)[:, None]
 
 
 def evaluate(system: System, v: NodePairs, imbalance: PerGenNode, dtype: DTypeLike) -> Iterate:
     v = lax.optimization_barrier(v)  # barriers stop XLA from computing an array again for each of its readers
     current = system.currents(v)
-    residual = jnp.where(balanced(system), -gap(system, v, imbalance, current), 0).astype(dtype)
+    residual = jnp.where(balanced(system), -power_mismatch(system, v, imbalance, current), 0).astype(dtype)
     return Iterate(v, imbalance, current, residual, largest(system.layout, residual))
 
 
@@ -85,13 +85,13 @@ def balanced(system: System) -> Bool[Array, "node 2 #scenario"]:
     )
 
 
-def gap(system: System, v: NodePairs, imbalance: PerGenNode, current: NodePairs) -> NodePairs:
-    """Return what each node lacks: a mismatch where it must balance, else its generators' to give."""
-    lacking = phasors.times_conjugate(v, current) - scheduled(system.equations, v)
+def power_mismatch(system: System, v: NodePairs, imbalance: PerGenNode, current: NodePairs) -> NodePairs:
+    """Return `ΔS = V conj(Y V) - S`. Where P or Q is not scheduled, that is the generators' output."""
+    delta_s = phasors.times_conjugate(v, current) - scheduled(system.equations, v)
     return (
-        lacking
+        delta_s
         if system.weights is None
-        else lacking - active_at_gen_nodes(system.layout, system.weights * imbalance)
+        else delta_s - active_at_gen_nodes(system.layout, system.weights * imbalance)
     )
 
 
@@ -118,18 +118,18 @@ def share_imbalance(
     solve: Callable[[NodePairs], NodePairs],
     power_change: Callable[[NodePairs], NodePairs],
     step: NodePairs,
-    gap: NodePairs,
+    delta_s: NodePairs,
 ) -> tuple[NodePairs, PerGenNode]:
     """Extend a step to a distributed slack, by bordering. Return it and the change of the imbalances.
 
-    `step` closes `gap` everywhere but at the references. Each island adds the multiple of its response
-    to one more unit of imbalance that closes the gap at its reference too.
+    `step` cancels `delta_s` everywhere but at the references. Each island adds the multiple of its
+    response to a unit of imbalance that cancels the mismatch at its reference too.
     """
     unit = active_at_gen_nodes(layout, weights)
     response = solve(jnp.where(free, unit, 0))
-    left = (gap + power_change(step))[layout.gen_nodes, 0]
+    at_reference = (delta_s + power_change(step))[layout.gen_nodes, 0]
     slope = (unit - power_change(response))[layout.gen_nodes, 0]
-    change = jnp.where(bus_types.reference, left / jnp.where(bus_types.reference, slope, 1), 0)
+    change = jnp.where(bus_types.reference, at_reference / jnp.where(bus_types.reference, slope, 1), 0)
     change = jnp.take_along_axis(change, jnp.broadcast_to(bus_types.island, change.shape), axis=0)
     return step + solve(jnp.where(free, active_at_gen_nodes(layout, weights * change), 0)), change
 
@@ -139,7 +139,7 @@ def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs,
         step = lu.solve(system.layout.pattern, factors, rhs)
         return step if system.outage is None else system.outage.corrected(step)
 
-    def power_change(step: NodePairs) -> NodePairs:  # right at the references, whose own voltage stays
+    def power_change(step: NodePairs) -> NodePairs:  # exact only at references, where V is fixed
         return phasors.times_conjugate(at.v, system.currents(phasors.differential(at.v, step)))
 
     if system.weights is None:
@@ -150,11 +150,11 @@ def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs,
     )
 
 
-def descend(
+def chord_steps(
     system: System,
     factors: Array,
     start: Iterate,
-    going: Bool[Array, " scenario"],
+    active: Bool[Array, " scenario"],
     tol: float,
     contraction: float,
     most_steps: Array | int,
@@ -163,24 +163,24 @@ def descend(
     """Step while each step cuts the mismatch by `contraction`. Also return the longest step taken.
 
     No angle or relative magnitude moves by more than `radius` in a step. A scenario that has stopped
-    takes steps of exactly zero, so it never depends on how long its neighbours go on.
+    takes steps of exactly zero, so it never depends on how long the others in its tile go on.
     """
 
     def take_step(state: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
-        at, going, longest, steps = state
+        at, active, longest, steps = state
         step, change = newton_step(system, factors, at)
-        step = lax.optimization_barrier(jnp.where(going[None, None], step, 0))
+        step = lax.optimization_barrier(jnp.where(active[None, None], step, 0))
         if radius is not None:
             length = largest(system.layout, step)
             longest, damping = jnp.maximum(longest, length), jnp.minimum(1, radius / length)
             step, change = step * damping[None, None], change * damping[None]
         imbalance = (
-            at.imbalance if system.weights is None else at.imbalance + jnp.where(going[None], change, 0)
+            at.imbalance if system.weights is None else at.imbalance + jnp.where(active[None], change, 0)
         )
         new = evaluate(system, phasors.advance(at.v, step), imbalance, factors.dtype)
-        going &= (new.mismatch > tol) & (new.mismatch < contraction * at.mismatch) & (steps + 1 < most_steps)
-        return new, going, longest, steps + 1
+        active &= (new.mismatch > tol) & (new.mismatch < contraction * at.mismatch) & (steps + 1 < most_steps)
+        return new, active, longest, steps + 1
 
-    state = (widen(start, len(going)), going, jnp.zeros(len(going)), jnp.array(0))
+    state = (widen(start, len(active)), active, jnp.zeros(len(active)), jnp.array(0))
     end, _, longest, _ = lax.while_loop(lambda s: s[1].any(), take_step, state)
     return end, longest

@@ -26,7 +26,7 @@ class Tuning:
     """What one thread's tile may take."""
 
     def narrower_tiles(self, tile: int) -> tuple[int, int]:
-        """Return the tiles for scenarios with matrices of their own, and for the few hard ones.
+        """Return the tiles for scenarios with matrices of their own, and for the few that converge slowly.
 
         On a CPU the first take more of the cache, and the second go alone so that none waits for another.
         """

@@ -202,11 +202,11 @@ def _solution(
     alive = controls.bus_types.energized & attempted
     v = jnp.exp(x["log_vm"])[:, None] * jnp.stack([jnp.cos(x["angle"]), jnp.sin(x["angle"])], axis=1)
     equations = build_equations(layout, as_tile(point))
-    gap = (
+    delta_s = (
         differentiable_network_power(layout, equations, v[..., None]) - scheduled(equations, v[..., None])
     )[..., 0]
-    gap = gap.at[layout.gen_nodes, 1].add(-x["gen_node_q"])
-    mismatch = jnp.where(attempted, jnp.abs(jnp.where(alive[:, None], gap, 0)).max(), jnp.inf)
+    delta_s = delta_s.at[layout.gen_nodes, 1].add(-x["gen_node_q"])
+    mismatch = jnp.where(attempted, jnp.abs(jnp.where(alive[:, None], delta_s, 0)).max(), jnp.inf)
     status = jnp.select(
         [~wanted, ~attempted, ~alive.any(), mismatch <= _BALANCED_PU],
         [s.value for s in (Status.SKIPPED, Status.NONFINITE, Status.NO_GENERATION, Status.CONVERGED)],

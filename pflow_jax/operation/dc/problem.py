@@ -130,17 +130,17 @@ def island_leaders(layout: Layout, susceptance: Array) -> Int[Array, "node scena
     """Return, for each node, the last node of its island."""
     live = susceptance != 0
 
-    def pull(label: Array, at: Array) -> Array:
+    def take_larger(label: Array, at: Array) -> Array:
         return raise_to(label, at[0], jnp.where(read(live, at[1]), read(label, at[2]), 0))
 
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        label = play(layout.spread, pull, state[0])
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        label = play(layout.label_sweep, take_larger, state[0])
         return label, (label > state[0]).any()
 
     label = lax.broadcasted_iota(jnp.int32, (layout.grid.n_node, live.shape[1]), 0)
     if not layout.grid.n_branch:
         return label
-    return lax.while_loop(lambda state: state[1], spread, (label, jnp.array(True)))[0]
+    return lax.while_loop(lambda state: state[1], sweep, (label, jnp.array(True)))[0]
 
 
 def leads_island(leaders: Array) -> Array:
