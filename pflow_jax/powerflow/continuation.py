@@ -1,9 +1,12 @@
-"""Continuation: follow the solutions towards more loading, through every reactive limit, up to the nose.
+"""Continuation power flow by pseudo-arclength, through every reactive limit and up to the nose.
 
-Each pass factors one Jacobian. It corrects the guess and, in the same move, goes on to whichever comes
-first: the end of its stride, a limit, the wanted loading or the nose. One that it has overshot lies at a
-negative distance, so the same rule is Newton's method for finding it. All scenarios of a tile thus do
-the same work in each pass, wherever they are on their curves.
+Each iteration factors one Jacobian, and takes a corrector step and a second-order predictor step at once:
+
+    x ← x + correction + s tangent + s² curvature / 2
+
+where s is the step size or, if nearer, the distance to an *event*: a limit, the wanted loading or the nose.
+An overshot event lies at a negative s, so the same rule is Newton's method for locating it. All scenarios
+of a tile thus do the same work in each iteration, wherever they are on their curves.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +17,7 @@ from jax import Array, lax
 
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import steps
-from pflow_jax.powerflow.curve import SIDES, Curve, Position, Survey
+from pflow_jax.powerflow.curve import SIDES, Curve, Expansion, Position
 from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import final_state, weights_of, where_each
@@ -30,22 +33,22 @@ from pflow_jax.powerflow.state import (
 from pflow_jax.sparse.batching import blank, count_scenarios, over_tiles
 from pflow_jax.sparse.tape import reduce_rows
 
-# Strides and corrections are the largest change of an angle or a relative magnitude.
-_LONGEST_STRIDE = 0.4
-_SHORTEST_STRIDE = 1e-7
+# Steps and corrections are measured by the largest change of an angle or a relative magnitude.
+_LONGEST_STEP = 0.4
+_SHORTEST_STEP = 1e-7
 _LONGEST_CORRECTION = 0.02
 _LEAST_COSINE = 0.8
-# A move this short lands on a limit to within its square.
-_CLOSE = 1e-5
+# A step this short locates a limit to within its square.
+_EVENT_TOL = 1e-5
 # Stopping this far short of the nose costs its square in loading, and leaves a Jacobian that can be solved.
-_SHORT_OF_NOSE = 1e-6
+_NOSE_OFFSET = 1e-6
 _LOADING_TOL = 1e-11
-_LEAST_PACE = 1e-3
+_LEAST_TANGENT_NORM = 1e-3
 _LEAST_SLOPE = 1e-7
 _LEAST_EXCESS = 1e-6
-_PASSES, _PASSES_PER_GEN_NODE = 200, 12
+_ITERATIONS, _ITERATIONS_PER_GEN_NODE = 200, 12
 _CPU_TILE = 24
-_FAR = 100.0  # no stride goes further along the tangent
+_FURTHEST_EVENT = 100.0  # no step goes further along the tangent
 
 
 class Trace(NamedTuple):
@@ -55,38 +58,38 @@ class Trace(NamedTuple):
     loading: Array
     reached: Array
     """Whether it came to the wanted loading."""
-    heading: Array
-    """`[node, 2]`: the way in which angles and relative magnitudes were going."""
-    corner: Array
-    """Per gen node: whether the curve turned back at its reactive limit, with a regular Jacobian."""
-    passes: Array
+    direction: Array
+    """`[node, 2]`: the last tangent, in angles and relative magnitudes."""
+    limit_induced: Array
+    """Per gen node: whether its reactive limit caused a limit-induced bifurcation."""
+    iterations: Array
 
 
-class _Place(NamedTuple):
+class _Point(NamedTuple):
     at: Position
     at_limit: Array
-    heading: Position
+    direction: Position
     switched: Array
-    """`[gen_node, 2, scenario]`: the limits that were taken or left right here."""
+    """`[gen_node, 2, scenario]`: the limits that switched at this point."""
 
 
-class _Ahead(NamedTuple):
-    """Distances along the tangent."""
+class _Events(NamedTuple):
+    """The distances to the events, along the tangent."""
 
     nearest: Array
     nose: Array
     limits: Array
-    at_corner: Array
+    at_limit_induced_nose: Array
     beyond_stop: Array
 
 
-class _Search(NamedTuple):
-    here: _Place
-    anchor: _Place
-    """The last place that was on the curve with nothing overshot."""
-    anchor_stride: Array
-    stride: Array
-    passes: Array
+class _Progress(NamedTuple):
+    here: _Point
+    fallback: _Point
+    """The last accepted point with no event overshot, to which a rejected step returns."""
+    fallback_step: Array
+    step_size: Array
+    iterations: Array
     arrived: Array
     running: Array
 
@@ -108,8 +111,10 @@ def trace(
 
 
 def _like(layout: Layout, solver: Newton) -> Trace:
-    heading, corner = np.zeros((layout.grid.n_node, 2)), np.zeros(layout.n_gen_node, bool)
-    return Trace._make((state_like(layout, solver), np.zeros(()), np.False_, heading, corner, np.int32(0)))
+    direction, limit_induced = np.zeros((layout.grid.n_node, 2)), np.zeros(layout.n_gen_node, bool)
+    return Trace._make(
+        (state_like(layout, solver), np.zeros(()), np.False_, direction, limit_induced, np.int32(0))
+    )
 
 
 def _trace_scenarios(layout: Layout, solver: Newton, inputs: tuple[Any, Array]) -> Trace:
@@ -147,99 +152,107 @@ def _trace_tile(
         v, jnp.zeros((layout.n_gen_node, 1)) if start.imbalance is None else start.imbalance, span[0]
     )
     zero = jnp.zeros(1)
-    place = _Place(at, start.at_limit, at.scaled(zero), jnp.zeros((layout.n_gen_node, 2, 1), bool))
-    search = _Search(place, place, zero, zero + _LONGEST_STRIDE, zero.astype(jnp.int32), zero > 0, zero == 0)
-    search = lax.while_loop(
-        lambda search: search.running.any(),
-        lambda search: where_each(search.running, _advance(curve, solver, span[1], search), search),
-        widen(search, tile),
+    first = _Point(at, start.at_limit, at.scaled(zero), jnp.zeros((layout.n_gen_node, 2, 1), bool))
+    progress = _Progress(
+        first, first, zero, zero + _LONGEST_STEP, zero.astype(jnp.int32), zero > 0, zero == 0
+    )
+    progress = lax.while_loop(
+        lambda progress: progress.running.any(),
+        lambda progress: where_each(progress.running, _advance(curve, solver, span[1], progress), progress),
+        widen(progress, tile),
     )
 
-    end = search.here
+    end = progress.here
     at_limit = jnp.where(end.switched[:, 0], 1, jnp.where(end.switched[:, 1], -1, end.at_limit))
     system, last = curve.evaluate(end.at, at_limit)
-    status = jnp.where(search.arrived, Status.CONVERGED.value, Status.STALLED.value)
+    status = jnp.where(progress.arrived, Status.CONVERGED.value, Status.STALLED.value)
     state = final_state(system, at_limit, last, status)
-    reached = search.arrived & _is_at(end.at.loading, span[1])
-    return Trace(state, end.at.loading, reached, end.heading.v, end.switched.any(axis=1), search.passes)
-
-
-def _advance(curve: Curve, solver: Newton, stop: Array, search: _Search) -> _Search:
-    """Make one pass: go on if the guess is near the curve, and otherwise go back with a shorter stride."""
-    layout, here = curve.layout, search.here
-    seen, cosine = _oriented(curve, here, curve.survey(here.at, here.at_limit))
-    ahead = _look_ahead(layout, here, seen, stop)
-    correction = steps.largest(layout, seen.correction.v)
-    pace = jnp.maximum(steps.largest(layout, seen.tangent.v), _LEAST_PACE)
-    distance = jnp.clip(ahead.nearest, -search.stride / pace, search.stride / pace)
-    trusted = (correction <= _LONGEST_CORRECTION) & (cosine >= _LEAST_COSINE) & jnp.isfinite(distance)
-    trusted &= ~_has_passed_unseen(solver, seen, ahead)
-
-    at_nose = (ahead.nearest == ahead.nose) & (jnp.abs(ahead.nose) <= _SHORT_OF_NOSE / 2)
-    at_end = ahead.at_corner | at_nose | _is_at(here.at.loading, stop)
-    arrived = trusted & at_end & (seen.mismatch <= solver.tol)
-    at_limit = ~ahead.at_corner & (jnp.abs(ahead.nearest) + correction <= _CLOSE)
-    switching = at_limit[None, None] & (ahead.limits <= (ahead.nearest + _CLOSE**2)[None, None])
-    corner = here.switched & ahead.at_corner[None, None]
-    onward = _move_on(curve, here, seen, distance, switching)._replace(switched=switching | corner)
-    last = here._replace(heading=seen.tangent, switched=corner)
-
-    anchored = trusted & (ahead.nearest >= -_CLOSE)
-    anchor_stride = jnp.where(anchored, jnp.abs(distance) * pace, search.anchor_stride)
-    stride = jnp.where(trusted, jnp.minimum(2 * search.stride, _LONGEST_STRIDE), anchor_stride / 4)
-    most_passes = _PASSES + solver.q_limits * _PASSES_PER_GEN_NODE * layout.n_gen_node
-    return _Search(
-        here=where_each(arrived, last, where_each(trusted, onward, search.anchor)),
-        anchor=where_each(anchored, here, search.anchor),
-        anchor_stride=anchor_stride,
-        stride=stride,
-        passes=search.passes + 1,
-        arrived=arrived,
-        running=~arrived & (stride >= _SHORTEST_STRIDE) & (search.passes < most_passes),
+    reached = progress.arrived & _is_at(end.at.loading, span[1])
+    return Trace(
+        state, end.at.loading, reached, end.direction.v, end.switched.any(axis=1), progress.iterations
     )
 
 
-def _look_ahead(layout: Layout, here: _Place, seen: Survey, stop: Array) -> _Ahead:
-    rise = seen.tangent.loading
-    at_corner = here.switched.any(axis=(0, 1)) & (rise < 0)
-    beyond_stop = here.at.loading + seen.correction.loading - stop
-    nose = _distance(-rise, -seen.bend.loading, 0) - _SHORT_OF_NOSE
-    limits = _distance(seen.excess, seen.excess_slope, _LEAST_SLOPE)
-    first_limit = _FAR - steps.largest(layout, jnp.maximum(_FAR - limits, 0))
-    nearest = jnp.minimum(jnp.minimum(_distance(beyond_stop, rise, 0), nose), first_limit)
-    return _Ahead(jnp.where(at_corner, 0, nearest), nose, limits, at_corner, beyond_stop > 0)
+def _advance(curve: Curve, solver: Newton, stop: Array, progress: _Progress) -> _Progress:
+    """Make one iteration: predict from an iterate near the curve, or else go back with a shorter step."""
+    layout, here = curve.layout, progress.here
+    local, cosine = _oriented(curve, here, curve.expand(here.at, here.at_limit))
+    events = _locate_events(layout, here, local, stop)
+    correction = steps.largest(layout, local.correction.v)
+    tangent_norm = jnp.maximum(steps.largest(layout, local.tangent.v), _LEAST_TANGENT_NORM)
+    distance = jnp.clip(events.nearest, -progress.step_size / tangent_norm, progress.step_size / tangent_norm)
+    accepted = (correction <= _LONGEST_CORRECTION) & (cosine >= _LEAST_COSINE) & jnp.isfinite(distance)
+    accepted &= ~_has_missed_event(solver, local, events)
+
+    at_nose = (events.nearest == events.nose) & (jnp.abs(events.nose) <= _NOSE_OFFSET / 2)
+    at_end = events.at_limit_induced_nose | at_nose | _is_at(here.at.loading, stop)
+    arrived = accepted & at_end & (local.mismatch <= solver.tol)
+    at_limit = ~events.at_limit_induced_nose & (jnp.abs(events.nearest) + correction <= _EVENT_TOL)
+    switching = at_limit[None, None] & (events.limits <= (events.nearest + _EVENT_TOL**2)[None, None])
+    limit_induced = here.switched & events.at_limit_induced_nose[None, None]
+    predicted = _predict(curve, here, local, distance, switching)._replace(switched=switching | limit_induced)
+    last = here._replace(direction=local.tangent, switched=limit_induced)
+
+    on_curve = accepted & (events.nearest >= -_EVENT_TOL)
+    fallback_step = jnp.where(on_curve, jnp.abs(distance) * tangent_norm, progress.fallback_step)
+    step_size = jnp.where(accepted, jnp.minimum(2 * progress.step_size, _LONGEST_STEP), fallback_step / 4)
+    most_iterations = _ITERATIONS + solver.q_limits * _ITERATIONS_PER_GEN_NODE * layout.n_gen_node
+    return _Progress(
+        here=where_each(arrived, last, where_each(accepted, predicted, progress.fallback)),
+        fallback=where_each(on_curve, here, progress.fallback),
+        fallback_step=fallback_step,
+        step_size=step_size,
+        iterations=progress.iterations + 1,
+        arrived=arrived,
+        running=~arrived & (step_size >= _SHORTEST_STEP) & (progress.iterations < most_iterations),
+    )
 
 
-def _has_passed_unseen(solver: Newton, seen: Survey, ahead: _Ahead) -> Array:
-    """Return where something was overshot so far that its slope no longer leads back to it."""
-    beyond_limit = (seen.excess > max(_LEAST_EXCESS, 10 * solver.tol)) & (seen.excess_slope <= 0)
-    descending = (seen.tangent.loading < 0) & ~ahead.at_corner
-    return beyond_limit.any(axis=(0, 1)) | (descending & ((seen.bend.loading >= 0) | ahead.beyond_stop))
+def _locate_events(layout: Layout, here: _Point, local: Expansion, stop: Array) -> _Events:
+    d_loading = local.tangent.loading
+    at_limit_induced_nose = here.switched.any(axis=(0, 1)) & (d_loading < 0)
+    beyond_stop = here.at.loading + local.correction.loading - stop
+    nose = _distance(-d_loading, -local.curvature.loading, 0) - _NOSE_OFFSET
+    limits = _distance(local.excess, local.excess_slope, _LEAST_SLOPE)
+    first_limit = _FURTHEST_EVENT - steps.largest(layout, jnp.maximum(_FURTHEST_EVENT - limits, 0))
+    nearest = jnp.minimum(jnp.minimum(_distance(beyond_stop, d_loading, 0), nose), first_limit)
+    return _Events(
+        jnp.where(at_limit_induced_nose, 0, nearest), nose, limits, at_limit_induced_nose, beyond_stop > 0
+    )
 
 
-def _oriented(curve: Curve, here: _Place, seen: Survey) -> tuple[Survey, Array]:
-    """Turn the tangent the way we were going or, after a switch, away from switching back.
+def _has_missed_event(solver: Newton, local: Expansion, events: _Events) -> Array:
+    """Return where an event was overshot so far that its slope no longer leads back to it."""
+    beyond_limit = (local.excess > max(_LEAST_EXCESS, 10 * solver.tol)) & (local.excess_slope <= 0)
+    descending = (local.tangent.loading < 0) & ~events.at_limit_induced_nose
+    return beyond_limit.any(axis=(0, 1)) | (
+        descending & ((local.curvature.loading >= 0) | events.beyond_stop)
+    )
 
-    Also return the cosine of the turn since the last pass: 1 at the start and at a switch, where any is fine.
+
+def _oriented(curve: Curve, here: _Point, local: Expansion) -> tuple[Expansion, Array]:
+    """Orient the tangent along the last one or, after a PV-PQ switch, away from switching back.
+
+    Also return the cosine between the two tangents, or 1 at the start and at a switch, where any will do.
     """
     at_switch = here.switched.any(axis=(0, 1))
-    cosine = curve.dot(seen.tangent, here.heading)
-    slopes = jnp.where(here.switched, seen.excess_slope, 0)
+    cosine = curve.dot(local.tangent, here.direction)
+    slopes = jnp.where(here.switched, local.excess_slope, 0)
     back = jnp.add(*reduce_rows(curve.layout.bundle, jnp.add, jnp.positive, slopes))
     sign = jnp.where(jnp.where(at_switch, back > 0, cosine < 0), -1.0, 1.0)
-    turned = seen._replace(
-        tangent=seen.tangent.scaled(sign), excess_slope=seen.excess_slope * sign[None, None]
+    turned = local._replace(
+        tangent=local.tangent.scaled(sign), excess_slope=local.excess_slope * sign[None, None]
     )
     return lax.optimization_barrier(turned), jnp.where(at_switch | (cosine == 0), 1, jnp.abs(cosine))
 
 
-def _move_on(curve: Curve, here: _Place, seen: Survey, distance: Array, switching: Array) -> _Place:
-    at = here.at.moved(seen.correction.plus(distance, seen.tangent).plus(distance**2 / 2, seen.bend))
+def _predict(curve: Curve, here: _Point, local: Expansion, distance: Array, switching: Array) -> _Point:
+    at = here.at.moved(local.correction.plus(distance, local.tangent).plus(distance**2 / 2, local.curvature))
     at = lax.optimization_barrier(at)
     side = jnp.add(*jnp.unstack(switching * SIDES, axis=1))
     at_limit = jnp.where(side == 0, here.at_limit, side - here.at_limit)
     v = steps.hold_setpoints(curve.system(at.loading, at_limit), at.v)
-    return _Place(at._replace(v=v), at_limit, seen.tangent, switching)
+    return _Point(at._replace(v=v), at_limit, local.tangent, switching)
 
 
 def _distance(excess: Array, slope: Array, least_slope: float) -> Array:

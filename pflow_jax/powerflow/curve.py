@@ -1,4 +1,4 @@
-"""The curve of solutions as the loading grows, seen from one point near it. For a tile of scenarios."""
+"""The second-order expansion of the PV curve about an iterate near it, for a tile of scenarios."""
 
 import functools
 from typing import NamedTuple
@@ -17,14 +17,14 @@ from pflow_jax.sparse.tape import reduce_rows
 
 SIDES = np.array([1, -1], np.int8)[None, :, None]
 """A gen node's upper and lower reactive limit, on the middle axis of `[gen_node, 2, scenario]`."""
-# The distance between probes: central differences then give slopes to 1e-8 and curvatures to 1e-5.
-_PROBE = 1e-4
-# Length is measured in the voltages. The loading counts only so that a growth that moves none has a length.
+# Central differences with this step give slopes to 1e-8 and curvatures to 1e-5.
+_DIFFERENCE_STEP = 1e-4
+# Arclength is measured in the voltages. The loading counts only so that it is not 0 when no voltage moves.
 _LOADING_WEIGHT = 1e-12
 
 
 class Position(NamedTuple):
-    """A guess at a solution. As a *move*, `v` holds changes of angle and of relative magnitude."""
+    """An iterate. As a *move*, `v` holds changes of angle and of relative magnitude."""
 
     v: NodePairs
     imbalance: PerGenNode
@@ -42,14 +42,14 @@ class Position(NamedTuple):
         return jax.tree.map(lambda a: jnp.broadcast_to(times, a.shape) * a, self)
 
 
-class Survey(NamedTuple):
-    """Near a guess, the curve is `guess + correction + s tangent + s² bend / 2`."""
+class Expansion(NamedTuple):
+    """Near a guess, the curve is `guess + correction + s tangent + s² curvature / 2`."""
 
     mismatch: Array
     correction: Position
     tangent: Position
     """Of unit length, towards more loading."""
-    bend: Position
+    curvature: Position
     excess: Array
     """`[gen_node, 2, scenario]`: above 0 where the node should switch at that limit; -∞ if it cannot."""
     excess_slope: Array
@@ -94,32 +94,36 @@ class Curve(NamedTuple):
         voltages = jnp.add(*reduce_rows(self.layout.bundle, jnp.add, jnp.positive, a.v * b.v))
         return voltages + _LOADING_WEIGHT * a.loading * b.loading
 
-    def survey(self, guess: Position, at_limit: Array) -> Survey:
+    def expand(self, guess: Position, at_limit: Array) -> Expansion:
         """Factor the Jacobian once, and border it with the tangent, which keeps it regular at the nose."""
         system, at = self.evaluate(guess, at_limit)
         factors = steps.factor_at(system, at)
 
-        def response(spare: NodePairs) -> Position:
-            rhs = at._replace(residual=jnp.where(steps.balanced(system), spare, 0))
+        def response(power: NodePairs) -> Position:
+            rhs = at._replace(residual=jnp.where(steps.balanced(system), power, 0))
             move = Position(*steps.newton_step(system, factors, rhs), jnp.zeros_like(guess.loading))
             return lax.optimization_barrier(move)
 
-        def across(move: Position) -> Position:
+        def orthogonalised(move: Position) -> Position:
             return lax.optimization_barrier(move.plus(-self.dot(move, tangent), tangent))
 
-        rise = response(scheduled(self.growth, guess.v))._replace(loading=jnp.ones_like(guess.loading))
-        tangent = lax.optimization_barrier(rise.scaled(1 / jnp.sqrt(self.dot(rise, rise))))
-        correction = across(response(at.residual))
-        probe = functools.partial(self._probe, guess, correction, tangent, at_limit)
-        gaps, excesses = lax.map(probe, np.array([-_PROBE, 0, _PROBE]))
-        bend = across(response((2 * gaps[1] - gaps[0] - gaps[2]) / _PROBE**2))
-        slope = jnp.where(jnp.isfinite(excesses[1]), excesses[2] - excesses[0], 0) / (2 * _PROBE)
-        return Survey(at.mismatch, correction, tangent, bend, excesses[1], slope)
+        per_loading = response(scheduled(self.growth, guess.v))._replace(loading=jnp.ones_like(guess.loading))
+        tangent = lax.optimization_barrier(
+            per_loading.scaled(1 / jnp.sqrt(self.dot(per_loading, per_loading)))
+        )
+        correction = orthogonalised(response(at.residual))
+        along_tangent = functools.partial(self._along_tangent, guess, correction, tangent, at_limit)
+        mismatches, excesses = lax.map(along_tangent, np.array([-_DIFFERENCE_STEP, 0, _DIFFERENCE_STEP]))
+        curvature = orthogonalised(
+            response((2 * mismatches[1] - mismatches[0] - mismatches[2]) / _DIFFERENCE_STEP**2)
+        )
+        slope = jnp.where(jnp.isfinite(excesses[1]), excesses[2] - excesses[0], 0) / (2 * _DIFFERENCE_STEP)
+        return Expansion(at.mismatch, correction, tangent, curvature, excesses[1], slope)
 
-    def _probe(
+    def _along_tangent(
         self, guess: Position, correction: Position, tangent: Position, at_limit: Array, distance: Array
     ) -> tuple[NodePairs, Array]:
-        """Return the nodes' gaps and the gen nodes' excesses at a distance along the tangent."""
+        """Return the power mismatches and the gen nodes' excesses at a distance along the tangent."""
         at = lax.optimization_barrier(guess.moved(correction.plus(distance, tangent)))
         system, gen_nodes = self.system(at.loading, at_limit), self.layout.gen_nodes
         delta_s = steps.power_mismatch(
@@ -128,11 +132,10 @@ class Curve(NamedTuple):
         delta_s = lax.optimization_barrier(delta_s)
         limits = phasors.pair(self.equations.q_max, self.equations.q_min)
         overshoot = phasors.magnitude(at.v[gen_nodes]) - self.equations.setpoint
-        holding = (self.bus_types.regulated & ~self.bus_types.reference & (at_limit == 0) & self.q_limits)[
-            :, None
-        ]
-        excess = SIDES * jnp.where(holding, delta_s[gen_nodes, 1:] - limits, overshoot[:, None])
-        return delta_s, jnp.where(holding | (at_limit[:, None] == SIDES), excess, -jnp.inf)
+        is_pv = self.bus_types.regulated & ~self.bus_types.reference & (at_limit == 0) & self.q_limits
+        is_pv = is_pv[:, None]
+        excess = SIDES * jnp.where(is_pv, delta_s[gen_nodes, 1:] - limits, overshoot[:, None])
+        return delta_s, jnp.where(is_pv | (at_limit[:, None] == SIDES), excess, -jnp.inf)
 
 
 def _add(equations: Equations, times: Array | float, other: Equations) -> Equations:

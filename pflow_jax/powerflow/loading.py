@@ -24,7 +24,7 @@ from pflow_jax.precision import require_x64
 from pflow_jax.sparse.compiling import tuned
 
 # Where to look for a first solution. Many grids have none at light load, so it goes down by steps.
-_FOOTHOLDS = np.array([0.0, -0.15, -0.3, -0.5, -0.7, -0.9, -1.0])
+_START_LOADINGS = np.array([0.0, -0.15, -0.3, -0.5, -0.7, -0.9, -1.0])
 
 
 class Growth(NamedTuple):
@@ -143,7 +143,7 @@ def _at(points: _Points, loading: Array) -> OperatingPoint:
     return points[0].replace(**{name: a + loading * (b - a) for name, (a, b) in ends.items()})
 
 
-def _foothold(
+def _find_start(
     layout: Layout, solver: Newton, points: _Points, wanted: Array, skip_point: ArrayLike = False
 ) -> tuple[Array, State, State]:
     """Return the first loading at which Newton's method converges, its state, and the point's own state."""
@@ -151,10 +151,10 @@ def _foothold(
     def searching(found: tuple[Array, State, State]) -> Array:
         status = found[1].status
         settled = (status == Status.CONVERGED.value) | (status == Status.NO_GENERATION.value)
-        return wanted & ~settled & (found[0] < len(_FOOTHOLDS))
+        return wanted & ~settled & (found[0] < len(_START_LOADINGS))
 
     def attempt(found: tuple[Array, State, State]) -> tuple[Array, State, State]:
-        point = _at(points, jnp.asarray(_FOOTHOLDS)[found[0]])
+        point = _at(points, jnp.asarray(_START_LOADINGS)[found[0]])
         state = solve(layout.grid, point, solver, where=searching(found))._state
         return found[0] + 1, state, _choose(found[0] == 0, state, found[2])
 
@@ -162,7 +162,7 @@ def _foothold(
     attempts, state, own = lax.while_loop(
         searching, attempt, (jnp.asarray(skip_point, int), untried, untried)
     )
-    return jnp.asarray(_FOOTHOLDS)[attempts - 1], state, own
+    return jnp.asarray(_START_LOADINGS)[attempts - 1], state, own
 
 
 def _choose(condition: Array, chosen: State, other: State) -> State:
@@ -174,7 +174,7 @@ def _solved(state: State) -> Array:
 
 
 def _find_nose(layout: Layout, solver: Newton, points: _Points, wanted: Array) -> tuple[Trace, Array, State]:
-    first, start, _ = _foothold(layout, solver, points, wanted)
+    first, start, _ = _find_start(layout, solver, points, wanted)
     return trace(layout, solver, points, start, (first, jnp.array(jnp.inf)), _solved(start)), first, start
 
 
@@ -204,17 +204,17 @@ _margin = tuned(static_argnums=(0, 1))(_differentiable_margin)
 @tuned(static_argnums=(0, 1, 2))
 def _pv_curve(layout: Layout, solver: Newton, count: int, points: _Points) -> PvCurve:
     nose, first, start = _find_nose(layout, solver, points, jnp.array(True))
-    # Near a nose the voltages go with the root of the loading that is left.
+    # Near a nose the voltages vary as the square root of the remaining margin.
     loadings = first + (_loading_of(nose) - first) * (1 - np.linspace(1, 0, count) ** 2)
 
-    def go_on(last: tuple[Array, State], loading: Array) -> tuple[tuple[Array, State], State]:
+    def continue_to(last: tuple[Array, State], loading: Array) -> tuple[tuple[Array, State], State]:
         state = trace(layout, solver, points, last[1], (last[0], loading), _solved(nose.state)).state
         return (jnp.where(_solved(state), loading, last[0]), _choose(_solved(state), state, last[1])), state
 
-    states = lax.scan(go_on, (first, start), loadings[:-1])[1]
+    states = lax.scan(continue_to, (first, start), loadings[:-1])[1]
     states = jax.tree.map(lambda before, last: jnp.concatenate([before, last[None]]), states, nose.state)
     along = jax.vmap(functools.partial(_at, points))(loadings)
-    return PvCurve(loadings, Solution(layout, solver, states, along), nose.corner.any())
+    return PvCurve(loadings, Solution(layout, solver, states, along), nose.limit_induced.any())
 
 
 @tuned(static_argnums=(0, 1))
@@ -222,7 +222,7 @@ def _solvability(
     layout: Layout, solver: Newton, point: OperatingPoint, wanted: Array, with_margin: Array, retrace: Array
 ) -> Solvability:
     points = point, _grown(layout.grid, point, None)
-    first, start, own = _foothold(layout, solver, points, wanted, retrace)
+    first, start, own = _find_start(layout, solver, points, wanted, retrace)
     span = first, jnp.where(_solved(own), jnp.inf, 0)
     end = trace(layout, solver, points, start, span, _solved(start) & (with_margin | ~_solved(own)))
     solution = Solution(layout, solver, _choose(end.reached, end.state, own), point)

@@ -1,4 +1,4 @@
-"""The one equation that holds a nose in place, from which the loading margin's derivative follows."""
+"""The loading margin's sensitivity, from the left null vector of the Jacobian at the nose."""
 
 from collections.abc import Callable
 
@@ -23,14 +23,16 @@ def nose_condition(
 ) -> Callable[[OperatingPoint], Array]:
     """Return a function of the point that stays constant, to first order, among the points at a nose.
 
-    It weighs the residuals at the nose's voltages by `w = J⁻ᵀ n`. At a fold, n is the curve's heading and
-    w the Jacobian's left null vector. At a corner, n picks the voltage that must stay at its set point.
+    It weighs the mismatches at the nose's voltages by `w = J⁻ᵀ n`. At a saddle-node bifurcation, n is the
+    tangent and w the left null vector. At a limit-induced one, n picks the voltage at its set point.
     """
-    state, corner = as_tile(nose.state), layout.gen_nodes_to_nodes(1.0 * nose.corner[:, None])
+    state, limit_induced = as_tile(nose.state), layout.gen_nodes_to_nodes(1.0 * nose.limit_induced[:, None])
     bus_types, v = bus_types_and_voltages(state)
     free, vm = free_unknowns(layout, bus_types, state.at_limit), phasors.magnitude(v)
     imbalance = 0.0 if state.imbalance is None else state.imbalance
-    normal = jnp.where(nose.corner.any(), phasors.pair(0 * corner, corner), nose.heading[..., None])
+    normal = jnp.where(
+        nose.limit_induced.any(), phasors.pair(0 * limit_induced, limit_induced), nose.direction[..., None]
+    )
 
     def power_mismatch(point: OperatingPoint, v: Array) -> Array:
         equations = build_equations(layout, as_tile(point))
@@ -44,15 +46,15 @@ def nose_condition(
         return solve_jacobian(layout, point, nose.state, rhs[..., 0], transposed=True)[..., None]
 
     def through_voltages(on_references: Array) -> Array:
-        """Return the w whose sum of residuals moves with the voltages as that of these other gaps does."""
-        pull = jax.grad(
+        """Return the w for which `wᵀ ΔS` has the same voltage gradient as `on_referencesᵀ ΔS`."""
+        gradient = jax.grad(
             lambda step: (on_references * power_mismatch(point, v + phasors.differential(v, step))).sum()
         )
-        return solve_transposed(pull(jnp.zeros_like(v)))
+        return solve_transposed(gradient(jnp.zeros_like(v)))
 
     w, on_references = solve_transposed(normal), jnp.zeros_like(normal)
     if (weights := weights_of(layout, solver, as_tile(point), bus_types)) is not None:
-        # The references' own balances join in, by as much as makes the sum blind to each island's imbalance.
+        # Add the references' P equations, weighted so that the sum does not depend on an island's imbalance.
         def island_sum(per_node: Array) -> Array:
             shares = weights * per_node[layout.gen_nodes, 0]
             return jax.ops.segment_sum(shares, bus_types.island[:, 0], layout.n_gen_node)[
@@ -67,7 +69,7 @@ def nose_condition(
 
     def condition(point: OperatingPoint) -> Array:
         setpoint = layout.gen_nodes_to_nodes(build_equations(layout, as_tile(point)).setpoint) / vm
-        held = jnp.where(free[:, 1], -corner, w[:, 1])
+        held = jnp.where(free[:, 1], -limit_induced, w[:, 1])
         return ((jnp.where(free, w, 0) + on_references) * power_mismatch(point, v)).sum() - (
             held * setpoint
         ).sum()
