@@ -1,6 +1,6 @@
-"""Symmetric matrices with a minimised and a maximised part, in 2×2 blocks.
+"""KKT matrices, symmetric with a minimised and a maximised part, in 2×2 blocks.
 
-Such a matrix has next to nothing on its diagonal. A variable that shares a block with the multiplier of
+Such a matrix has a nearly zero diagonal. A variable that shares a block with the multiplier of
 the equation that governs it makes a sound pivot in any order, so the elimination can be fixed in advance.
 Vectors are `[variable, scenario]`.
 """
@@ -31,7 +31,7 @@ class Structure:
     """Twice each variable's block, plus its position there. A position may stay empty."""
     sign: NDArray[np.float64]
     """`[variable, 1]`: +1 for a variable that is minimised over, -1 for a multiplier."""
-    damping: NDArray[np.float64]
+    regularisation: NDArray[np.float64]
     """`[variable, 1]`: keeps the pivots from zero. It shortens steps a little, and does not move answers."""
 
     def entry(self, rows: Indices, cols: Indices) -> Indices:
@@ -45,23 +45,24 @@ class Structure:
         mirrored = np.append(pattern.slot(pattern.cols[:-1], pattern.rows[:-1]), pattern.n_slots - 1)
         return half + half[mirrored].swapaxes(1, 2)
 
-    def restricted(self, matrix: Array, free: Array, stiffness: Array) -> Array:
-        """Add `stiffness` to the free variables, each by its sign, and make the others' rows ±identity."""
+    def restricted(self, matrix: Array, free: Array, sigma: Array) -> Array:
+        """Add ±`sigma` to the free variables' diagonal, and make the others' rows ±identity."""
         pattern, kept = self.pattern, self._blocks(free, False)
         matrix = jnp.where(kept[pattern.rows][:, :, None] & kept[pattern.cols][:, None], matrix, 0)
-        diagonal = self._blocks(self.sign * jnp.where(free, stiffness, 1), 1.0)
+        diagonal = self._blocks(self.sign * jnp.where(free, sigma, 1), 1.0)
         return _add_diagonal(matrix, lax.optimization_barrier(diagonal), pattern.n_slots)
 
     def factor(self, matrix: Array, shift: Array) -> Array:
-        """Factor the damped matrix, with `shift` on the diagonal of the minimised variables."""
-        extra = self._blocks(self.sign * self.damping + (self.sign > 0) * shift[None], 0.0)
+        """Factor the regularised matrix, with `shift` on the diagonal of the minimised variables."""
+        extra = self._blocks(self.sign * self.regularisation + (self.sign > 0) * shift[None], 0.0)
         return lu.factor(self.pattern, _add_diagonal(matrix, extra, self.pattern.n_factor_slots))
 
     def solve(self, factors: Array, rhs: Array) -> Array:
         x = lu.solve(self.pattern, factors, self._blocks(rhs, 0.0))
         return lax.optimization_barrier(self._variables(x))
 
-    def solve_undamped(self, matrix: Array, rhs: Array) -> Array:
+    def solve_refined(self, matrix: Array, rhs: Array) -> Array:
+        """Solve with the matrix itself, by iterative refinement on its regularised factors."""
         factors = self.factor(matrix, jnp.zeros(1))
 
         def refine(_: Array, x: Array) -> Array:
@@ -77,8 +78,8 @@ class Structure:
         terms = lu.block_times_vector(matrix, self._blocks(x, 0.0)[self.pattern.cols])
         return self._variables(jnp.zeros_like(terms[: self.pattern.size]).at[self.pattern.rows].add(terms))
 
-    def is_convex(self, factors: Array) -> Array:
-        """Return where the pivots show a minimum in the minimised variables, given the constraints."""
+    def has_correct_inertia(self, factors: Array) -> Array:
+        """Return where there are no more negative eigenvalues than multipliers, as at a minimum."""
         pivot = factors[: self.pattern.size]
         determinant = pivot[:, 0, 0] * pivot[:, 1, 1] - pivot[:, 0, 1] * pivot[:, 1, 0]
         negative = jnp.where(determinant < 0, 1.0, jnp.where(pivot[:, 0, 0] > 0, 0.0, 2.0))

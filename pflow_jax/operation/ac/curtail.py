@@ -87,7 +87,7 @@ def limit_violation_pu(
 ) -> Float[Array, ""]:
     """Return a scenario's largest excess over the limits of `curtail_ac`, or infinity if it is unsolved.
 
-    It is far cheaper than curtailment, so use it for `where`. Outputs are judged by their sum at a bus.
+    It is far cheaper than curtailment, so use it for `where`. Outputs are checked by their sum at a bus.
     """
     grid, layout = solution.grid, solution._layout
     capacity, rating = _limits(grid, capacity_mw, rating_mva)
@@ -147,15 +147,15 @@ def _curtail(
     optimum = find_optimum(variables, problem, attempted)
     x = variables.split(optimum.x)
 
-    alive = controls.bus_types.energized[grid.bus_node]
+    energized = controls.bus_types.energized[grid.bus_node]
     share = jnp.where(x["shed"] * point.load_p_mw > _LEAST_SHED_PU * grid.base_mva, x["shed"], 0)
-    share = jnp.where(alive | (grid.bus.type == BusType.ISOLATED), share, 1)
+    share = jnp.where(energized | (grid.bus.type == BusType.ISOLATED), share, 1)
     point = _apply(variables, point, controls, x, share)
     solution = _solution(layout, point, controls, x, wanted, attempted)
     limited = (
         layout.gen_nodes_to_nodes(controls.bus_types.regulated)[grid.bus_node]
         if variables.restoring
-        else alive
+        else energized
     )
     violation = jnp.maximum(solution.mismatch_pu, _excess_pu(solution, limited, rating_mva))
     return AcCurtailment(
@@ -199,22 +199,22 @@ def _solution(
     attempted: Array,
 ) -> Solution:
     """The mismatch comes from the power flow's own equations, so it checks the optimiser's."""
-    alive = controls.bus_types.energized & attempted
+    energized = controls.bus_types.energized & attempted
     v = jnp.exp(x["log_vm"])[:, None] * jnp.stack([jnp.cos(x["angle"]), jnp.sin(x["angle"])], axis=1)
     equations = build_equations(layout, as_tile(point))
     delta_s = (
         differentiable_network_power(layout, equations, v[..., None]) - scheduled(equations, v[..., None])
     )[..., 0]
     delta_s = delta_s.at[layout.gen_nodes, 1].add(-x["gen_node_q"])
-    mismatch = jnp.where(attempted, jnp.abs(jnp.where(alive[:, None], delta_s, 0)).max(), jnp.inf)
+    mismatch = jnp.where(attempted, jnp.abs(jnp.where(energized[:, None], delta_s, 0)).max(), jnp.inf)
     status = jnp.select(
-        [~wanted, ~attempted, ~alive.any(), mismatch <= _BALANCED_PU],
+        [~wanted, ~attempted, ~energized.any(), mismatch <= _BALANCED_PU],
         [s.value for s in (Status.SKIPPED, Status.NONFINITE, Status.NO_GENERATION, Status.CONVERGED)],
         Status.STALLED.value,
     )
     state = State(
-        v_real=jnp.where(alive, v[:, 0], 0),
-        v_imag=jnp.where(alive, v[:, 1], 0),
+        v_real=jnp.where(energized, v[:, 0], 0),
+        v_imag=jnp.where(energized, v[:, 1], 0),
         balance_p=jnp.zeros(layout.n_gen_node),
         balance_q=x["gen_node_q"],
         flags=pack_flags(controls.bus_types, jnp.zeros(layout.n_gen_node, jnp.int8)),

@@ -1,6 +1,6 @@
 """The gradient and the Hessian of AC curtailment's Lagrangian, for a tile of scenarios.
 
-    L = cost·x + weight·(x - target)² / 2 + Σ Re(conj(price) S) + Σ overload |S|² / (2 rating) + products
+    L = cost·x + weight·(x - target)² / 2 + Σ Re(conj(price) S) + Σ mu_flow |S|² / (2 rating) + products
 
 where S is the power that a branch's end, a load or a shunt draws from its node. In the logarithms of
 voltages and taps every part of S is `c exp(a·x)`, whose derivatives are itself times `a`.
@@ -87,16 +87,16 @@ def _branch_ends(variables: Variables, of: Coefficients, x: Array) -> _Local:
         return functools.reduce(jnp.add, (a * term for a, term in zip(factors, terms, strict=True) if a))
 
     power, slope = derivative(), {name: derivative(name) for name in state}
-    pull = at["overload"] * of.inverse_rating if "overload" in at else jnp.zeros((1, 1))
+    flow_weight = at["mu_flow"] * of.inverse_rating if "mu_flow" in at else jnp.zeros((1, 1))
     price = lax.optimization_barrier(
-        lax.complex(at["price_p"] + pull * power.real, at["price_q"] + pull * power.imag)
+        lax.complex(at["price_p"] + flow_weight * power.real, at["price_q"] + flow_weight * power.imag)
     )
     local = _drawn(variables.ends, price, power, slope)
     for a, b in itertools.combinations_with_replacement(state, 2):
-        local.hessian[a, b] = _dot(price, derivative(a, b)) + pull * _dot(slope[a], slope[b])
-    if "overload" in at:
-        local.gradient["overload"] = of.inverse_rating * _dot(power, power) / 2
-        local.hessian.update({("overload", a): of.inverse_rating * _dot(power, slope[a]) for a in state})
+        local.hessian[a, b] = _dot(price, derivative(a, b)) + flow_weight * _dot(slope[a], slope[b])
+    if "mu_flow" in at:
+        local.gradient["mu_flow"] = of.inverse_rating * _dot(power, power) / 2
+        local.hessian.update({("mu_flow", a): of.inverse_rating * _dot(power, slope[a]) for a in state})
     return local
 
 

@@ -17,7 +17,7 @@ from pflow_jax.sparse import interior
 from pflow_jax.sparse.batching import blank, count_scenarios, over_tiles
 from pflow_jax.sparse.interior import Saddle
 
-# A tile waits for its slowest scenario, which takes back what a longer one would gain on a CPU.
+# A tile waits for its slowest scenario, so on a CPU a wider one gains nothing.
 _CPU_TILE = 8
 
 
@@ -34,7 +34,7 @@ def _find_optima(layout: Layout, variables: Variables, inputs: tuple[Problem, Ar
     def solve_tile(problem: Problem) -> Saddle:
         at = functools.partial(derivatives, layout, variables, problem.coefficients)
         return interior.find_saddle(
-            variables.structure, at, *widen((problem.bounds, problem.start), tile), variables.reach
+            variables.structure, at, *widen((problem.bounds, problem.start), tile), variables.max_step
         )
 
     pending = jnp.broadcast_to(inputs[1], scenarios)
@@ -43,7 +43,7 @@ def _find_optima(layout: Layout, variables: Variables, inputs: tuple[Problem, Ar
 
 @find_optimum.defjvp
 def _optimum_and_tangent(variables: Variables, primals: Any, tangents: Any) -> tuple[Saddle, Saddle]:
-    """Differentiate the conditions for an optimum, in which a bound that binds is a very stiff spring."""
+    """Differentiate the KKT conditions at the last iterate. A large `z / slack` enforces an active bound."""
     structure, (problem, d_problem) = variables.structure, (as_tile(x[0]) for x in (primals, tangents))
     optimum = find_optimum(variables, *primals)
     at = as_tile(optimum)
@@ -57,11 +57,11 @@ def _optimum_and_tangent(variables: Variables, primals: Any, tangents: Any) -> t
         (problem.coefficients, at.x),
         (d_problem.coefficients, d_fixed),
     )
-    rhs = structure.sign * (at.force / at.slack * d_bounds).sum(axis=1) - d_gradient
+    rhs = structure.sign * (at.bound_multiplier / at.slack * d_bounds).sum(axis=1) - d_gradient
     matrix = interior.newton_matrix(structure, hessian, at, free)[..., 0]
     d_x = _solve_newton(variables, matrix, jnp.where(free, rhs, 0)[:, 0], optimum.converged) + d_fixed[:, 0]
-    still = jax.tree.map(lambda x: np.zeros(x.shape, jax.typeof(x).to_tangent_aval().dtype), optimum)
-    return optimum, still._replace(x=d_x)
+    zero_tangent = jax.tree.map(lambda x: np.zeros(x.shape, jax.typeof(x).to_tangent_aval().dtype), optimum)
+    return optimum, zero_tangent._replace(x=d_x)
 
 
 def _solve_newton(variables: Variables, matrix: Array, rhs: Array, wanted: Array) -> Array:
@@ -78,7 +78,7 @@ def _solve_newton(variables: Variables, matrix: Array, rhs: Array, wanted: Array
 def _solve_newtons(layout: Layout, variables: Variables, inputs: tuple[Array, Array, Array]) -> Array:
     scenarios = count_scenarios(inputs)
     return over_tiles(
-        lambda tile: variables.structure.solve_undamped(*tile),
+        lambda tile: variables.structure.solve_refined(*tile),
         inputs[:2],
         jnp.zeros((scenarios, inputs[1].shape[1])),
         jnp.broadcast_to(inputs[2], scenarios),

@@ -19,10 +19,10 @@ from pflow_jax.sparse.interior import FIRST_BARRIER
 # In pu of shed per pu of violation. A limit holds exactly while keeping it costs less than this.
 _LIMIT_PENALTY = 1e3
 _BALANCE_PENALTY = 1e4
-# The pull of each control towards its present value, which picks one among the points of least shed.
+# A proximal term holds each control near its present value, which picks one among the points of least shed.
 # A tenth of a pu in a voltage or a tap counts like one pu of output.
-_RELUCTANCE = 1e-4
-_VOLTAGE_RELUCTANCE = 1e-2
+_PROXIMAL_WEIGHT = 1e-4
+_VOLTAGE_PROXIMAL_WEIGHT = 1e-2
 _LOG_VM_RANGE = (np.log(0.1), np.log(2.0))
 _NARROWEST_RANGE = 1e-9
 
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
 
 
 class Controls(NamedTuple):
-    """What is alive and what can be moved."""
+    """What is energized and what can be moved."""
 
     bus_types: BusTypes
     running: Array
@@ -66,8 +66,8 @@ def build_problem(
     sheddable = jnp.maximum(point.load_p_mw, 0) / grid.base_mva
     log_vm_min, log_vm_max = (np.nan_to_num(limit, posinf=0, neginf=0) for limit in log_vm_limits(layout))
 
-    # Near a nose the voltages need a pull of their own, which limits otherwise give.
-    pulled = layout.gen_nodes_to_nodes(bus_types.regulated) | variables.restoring
+    # Near a nose the voltages need a proximal term too, since restoration does not limit them.
+    has_target = layout.gen_nodes_to_nodes(bus_types.regulated) | variables.restoring
     setpoint = jnp.where(bus_types.regulated & (equations.setpoint[:, 0] > 0), equations.setpoint[:, 0], 1)
     target = {
         "angle": variables.flat_angles,
@@ -75,18 +75,18 @@ def build_problem(
         "gen_p": point.gen_p_mw / grid.base_mva,
     }
     weight = {
-        "gen_p": _RELUCTANCE,
-        "shed": _RELUCTANCE * sheddable,
-        "log_vm": _VOLTAGE_RELUCTANCE * pulled,
-        "tap": _VOLTAGE_RELUCTANCE,
+        "gen_p": _PROXIMAL_WEIGHT,
+        "shed": _PROXIMAL_WEIGHT * sheddable,
+        "log_vm": _VOLTAGE_PROXIMAL_WEIGHT * has_target,
+        "tap": _VOLTAGE_PROXIMAL_WEIGHT,
     }
     cost = {
         "shed": sheddable,
         "price_p": -equations.injection[:, 0, 0],
         "price_q": -equations.injection[:, 1, 0],
-        "too_high": -log_vm_max,
-        "too_low": log_vm_min,
-        "overload": -rating / 2,
+        "mu_vm_max": -log_vm_max,
+        "mu_vm_min": log_vm_min,
+        "mu_flow": -rating / 2,
     }
     coefficients = Coefficients(
         cost=variables.join(cost),
@@ -129,13 +129,13 @@ def _bounds(
     variables: Variables, point: OperatingPoint, controls: Controls, capacity_mw: Array, rated: Array
 ) -> Array:
     layout, grid, bus_types = variables.layout, variables.layout.grid, controls.bus_types
-    alive = bus_types.energized
-    held = ~alive | layout.gen_nodes_to_nodes(bus_types.reference)
-    limited = layout.gen_nodes_to_nodes(bus_types.regulated) if variables.restoring else alive
+    energized = bus_types.energized
+    held = ~energized | layout.gen_nodes_to_nodes(bus_types.reference)
+    limited = layout.gen_nodes_to_nodes(bus_types.regulated) if variables.restoring else energized
     has_min, has_max = (np.isfinite(limit) for limit in log_vm_limits(layout))
     tap = jnp.where(point.branch_tap > 0, point.branch_tap, 1)
     tap_down, tap_up = (jnp.log(end / tap) for end in (grid.branch.tap_min, grid.branch.tap_max))
-    tap_moves = point.branch_on & grid.branch.is_transformer & alive[layout.branch_nodes[0]]
+    tap_moves = point.branch_on & grid.branch.is_transformer & energized[layout.branch_nodes[0]]
 
     def node_total(limit_mvar: np.ndarray) -> Array:
         return layout.sum_to_gen_nodes(jnp.where(controls.regulating, limit_mvar, 0)) / grid.base_mva
@@ -143,15 +143,15 @@ def _bounds(
     # Each entry is where the variable may move, and its two bounds there. Elsewhere it is 0.
     ranges: dict[str, tuple[Any, ...]] = {
         "angle": (True, *(jnp.where(held, variables.flat_angles, far) for far in (-np.inf, np.inf))),
-        "log_vm": (alive, *_LOG_VM_RANGE),
-        "price_p": (alive, -_BALANCE_PENALTY, _BALANCE_PENALTY),
-        "price_q": (alive, -_BALANCE_PENALTY, _BALANCE_PENALTY),
-        "too_high": (limited & has_max, 0, _LIMIT_PENALTY),
-        "too_low": (limited & has_min, 0, _LIMIT_PENALTY),
-        "overload": (rated & alive[variables.end_nodes[0]], 0, _LIMIT_PENALTY),
+        "log_vm": (energized, *_LOG_VM_RANGE),
+        "price_p": (energized, -_BALANCE_PENALTY, _BALANCE_PENALTY),
+        "price_q": (energized, -_BALANCE_PENALTY, _BALANCE_PENALTY),
+        "mu_vm_max": (limited & has_max, 0, _LIMIT_PENALTY),
+        "mu_vm_min": (limited & has_min, 0, _LIMIT_PENALTY),
+        "mu_flow": (rated & energized[variables.end_nodes[0]], 0, _LIMIT_PENALTY),
         "gen_p": (controls.running, least_output_mw(point) / grid.base_mva, capacity_mw / grid.base_mva),
         "gen_node_q": (bus_types.regulated, node_total(grid.gen.q_min_mvar), node_total(grid.gen.q_max_mvar)),
-        "shed": (alive[grid.bus_node] & (point.load_p_mw > 0), 0, 1),
+        "shed": (energized[grid.bus_node] & (point.load_p_mw > 0), 0, 1),
         "tap": (tap_moves, jnp.minimum(tap_down, 0), jnp.maximum(tap_up, 0)),
     }
     lower, upper = (
@@ -165,7 +165,7 @@ def _bounds(
 def _start(variables: Variables, coefficients: Coefficients, bounds: Array, rating: Array) -> Array:
     """Start flat, with the controls well inside their ranges and the limits' slacks near their true size."""
     lower, upper = bounds[:, 0], bounds[:, 1]
-    multipliers = {"too_high": 10, "too_low": 10, "overload": 2 / rating}
+    multipliers = {"mu_vm_max": 10, "mu_vm_min": 10, "mu_flow": 2 / rating}
     wanted = coefficients.target.at[variables.index["log_vm"]].set(0) + FIRST_BARRIER * variables.join(
         multipliers
     )

@@ -1,4 +1,4 @@
-"""The variables of AC curtailment, and which of them meet in an equation. Worked out once per grid."""
+"""The variables of AC curtailment, and which of them share an equation. Worked out once per grid."""
 
 import dataclasses
 import functools
@@ -21,12 +21,12 @@ from pflow_jax.sparse.saddle import Structure
 Columns = dict[str, Ints]
 """For one kind of element: the position in the vector of each variable that an element touches."""
 
-_MULTIPLIERS = ("price_p", "price_q", "too_high", "too_low", "overload")
-_PARTNERS = (("angle", "price_p"), ("log_vm", "price_q"), ("too_high", "too_low"))
+_MULTIPLIERS = ("price_p", "price_q", "mu_vm_max", "mu_vm_min", "mu_flow")
+_PIVOT_PAIRS = (("angle", "price_p"), ("log_vm", "price_q"), ("mu_vm_max", "mu_vm_min"))
 # Smaller values lose pivots to rounding, and larger ones slow the last steps.
-_DAMPING = 1e-9
-_MULTIPLIER_DAMPING = 1e-11  # per unit of the node's admittance
-_REACH = {"angle": 1.0, "log_vm": 0.25}
+_PRIMAL_REGULARISATION = 1e-9
+_DUAL_REGULARISATION = 1e-11  # per unit of the node's admittance
+_MAX_STEP = {"angle": 1.0, "log_vm": 0.25}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Variables:
 
     The state is `angle` and `log_vm`. The controls are `gen_p`, `gen_node_q`, the `shed` share of each load
     and, when `restoring`, the logarithm of each `tap` over its present value. The multipliers are the
-    prices of the two balances, and those of a voltage that is `too_high` or `too_low` and, unless
-    `restoring`, of an `overload` at a branch's end.
+    nodal prices `price_p` and `price_q`, `mu_vm_max` and `mu_vm_min` for the voltage limits and, unless
+    `restoring`, `mu_flow` for the rating at each end of a branch.
     """
 
     layout: Layout
@@ -52,12 +52,10 @@ class Variables:
     def nodes(self) -> dict[str, Ints]:
         """The node at which each variable stands."""
         layout, grid = self.layout, self.layout.grid
-        per_node = ("angle", "log_vm", "price_p", "price_q", "too_high", "too_low")
+        per_node = ("angle", "log_vm", "price_p", "price_q", "mu_vm_max", "mu_vm_min")
         nodes = dict.fromkeys(per_node, np.arange(grid.n_node))
         nodes |= {"gen_p": grid.bus_node[grid.gen_bus], "gen_node_q": layout.gen_nodes, "shed": grid.bus_node}
-        return nodes | (
-            {"tap": layout.branch_nodes[0]} if self.restoring else {"overload": self.end_nodes[0]}
-        )
+        return nodes | ({"tap": layout.branch_nodes[0]} if self.restoring else {"mu_flow": self.end_nodes[0]})
 
     @functools.cached_property
     def index(self) -> Columns:
@@ -69,7 +67,7 @@ class Variables:
         at, (near, far) = self.index, self.end_nodes
         columns = {name: at[name][near] for name in ("angle", "log_vm", "price_p", "price_q")}
         columns |= {"far_angle": at["angle"][far], "far_log_vm": at["log_vm"][far]}
-        return columns | ({"tap": np.tile(at["tap"], 2)} if self.restoring else {"overload": at["overload"]})
+        return columns | ({"tap": np.tile(at["tap"], 2)} if self.restoring else {"mu_flow": at["mu_flow"]})
 
     @functools.cached_property
     def buses(self) -> Columns:
@@ -83,8 +81,8 @@ class Variables:
         terms = [
             (at["price_p"][nodes["gen_p"]], at["gen_p"], -1.0),
             (at["price_q"][nodes["gen_node_q"]], at["gen_node_q"], -1.0),
-            (at["too_high"], at["log_vm"], 1.0),
-            (at["too_low"], at["log_vm"], -1.0),
+            (at["mu_vm_max"], at["log_vm"], 1.0),
+            (at["mu_vm_min"], at["log_vm"], -1.0),
         ]
         multiplier, variable, coefficient = map(
             np.concatenate, zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
@@ -94,37 +92,39 @@ class Variables:
     @functools.cached_property
     def structure(self) -> Structure:
         at, place = self.index, 2 * np.arange(len(self._names))
-        partners = [(at[first], at[second]) for first, second in _PARTNERS]
-        for first, second in partners + ([] if self.restoring else [np.split(at["overload"], 2)]):
+        pivot_pairs = [(at[first], at[second]) for first, second in _PIVOT_PAIRS]
+        for first, second in pivot_pairs + ([] if self.restoring else [np.split(at["mu_flow"], 2)]):
             place[second] = place[first] + 1
         blocks, block = np.unique(place // 2, return_inverse=True)
-        meetings = [
+        couplings = [
             pair
             for columns in (self.ends, self.buses, self.products[0])
             for pair in itertools.combinations(columns.values(), 2)
         ]
-        ends, other_ends = block[np.concatenate(meetings, axis=1)]
+        ends, other_ends = block[np.concatenate(couplings, axis=1)]
         is_multiplier = np.isin(self._names, _MULTIPLIERS)
         admittance = 1 + self._laplacian.diagonal()[np.concatenate(list(self.nodes.values()))]
         return Structure(
             pattern=analyse(len(blocks), ends, other_ends, self.layout.bundle),
             place=2 * block + place % 2,
             sign=np.where(is_multiplier, -1.0, 1.0)[:, None],
-            damping=np.where(is_multiplier, _MULTIPLIER_DAMPING * admittance, _DAMPING)[:, None],
+            regularisation=np.where(is_multiplier, _DUAL_REGULARISATION * admittance, _PRIMAL_REGULARISATION)[
+                :, None
+            ],
         )
 
     @functools.cached_property
-    def reach(self) -> Floats:
+    def max_step(self) -> Floats:
         """The longest step over which each variable's linear model is trusted."""
-        return np.array([_REACH.get(name, np.inf) for name in self._names])[:, None]
+        return np.array([_MAX_STEP.get(name, np.inf) for name in self._names])[:, None]
 
     @functools.cached_property
     def flat_angles(self) -> Floats:
         """The angles at which nothing flows, as nearly as phase shifts allow, with the slack's as stored."""
         grid = self.layout.grid
-        pull = self._incidence.T @ (self._admittance * np.deg2rad(grid.branch.shift_deg))
+        shift_injection = self._incidence.T @ (self._admittance * np.deg2rad(grid.branch.shift_deg))
         angles = np.atleast_1d(
-            spsolve((self._laplacian + 1e-9 * sparse.eye_array(grid.n_node)).tocsc(), pull)
+            spsolve((self._laplacian + 1e-9 * sparse.eye_array(grid.n_node)).tocsc(), shift_injection)
         )
         for slack in grid.slack_buses[:1]:
             angles += np.deg2rad(grid.bus.va_deg[slack]) - angles[grid.bus_node[slack]]

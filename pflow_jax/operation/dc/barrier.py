@@ -1,4 +1,4 @@
-"""The least-shed programme by a primal-dual barrier method with Mehrotra's corrector.
+"""The least-shed programme by Mehrotra's predictor-corrector interior-point method.
 
 Each answer comes with a bound on its error, from the dual of the plain linear programme.
 """
@@ -22,7 +22,7 @@ from pflow_jax.sparse import batching
 _FINAL_BARRIER = 1e-13
 _FINAL_RESIDUAL_PU = 1e-10
 _MAX_STEPS = 80
-_TO_BOUNDARY = 0.995
+_FRACTION_TO_BOUNDARY = 0.995
 _REFINEMENTS = 2
 # Narrow, because a tile takes as many steps as its slowest scenario.
 _CPU_TILE = 8
@@ -70,14 +70,14 @@ def _solve_scenarios(layout: Layout, inputs: tuple[DcProblem, Array, Array]) -> 
 
 
 def _start(layout: Layout, lanes: int) -> Iterate:
-    """Return the middle of every box, at prices that meet the dual conditions."""
+    """Return the middle of every box, with multipliers that are dual feasible."""
     n_node, n_branch = layout.grid.n_node, layout.grid.n_branch
     half = jnp.full((2 * n_node + n_branch, lanes), 0.5)
     return Iterate(
         share=half,
-        room=half,
-        floor_price=half + kkt.per_box(layout, half, 0.0, 0.5, 0.0),
-        ceiling_price=half + kkt.per_box(layout, half, 0.5, 0.0, 0.0),
+        upper_slack=half,
+        z_lower=half + kkt.per_box(layout, half, 0.0, 0.5, 0.0),
+        z_upper=half + kkt.per_box(layout, half, 0.5, 0.0, 0.0),
         angle=jnp.zeros((n_node, lanes)),
         node_price=half[:n_node],
         branch_price=jnp.zeros((n_branch, lanes)),
@@ -91,18 +91,18 @@ def _solve_tile(layout: Layout, lanes: int, tile: tuple[DcProblem, Array]) -> So
     weight = width / (2 * dc.total(layout, width) + np.finfo(float).tiny)
 
     def barrier(x: Iterate) -> Array:
-        return dc.total(layout, weight * (x.share * x.floor_price + x.room * x.ceiling_price))
+        return dc.total(layout, weight * (x.share * x.z_lower + x.upper_slack * x.z_upper))
 
     def advance(state: tuple[Array, Solved, Array]) -> tuple[Array, Solved, Array]:
         count, (x, gap), _ = state
-        rows, level = kkt.residuals(layout, problem, preferred, x), barrier(x)
+        rows, mu = kkt.residuals(layout, problem, preferred, x), barrier(x)
         system = kkt.system_at(layout, problem, x)
         solve = kkt.factorise(layout, problem, system, grounded)
         newton = functools.partial(kkt.newton_step, layout, problem, system, solve)
-        moved = _predict_and_correct(layout, x, rows, level, newton, barrier)
+        moved = _predict_and_correct(layout, x, rows, mu, newton, barrier)
         residual = jnp.abs(jnp.concatenate([rows.node_price, rows.branch_price]))
-        done = (level < 2 * _FINAL_BARRIER) & (residual < _FINAL_RESIDUAL_PU).all(axis=0)
-        done |= ~jnp.isfinite(moved.share + moved.floor_price).all(axis=0) | (count >= _MAX_STEPS)
+        done = (mu < 2 * _FINAL_BARRIER) & (residual < _FINAL_RESIDUAL_PU).all(axis=0)
+        done |= ~jnp.isfinite(moved.share + moved.z_lower).all(axis=0) | (count >= _MAX_STEPS)
         gap = lax.cond(done.all(), lambda: _gap(layout, problem, preferred, x, newton), lambda: gap)
         x = jax.tree.map(lambda old, new: jnp.where(done, old, new), x, moved)
         return count + 1, Solved(x, gap), done.all()
@@ -115,40 +115,40 @@ def _predict_and_correct(
     layout: Layout,
     x: Iterate,
     rows: Rows,
-    level: Array,
+    mu: Array,
     newton: NewtonStep,
     barrier: Callable[[Iterate], Array],
 ) -> Iterate:
-    def towards(at_floor: Array | float, at_ceiling: Array | float) -> Iterate:
-        """Step towards these products of each bound's distance and its price."""
-        floor_price, ceiling_price = at_floor / x.share, at_ceiling / x.room
-        step = newton(rows._replace(share=rows.share - floor_price + ceiling_price))
-        floor_price -= x.floor_price * (1 + step.share / x.share)
-        ceiling_price -= x.ceiling_price * (1 - step.share / x.room)
-        return Iterate(step.share, -step.share, floor_price, ceiling_price, *step[1:])
+    def towards(at_lower: Array | float, at_upper: Array | float) -> Iterate:
+        """Return the Newton step towards these complementarity products, slack × z."""
+        z_lower, z_upper = at_lower / x.share, at_upper / x.upper_slack
+        step = newton(rows._replace(share=rows.share - z_lower + z_upper))
+        z_lower -= x.z_lower * (1 + step.share / x.share)
+        z_upper -= x.z_upper * (1 - step.share / x.upper_slack)
+        return Iterate(step.share, -step.share, z_lower, z_upper, *step[1:])
 
-    def follow(step: Iterate, to_boundary: float) -> Iterate:
-        """Quantities and prices each go as far as they can: that saves a third of the steps."""
+    def follow(step: Iterate, fraction: float) -> Iterate:
+        """Take separate primal and dual step lengths, which saves a third of the steps."""
         shrinking = [-change / value for change, value in zip(step[:4], x[:4], strict=True)]
         primal, dual = (
-            to_boundary / jnp.maximum(dc.largest(layout, jnp.maximum(*pair)), to_boundary)
+            fraction / jnp.maximum(dc.largest(layout, jnp.maximum(*pair)), fraction)
             for pair in (shrinking[:2], shrinking[2:])
         )
         lengths = Iterate(primal, primal, dual, dual, primal, dual, dual)
         return jax.tree.map(lambda value, length, change: value + length * change, x, lengths, step)
 
-    trial = towards(0.0, 0.0)
-    aim = jnp.maximum(level * (barrier(follow(trial, 1.0)) / level) ** 3, _FINAL_BARRIER)
-    step = towards(aim - trial.share * trial.floor_price, aim - trial.room * trial.ceiling_price)
-    return follow(step, _TO_BOUNDARY)
+    affine = towards(0.0, 0.0)
+    target_mu = jnp.maximum(mu * (barrier(follow(affine, 1.0)) / mu) ** 3, _FINAL_BARRIER)
+    step = towards(target_mu - affine.share * affine.z_lower, target_mu - affine.upper_slack * affine.z_upper)
+    return follow(step, _FRACTION_TO_BOUNDARY)
 
 
 def _gap(layout: Layout, problem: DcProblem, preferred: Array, x: Iterate, newton: NewtonStep) -> Array:
-    """Return the duality gap at the prices that hold without the quadratic cost, plus what is left unmet."""
+    """Return the duality gap at the prices that hold without the quadratic cost, plus the infeasibility."""
 
     def correct(number: Array, x: Iterate) -> Iterate:
-        """Take the quadratic cost away, and then what rounding left of that step."""
-        share = jnp.where(number == 0, -kkt.unevenness(layout, preferred, x), 0)
+        """The first step removes the quadratic cost, and the others are iterative refinement."""
+        share = jnp.where(number == 0, -kkt.tie_break_gradient(layout, preferred, x), 0)
         angle = kkt.residuals(layout, problem, preferred, x).angle
         step = newton(Rows(share, angle, jnp.zeros_like(x.node_price), jnp.zeros_like(x.branch_price)))
         return x._replace(
@@ -159,7 +159,7 @@ def _gap(layout: Layout, problem: DcProblem, preferred: Array, x: Iterate, newto
     rows = kkt.residuals(layout, problem, preferred, x)
     profit = kkt.box_prices(x) - kkt.per_box(layout, x.share, 0.0, 1.0, 0.0)
     terms = [
-        kkt.widths(problem) * jnp.maximum(profit * x.room, -profit * x.share),
+        kkt.widths(problem) * jnp.maximum(profit * x.upper_slack, -profit * x.share),
         rows.node_price * (1 + jnp.abs(x.node_price)),
         rows.branch_price * (1 + jnp.abs(x.branch_price)),
         rows.angle,  # as if each angle were a radian from its optimum

@@ -1,4 +1,4 @@
-"""The optimality conditions of the least-shed programme, and Newton's step on them.
+"""The KKT conditions of the least-shed programme, and Newton's step on them.
 
 Every bounded quantity is a *box*: a width times a `share` between 0 and 1. The boxes are each node's
 output, each node's shed and each branch's flow. What is out or has no limit has a width of 0, so a state
@@ -23,21 +23,22 @@ from pflow_jax.operation.dc.problem import DcProblem
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.sparse import lu
 
-_EVENNESS = 1e-5
-# In the matrix, but not in the residuals, each constraint is a penalty this soft: the multipliers then
-# drive out what it lets through, and the factors need no pivoting.
-_SOFTNESS = 1e-8
-_SOFTNESS_PER_SQUARED_SUSCEPTANCE = 1e-12
+_TIE_BREAK_WEIGHT = 1e-5
+# Dual regularisation, so that the factors need no pivoting. It is in the matrix but not in the residuals,
+# so it does not move the optimum.
+_REGULARISATION = 1e-8
+_REGULARISATION_PER_SQUARED_SUSCEPTANCE = 1e-12
 
 
 class Iterate(NamedTuple):
     """The unknowns. A price is the shed that one more unit would cost or save."""
 
     share: Float[Array, "box *scenario"]
-    room: Float[Array, "box *scenario"]
-    """1 − share, kept apart so that it can come as close to 0."""
-    floor_price: Float[Array, "box *scenario"]
-    ceiling_price: Float[Array, "box *scenario"]
+    upper_slack: Float[Array, "box *scenario"]
+    """1 − share, stored apart so that it keeps its precision near 0."""
+    z_lower: Float[Array, "box *scenario"]
+    """With `z_upper`, the multipliers of the share's bounds."""
+    z_upper: Float[Array, "box *scenario"]
     angle: Float[Array, "node *scenario"]
     node_price: Float[Array, "node *scenario"]
     branch_price: Float[Array, "branch *scenario"]
@@ -52,12 +53,15 @@ class Rows(NamedTuple):
     branch_price: Array
 
 
-class System(NamedTuple):
-    """How far a box's share and a node's injection give way to a price, and a branch's price to its flow."""
+class ReducedKkt(NamedTuple):
+    """The diagonals that remain of the KKT matrix once the boxes and the branch prices are eliminated."""
 
-    box_give: Array
-    node_give: Array
-    branch_stiffness: Array
+    box_inverse_diagonal: Array
+    """`1 / (curvature + z_lower / share + z_upper / upper_slack)`: the inverse KKT diagonal."""
+    node_diagonal: Array
+    """The change of a node's injection per unit of its price."""
+    branch_weight: Array
+    """The change of a branch's price per unit of its flow."""
 
 
 def split(layout: Layout, boxes: Array) -> list[Array]:
@@ -78,62 +82,70 @@ def box_prices(x: Iterate | Rows) -> Array:
     return jnp.concatenate([x.node_price, x.node_price, x.branch_price])
 
 
-def unevenness(layout: Layout, preferred: Array, x: Iterate | Rows) -> Array:
-    """Return the slope of the quadratic cost."""
+def tie_break_gradient(layout: Layout, preferred: Array, x: Iterate | Rows) -> Array:
+    """Return the gradient of the quadratic cost that breaks ties."""
     output, shed, flow = split(layout, x.share)
-    return _EVENNESS * jnp.concatenate([output - preferred, shed, jnp.zeros_like(flow)])
+    return _TIE_BREAK_WEIGHT * jnp.concatenate([output - preferred, shed, jnp.zeros_like(flow)])
 
 
 def residuals(layout: Layout, problem: DcProblem, preferred: Array, x: Iterate | Rows) -> Rows:
-    """Return the conditions, the boxes' without the prices of their bounds."""
+    """Return the KKT residuals, without the terms of the bound multipliers."""
     output, shed, loading = split(layout, x.share)
     flow = dc.flows(layout, problem, x.angle)
     return Rows(
-        share=per_box(layout, x.share, 0.0, 1.0, 0.0) + unevenness(layout, preferred, x) - box_prices(x),
+        share=per_box(layout, x.share, 0.0, 1.0, 0.0)
+        + tie_break_gradient(layout, preferred, x)
+        - box_prices(x),
         angle=dc.outflow(layout, problem.susceptance * (dc.across(layout, x.node_price) + x.branch_price)),
         node_price=dc.outflow(layout, flow) - problem.supply * output + problem.demand * (1 - shed),
         branch_price=jnp.where(problem.rating > 0, flow - problem.rating * (2 * loading - 1), 0),
     )
 
 
-def system_at(layout: Layout, problem: DcProblem, x: Iterate) -> System:
-    curvature = per_box(layout, x.share, _EVENNESS, _EVENNESS, 0.0)
-    give = 1 / (curvature + x.floor_price / x.share + x.ceiling_price / x.room)
-    output, shed, flow = split(layout, widths(problem) * give)
-    softness = _SOFTNESS + _SOFTNESS_PER_SQUARED_SUSCEPTANCE * problem.susceptance**2
-    return System(give, output + shed + _SOFTNESS, jnp.where(problem.rating > 0, 1 / (flow + softness), 0))
+def system_at(layout: Layout, problem: DcProblem, x: Iterate) -> ReducedKkt:
+    curvature = per_box(layout, x.share, _TIE_BREAK_WEIGHT, _TIE_BREAK_WEIGHT, 0.0)
+    inverse_diagonal = 1 / (curvature + x.z_lower / x.share + x.z_upper / x.upper_slack)
+    output, shed, flow = split(layout, widths(problem) * inverse_diagonal)
+    regularisation = _REGULARISATION + _REGULARISATION_PER_SQUARED_SUSCEPTANCE * problem.susceptance**2
+    return ReducedKkt(
+        inverse_diagonal,
+        output + shed + _REGULARISATION,
+        jnp.where(problem.rating > 0, 1 / (flow + regularisation), 0),
+    )
 
 
-def multiply(layout: Layout, problem: DcProblem, system: System, nodes: Float[Array, "node 2"]) -> Array:
+def multiply(layout: Layout, problem: DcProblem, system: ReducedKkt, nodes: Float[Array, "node 2"]) -> Array:
     """Multiply each node's angle and price by the matrix that `factorise` inverts."""
-    flow, pull = (problem.susceptance * dc.across(layout, nodes[:, k]) for k in range(2))
-    pull += problem.susceptance * system.branch_stiffness * flow
-    balance = dc.outflow(layout, flow) - system.node_give * nodes[:, 1]
-    return jnp.stack([dc.outflow(layout, pull), balance], axis=1)
+    flow, stationarity = (problem.susceptance * dc.across(layout, nodes[:, k]) for k in range(2))
+    stationarity += problem.susceptance * system.branch_weight * flow
+    balance = dc.outflow(layout, flow) - system.node_diagonal * nodes[:, 1]
+    return jnp.stack([dc.outflow(layout, stationarity), balance], axis=1)
 
 
 def factorise(
-    layout: Layout, problem: DcProblem, system: System, grounded: Array
+    layout: Layout, problem: DcProblem, system: ReducedKkt, grounded: Array
 ) -> Callable[[Array], Array]:
     """Return a solver for the nodes' angles and prices. One angle in each island is `grounded`."""
-    stiffness = dc.laplacian(layout, problem.susceptance**2 * system.branch_stiffness)
+    weighted = dc.laplacian(layout, problem.susceptance**2 * system.branch_weight)
     coupling = dc.laplacian(layout, problem.susceptance)[:, None, None]
-    own = (stiffness + dc.on_diagonal(layout, grounded))[:, None, None]
-    give = dc.on_diagonal(layout, system.node_give)[:, None, None]
+    own = (weighted + dc.on_diagonal(layout, grounded))[:, None, None]
+    diagonal = dc.on_diagonal(layout, system.node_diagonal)[:, None, None]
     place = np.array([[0, 1], [1, 2]])[..., None]
-    factors = lu.factor(layout.pattern, jnp.where(place == 0, own, jnp.where(place == 1, coupling, -give)))
+    factors = lu.factor(
+        layout.pattern, jnp.where(place == 0, own, jnp.where(place == 1, coupling, -diagonal))
+    )
     return functools.partial(lu.solve, layout.pattern, factors)
 
 
 def newton_step(
-    layout: Layout, problem: DcProblem, system: System, solve: Callable[[Array], Array], rows: Rows
+    layout: Layout, problem: DcProblem, system: ReducedKkt, solve: Callable[[Array], Array], rows: Rows
 ) -> Rows:
     """Return the change in the unknowns that brings the residuals `rows` to zero."""
-    output, shed, flow = split(layout, widths(problem) * system.box_give * rows.share)
+    output, shed, flow = split(layout, widths(problem) * system.box_inverse_diagonal * rows.share)
     overflow = rows.branch_price + flow
-    pull = rows.angle + dc.outflow(layout, problem.susceptance * system.branch_stiffness * overflow)
-    solution = solve(-jnp.stack([pull, rows.node_price + output + shed], axis=1))
+    stationarity = rows.angle + dc.outflow(layout, problem.susceptance * system.branch_weight * overflow)
+    solution = solve(-jnp.stack([stationarity, rows.node_price + output + shed], axis=1))
     angle, node_price = solution[:, 0], solution[:, 1]
-    branch_price = system.branch_stiffness * (problem.susceptance * dc.across(layout, angle) + overflow)
+    branch_price = system.branch_weight * (problem.susceptance * dc.across(layout, angle) + overflow)
     step = Rows(rows.share, angle, node_price, branch_price)
-    return step._replace(share=system.box_give * (box_prices(step) - rows.share))
+    return step._replace(share=system.box_inverse_diagonal * (box_prices(step) - rows.share))

@@ -40,7 +40,7 @@ class SettledBy(enum.IntEnum):
 
 
 class Attempt(NamedTuple):
-    """What the certificates make of a state. A share is a node's shed over its demand."""
+    """A state's shed by the screen or the barrier. A share is a node's shed over its demand."""
 
     shed_share: Array
     settled_by: Array

@@ -1,4 +1,4 @@
-"""The least-shed programme by HiGHS: the last resort of exact shedding, and the referee of the rest."""
+"""The least-shed programme by HiGHS: the fallback of exact shedding, and the tests' reference."""
 
 import highspy
 import numpy as np

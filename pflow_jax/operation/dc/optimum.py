@@ -12,7 +12,7 @@ from jaxtyping import Float
 import pflow_jax.operation.dc.conditions as kkt
 import pflow_jax.operation.dc.problem as dc
 from pflow_jax.operation.dc.barrier import over_wanted, solve_barrier
-from pflow_jax.operation.dc.conditions import Iterate, Rows, System
+from pflow_jax.operation.dc.conditions import Iterate, ReducedKkt, Rows
 from pflow_jax.operation.dc.problem import DcProblem
 from pflow_jax.powerflow.layout import Layout
 
@@ -76,11 +76,11 @@ def _differentiate(layout: Layout, primals: tuple, tangents: tuple) -> tuple[Opt
     return _pick(layout, last, gap), _pick(layout, step, jnp.zeros_like(gap))
 
 
-def _solve_node_systems(layout: Layout, inputs: tuple[DcProblem, System, Array, Array]) -> Array:
+def _solve_node_systems(layout: Layout, inputs: tuple[DcProblem, ReducedKkt, Array, Array]) -> Array:
     return over_wanted(layout, _solve_node_tile, inputs, inputs[2][0])
 
 
-def _solve_node_tile(layout: Layout, lanes: int, tile: tuple[DcProblem, System, Array]) -> Array:
+def _solve_node_tile(layout: Layout, lanes: int, tile: tuple[DcProblem, ReducedKkt, Array]) -> Array:
     problem, system, rhs = tile
     grounded = dc.leads_island(dc.island_leaders(layout, problem.susceptance))
     solution = kkt.factorise(layout, problem, system, grounded)(rhs)

@@ -117,7 +117,7 @@ def sum_at_ends(layout: Layout, at_from: Array, at_to: Array) -> Array:
 
 
 def laplacian(layout: Layout, weight: Array) -> Array:
-    """Return `Aᵀ diag(weight) A` in the slots of the grid's pattern, with room for the fill-in."""
+    """Return `Aᵀ diag(weight) A` in the slots of the grid's pattern, with zeros for the fill-in."""
     terms = jnp.concatenate([weight, -weight, -weight, weight])
     return layout.sum_rows(terms, layout.branch_slots, layout.pattern.n_factor_slots)
 
@@ -127,7 +127,7 @@ def on_diagonal(layout: Layout, per_node: Array) -> Array:
 
 
 def island_leaders(layout: Layout, susceptance: Array) -> Int[Array, "node scenario"]:
-    """Return, for each node, the last node of its island."""
+    """Return, for each node, the last node of its island, by label propagation."""
     live = susceptance != 0
 
     def take_larger(label: Array, at: Array) -> Array:

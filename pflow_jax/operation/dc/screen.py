@@ -65,8 +65,8 @@ def _screen_tile(layout: Layout, lanes: int, steps: Array, problem: DcProblem) -
         return lu.solve(layout.pattern, factors, injection[:, None])[:, 0]
 
     limit = jnp.where((problem.rating > 0) | (problem.susceptance == 0), problem.rating, jnp.inf)
-    reach = dc.sum_at_ends(layout, limit, limit)
-    cap = jnp.where(main, jnp.minimum(problem.supply, problem.demand + reach), 0)
+    export_limit = dc.sum_at_ends(layout, limit, limit)
+    cap = jnp.where(main, jnp.minimum(problem.supply, problem.demand + export_limit), 0)
     demand = jnp.where(main, problem.demand, 0)
     all_cap, all_demand = dc.total(layout, cap), dc.total(layout, demand)
     served = jnp.minimum(all_cap, all_demand)
@@ -82,8 +82,8 @@ def _screen_tile(layout: Layout, lanes: int, steps: Array, problem: DcProblem) -
     def redispatch(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, output, flow = state
         excess = jnp.sign(flow) * jnp.maximum(jnp.abs(flow) - (1 - _MARGIN) * limit, 0)
-        harm = angles(dc.outflow(layout, problem.susceptance * excess))
-        moved = _move_output(layout, output, cap, harm, dc.total(layout, excess**2))
+        sensitivity = angles(dc.outflow(layout, problem.susceptance * excess))
+        moved = _move_output(layout, output, cap, sensitivity, dc.total(layout, excess**2))
         output = jnp.where(fits(flow), output, moved)
         return step + 1, output, flow_of(output)
 
@@ -98,25 +98,29 @@ def _screen_tile(layout: Layout, lanes: int, steps: Array, problem: DcProblem) -
     share = jnp.where(
         main, dc.ratio(all_demand - served, all_demand), dc.ratio(jnp.maximum(-surplus, 0), problem.demand)
     )
-    settled = fits(flow) & balanced & _cannot_help_each_other(problem, main, surplus, reach)
+    settled = fits(flow) & balanced & _cut_off_nodes_are_independent(problem, main, surplus, export_limit)
     return Screened(dc.widen(share, lanes), settled)
 
 
-def _cannot_help_each_other(problem: DcProblem, main: Array, surplus: Array, reach: Array) -> Array:
-    """Return whether the nodes that are cut off do best, and share pro rata, by each serving itself."""
-    linked = ~main & (reach > 0)
+def _cut_off_nodes_are_independent(
+    problem: DcProblem, main: Array, surplus: Array, export_limit: Array
+) -> Array:
+    """Return whether, outside the main island, it is optimal and pro rata that each node serves itself."""
+    linked = ~main & (export_limit > 0)
     return ~((linked & (surplus < 0)).any(axis=0) & (linked & (problem.supply > 0)).any(axis=0))
 
 
-def _move_output(layout: Layout, output: Array, cap: Array, harm: Array, squared_excess: Array) -> Array:
-    """Move output from nodes of much `harm` to nodes of little, as far as would remove the overloads."""
-    room = cap - output
-    weight = dc.ratio(output * room, cap)
-    harm -= dc.ratio(dc.total(layout, weight * harm), dc.total(layout, weight))
-    up, down = jnp.maximum(-harm, 0) * room, jnp.maximum(harm, 0) * output
+def _move_output(
+    layout: Layout, output: Array, cap: Array, sensitivity: Array, squared_excess: Array
+) -> Array:
+    """Take a Polyak step on the squared overloads, from nodes of high `sensitivity` to those of low."""
+    headroom = cap - output
+    weight = dc.ratio(output * headroom, cap)
+    sensitivity -= dc.ratio(dc.total(layout, weight * sensitivity), dc.total(layout, weight))
+    up, down = jnp.maximum(-sensitivity, 0) * headroom, jnp.maximum(sensitivity, 0) * output
     up, down = dc.ratio(up, dc.total(layout, up)), dc.ratio(down, dc.total(layout, down))
-    amount = dc.ratio(squared_excess, dc.total(layout, harm * (down - up)))
-    up, down = jnp.minimum(amount * up, room), jnp.minimum(amount * down, output)
+    amount = dc.ratio(squared_excess, dc.total(layout, sensitivity * (down - up)))
+    up, down = jnp.minimum(amount * up, headroom), jnp.minimum(amount * down, output)
     raised, lowered = dc.total(layout, up), dc.total(layout, down)
     moved = jnp.minimum(raised, lowered)
     return output + up * dc.ratio(moved, raised) - down * dc.ratio(moved, lowered)

@@ -77,7 +77,7 @@ def least_shed_mw(grid, point, restoring):
 @functools.partial(jax.jit, static_argnums=0)
 @functools.partial(jax.jacfwd, argnums=2, has_aux=True)
 def _constraints(grid, point, x):
-    """The nodes' balances and the room that is left on each end of each branch."""
+    """The nodes' balances and the slack of the rating at each end of each branch."""
     n, branch = grid.n_bus, grid.branch
     angle, vm, p, q, shed, taps = jnp.split(x, n * np.arange(1, 6))
     v = vm * jnp.exp(1j * angle)
@@ -91,5 +91,5 @@ def _constraints(grid, point, x):
     flows = jnp.concatenate(ends) * jnp.tile(point.branch_on, 2)
     drawn = ((1 - shed) * (point.load_p_mw + 1j * point.load_q_mvar) - 1j * point.shunt_b_mvar * vm**2) / 100
     left = p + 1j * q - drawn - flows @ np.eye(n)[np.concatenate([grid.branch_from, grid.branch_to])]
-    room = 1 - (flows.real**2 + flows.imag**2) / np.tile(branch.rating_mva / 100, 2) ** 2
-    return ((jnp.concatenate([left.real, left.imag]), room),) * 2
+    slack = 1 - (flows.real**2 + flows.imag**2) / np.tile(branch.rating_mva / 100, 2) ** 2
+    return ((jnp.concatenate([left.real, left.imag]), slack),) * 2
