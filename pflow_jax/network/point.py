@@ -101,21 +101,21 @@ def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> Operating
 
     In a `batch`, a field may have one leading axis. NumPy arrays stay on the host.
     """
-    stored, fields, faults = vars(stored_values(grid)), {}, []
+    stored, fields, errors = vars(stored_values(grid)), {}, []
     for name in FIELDS:
         value, like = getattr(point, name), stored[name]
         value = value if isinstance(value, jax.Array) else np.asarray(value)
         if value.shape[-1:] != like.shape or value.ndim > 1 + batch:
             wanted = f"{like.shape} or (scenarios, {len(like)})" if batch else f"{like.shape}"
             hint = "; use solve_batch or jax.vmap for many scenarios" if value.shape[1:] == like.shape else ""
-            faults.append(f"{name} has the shape {value.shape}, but {grid.name} needs {wanted}{hint}")
+            errors.append(f"{name} has the shape {value.shape}, but {grid.name} needs {wanted}{hint}")
         elif value.dtype.kind not in "biuf":
-            faults.append(f"{name} must hold real numbers, not {value.dtype}")
+            errors.append(f"{name} must hold real numbers, not {value.dtype}")
         else:
             strong = value.dtype == like.dtype and not getattr(value, "weak_type", False)
             fields[name] = value if strong else value.astype(like.dtype)
-    if faults:
-        raise InputError("point", faults)
+    if errors:
+        raise InputError("point", errors)
     return OperatingPoint(**fields)  # type: ignore[arg-type]
 
 

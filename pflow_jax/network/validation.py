@@ -1,4 +1,4 @@
-"""Checks on a grid's values. They run on the host, and list every fault at once in the user's numbering."""
+"""Checks on a grid's values. They run on the host, and list every error at once in the user's numbering."""
 
 from collections.abc import Iterator
 
@@ -17,22 +17,22 @@ _MOST_LISTED = 8
 
 
 def validate(grid: Grid, source: str | None = None) -> None:
-    """Raise an `InputError` with every fault that would make the power flow meaningless."""
-    if faults := find_faults(grid):
-        raise InputError(source or grid.name, faults)
+    """Raise an `InputError` with every error that would make the power flow meaningless."""
+    if errors := find_errors(grid):
+        raise InputError(source or grid.name, errors)
 
 
-def find_faults(grid: Grid) -> list[str]:
-    """Return what is wrong with a grid, each fault with its element and, if known, its line."""
-    faults = []
+def find_errors(grid: Grid) -> list[str]:
+    """Return what is wrong with a grid, each error with its element and, if known, its line."""
+    errors = []
     if not 0 < grid.base_mva < np.inf:
-        faults.append(f"the MVA base is {grid.base_mva:g}; it must be positive")
+        errors.append(f"the MVA base is {grid.base_mva:g}; it must be positive")
     if not grid.n_bus:
-        return [*faults, "there are no buses"]
+        return [*errors, "there are no buses"]
     for table in (grid.bus, grid.gen, grid.branch, grid.dcline):
-        faults += _not_finite(table)
-    faults += [*_bus_faults(grid.bus), *_unknown_buses(grid), *_gen_faults(grid), *_branch_faults(grid)]
-    return faults
+        errors += _not_finite(table)
+    errors += [*_bus_errors(grid.bus), *_unknown_buses(grid), *_gen_errors(grid), *_branch_errors(grid)]
+    return errors
 
 
 def find_doubts(grid: Grid) -> list[str]:
@@ -88,7 +88,7 @@ def _place(table: Table, row: int) -> str:
 
 
 def _each(table: Table, wrong: Flags, cause: str) -> Iterator[str]:
-    """Yield a fault per wrong row. `cause` may name the row's columns in braces."""
+    """Yield an error per wrong row. `cause` may name the row's columns in braces."""
     columns = table.columns()
     for row in np.flatnonzero(wrong).tolist():
         yield f"{_place(table, row)}: {cause.format_map({name: x[row] for name, x in columns.items()})}"
@@ -101,7 +101,7 @@ def _not_finite(table: Table) -> Iterator[str]:
             yield from _each(table, wrong, f"{name} is {{{name}}}; it must be a finite number")
 
 
-def _bus_faults(bus: BusTable) -> Iterator[str]:
+def _bus_errors(bus: BusTable) -> Iterator[str]:
     repeated = np.ones(len(bus), bool)
     repeated[np.unique(bus.id, return_index=True)[1]] = False
     yield from _each(bus, repeated, "an earlier bus has the same number")
@@ -124,7 +124,7 @@ def _unknown_buses(grid: Grid) -> Iterator[str]:
     yield from _each(grid.bus, unknown, "it is tied to bus {merged_into}, which is not in the bus table")
 
 
-def _gen_faults(grid: Grid) -> Iterator[str]:
+def _gen_errors(grid: Grid) -> Iterator[str]:
     bus, gen = grid.bus, grid.gen
     if not (gen.on & ~np.isin(gen.bus, bus.id[bus.type == BusType.ISOLATED])).any():
         yield "no generator is in service"
@@ -137,7 +137,7 @@ def _gen_faults(grid: Grid) -> Iterator[str]:
     )
 
 
-def _branch_faults(grid: Grid) -> Iterator[str]:
+def _branch_errors(grid: Grid) -> Iterator[str]:
     branch, isolated = grid.branch, grid.bus.id[grid.bus.type == BusType.ISOLATED]
     on = branch.on & ~np.isin(branch.from_bus, isolated) & ~np.isin(branch.to_bus, isolated)
     yield from _each(

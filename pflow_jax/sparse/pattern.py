@@ -97,20 +97,20 @@ def _find(keys: Indices, wanted: Indices) -> Indices:
 
 
 def _eliminate(size: int, rows: Indices, cols: Indices) -> tuple[Indices, list[list[int]]]:
-    """Return a minimum-degree order, and each node's neighbours when its turn comes, in that order."""
+    """Return a minimum-degree order, and each node's neighbours when it is eliminated, in that order."""
     graph = sparse.csc_array((np.ones(len(rows)), (rows, cols)), shape=(size, size))
     # SciPy offers its ordering only as part of a factorisation, so factor a matrix that needs no pivoting.
     dominant = (sparse.diags_array(graph.sum(axis=0) + 1) - graph).tocsc()
     position = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).perm_c
-    order, turn = np.argsort(position), position.tolist()
+    order, step_of = np.argsort(position), position.tolist()
 
     pending: list[set[int]] = [set() for _ in range(size)]
     for row, col in zip(rows.tolist(), cols.tolist(), strict=True):
-        if turn[col] > turn[row]:
+        if step_of[col] > step_of[row]:
             pending[row].add(col)
     later: list[list[int]] = [[] for _ in range(size)]
     for node in order.tolist():
-        later[node] = sorted(pending[node], key=turn.__getitem__)
+        later[node] = sorted(pending[node], key=step_of.__getitem__)
         if later[node]:
             pending[later[node][0]].update(later[node][1:])
     return order, later

@@ -6,7 +6,7 @@ import pytest
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BranchTable, BusTable, GenTable
-from pflow_jax.network.validation import find_doubts, find_faults, validate
+from pflow_jax.network.validation import find_doubts, find_errors, validate
 
 GRID = Grid(
     "chain",
@@ -23,7 +23,7 @@ def changed(**tables):
     )
 
 
-def test_every_fault_is_listed_at_once():
+def test_every_error_is_listed_at_once():
     grid = changed(
         bus={"type": [1, 2, 7], "load_q_mvar": [np.nan, 0, 0]},
         gen={"bus": [8, 301, 3], "vm_pu": [1, 1, 138]},
@@ -43,8 +43,8 @@ def test_every_fault_is_listed_at_once():
 
 
 def test_a_repeated_bus_number_and_a_loop():
-    faults = find_faults(changed(bus={"id": [8, 3, 3]}, branch={"to_bus": [3, 3]}))
-    assert faults == ["bus 3: an earlier bus has the same number", "branch 2: both of its ends are at bus 3"]
+    errors = find_errors(changed(bus={"id": [8, 3, 3]}, branch={"to_bus": [3, 3]}))
+    assert errors == ["bus 3: an earlier bus has the same number", "branch 2: both of its ends are at bus 3"]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_a_repeated_bus_number_and_a_loop():
     ids=["plain", "PV bus with no generator left", "two slacks", "generators on a PQ bus", "isolated bus"],
 )
 def test_what_is_unusual_but_sound_passes(tables):
-    assert find_faults(changed(**tables)) + find_doubts(changed(**tables)) == []
+    assert find_errors(changed(**tables)) + find_doubts(changed(**tables)) == []
 
 
 @pytest.mark.parametrize(
@@ -72,5 +72,5 @@ def test_what_is_unusual_but_sound_passes(tables):
     ],
 )
 def test_what_may_surprise_is_a_warning(tables, doubt):
-    assert not find_faults(changed(**tables))
+    assert not find_errors(changed(**tables))
     assert find_doubts(changed(**tables))[0].startswith(doubt)
