@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,7 +12,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pflow_jax.errors import InputError
+from pflow_jax.frames import pandas_module
 from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable, GenTable, Ints
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @jax.tree_util.register_static
@@ -57,6 +62,15 @@ class Grid:
         if (unknown := ids[self.bus.id[index] != ids]).size:
             raise InputError(self.name, [f"there is no bus {number}" for number in np.unique(unknown)])
         return index
+
+    def to_frames(self) -> dict[str, "DataFrame"]:
+        """Return the tables as pandas data frames. Buses go by `id`, and the others by `row`, from 1."""
+        pandas = pandas_module()
+        tables = {"generators": self.gen, "branches": self.branch, "dclines": self.dcline}
+        return {"buses": pandas.DataFrame(self.bus.columns())} | {
+            name: pandas.DataFrame({"row": np.arange(1, len(table) + 1), **table.columns()})
+            for name, table in tables.items()
+        }
 
     @cached_property
     def gen_bus(self) -> Ints:

@@ -3,21 +3,29 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.frames import pandas_module
 from pflow_jax.network.admittance import branch_admittance, dc_susceptance
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, finite
-from pflow_jax.network.tables import BusType
+from pflow_jax.network.tables import BusType, Ints
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Dc, Newton, Solver, Status
 from pflow_jax.powerflow.sharing import share_active, share_reactive
 from pflow_jax.powerflow.state import GenNodeFlag, State
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_BUS_FIELDS = ("vm_pu", "va_deg", "energized")
+_GEN_FIELDS = ("gen_p_mw", "gen_q_mvar", "gen_at_reference", "gen_at_q_limit")
+_BRANCH_FIELDS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "flow_mva")
 
 
 def _derived(compute: Callable[[Any], Array]) -> Array:
@@ -165,6 +173,33 @@ class Solution:
     def n_islands(self) -> Array:
         """The number of energized islands."""
         return self._state.has(GenNodeFlag.LEADS_ISLAND).sum()
+
+    def to_frames(self) -> dict[str, "DataFrame"]:
+        """Return the buses, generators and branches as pandas data frames, in the file's row order.
+
+        Every row has `converged`. Where that is false its quantities are NaN, since a last guess would
+        mislead. A batch has a leading `scenario` column, from 0; several batch axes count in row-major order.
+        """
+        gen, branch = self.grid.gen, self.grid.branch
+        gen_row, branch_row = np.arange(1, len(gen) + 1), np.arange(1, len(branch) + 1)
+        return {
+            "buses": self._frame(_BUS_FIELDS, id=self.grid.bus_ids),
+            "generators": self._frame(_GEN_FIELDS, row=gen_row, bus=gen.bus),
+            "branches": self._frame(
+                _BRANCH_FIELDS, row=branch_row, from_bus=branch.from_bus, to_bus=branch.to_bus
+            ),
+        }
+
+    def _frame(self, fields: tuple[str, ...], **labels: Ints) -> "DataFrame":
+        pandas, converged = pandas_module(), np.asarray(self.converged)[..., None]
+        columns = {"scenario": np.arange(converged.size).reshape(converged.shape)} if self.status.ndim else {}
+        columns |= labels
+        for name in fields:
+            values = np.asarray(getattr(self, name))
+            columns[name] = np.where(converged, values, np.nan) if values.dtype.kind == "f" else values
+        columns["converged"] = converged
+        flat = map(np.ravel, np.broadcast_arrays(*columns.values()))
+        return pandas.DataFrame(dict(zip(columns, flat, strict=True)))
 
     def _at_buses(self, per_node: Array) -> Array:
         return per_node if self.grid.n_node == self.grid.n_bus else per_node[self.grid.bus_node]
