@@ -3,38 +3,44 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-_MOST_FAULTS_SHOWN = 50
+_MOST_ERRORS_SHOWN = 50
 
 
 class InputError(ValueError):
-    """Input that cannot be used. Each of `faults` names a place in `source` and a cause."""
+    """Input that cannot be used. Each of `errors` names a place in `source` and a cause.
 
-    def __init__(self, source: str, faults: str | Sequence[str]) -> None:
+    `faults` is an alias of `errors`, as an attribute and as a keyword.
+    """
+
+    def __init__(
+        self, source: str, errors: str | Sequence[str] = (), *, faults: str | Sequence[str] = ()
+    ) -> None:
+        errors = errors or faults
         self.source = source
-        self.faults = (faults,) if isinstance(faults, str) else tuple(faults)
-        super().__init__(source, self.faults)
+        self.errors = self.faults = (errors,) if isinstance(errors, str) else tuple(errors)
+        super().__init__(source, self.errors)
 
     def __str__(self) -> str:
-        if len(self.faults) == 1:
-            return f"{self.source}: {self.faults[0]}"
-        lines = [f"{self.source} has {len(self.faults)} errors:", *self.faults[:_MOST_FAULTS_SHOWN]]
-        if len(self.faults) > _MOST_FAULTS_SHOWN:
-            lines.append(f"... and {len(self.faults) - _MOST_FAULTS_SHOWN} more")
+        if len(self.errors) == 1:
+            return f"{self.source}: {self.errors[0]}"
+        lines = [f"{self.source} has {len(self.errors)} errors:", *self.errors[:_MOST_ERRORS_SHOWN]]
+        if len(self.errors) > _MOST_ERRORS_SHOWN:
+            lines.append(f"... and {len(self.errors) - _MOST_ERRORS_SHOWN} more")
         return "\n  ".join(lines)
 
 
 def gather(*steps: Callable[[], Any]) -> list[Any]:
-    """Return each step's result, or raise with the faults of them all."""
-    results, errors = [], []
+    """Return each step's result, or raise with the errors of them all."""
+    results, raised = [], []
     for step in steps:
         try:
             results.append(step())
         except InputError as error:
-            errors.append(error)
-    if len({error.source for error in errors}) > 1:
+            raised.append(error)
+    if len({error.source for error in raised}) > 1:
         raise InputError(
-            "the input", [f"{error.source}: {fault}" for error in errors for fault in error.faults]
+            "the input", [f"{error.source}: {message}" for error in raised for message in error.errors]
         )
-    if errors:
-        raise InputError(errors[0].source, [fault for error in errors for fault in error.faults])
+    if raised:
+        raise InputError(raised[0].source, [message for error in raised for message in error.errors])
     return results

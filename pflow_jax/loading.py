@@ -71,5 +71,5 @@ def _point(file: StudyFile, values: Mapping[str, float]) -> Study:
     except InputError as error:
         where = ", ".join(f"{key} = {value:g}" for key, value in values.items())
         raise InputError(
-            error.source, [f"{fault} (in the sweep, at {where})" for fault in error.faults]
+            error.source, [f"{message} (in the sweep, at {where})" for message in error.errors]
         ) from None

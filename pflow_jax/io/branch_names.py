@@ -4,7 +4,7 @@ import collections
 import contextlib
 import re
 
-from pflow_jax.io.faults import RecordError, quoted
+from pflow_jax.io.errors import RecordError, quoted
 from pflow_jax.io.sheets.records import Record
 from pflow_jax.network.grid import Grid
 

@@ -4,7 +4,7 @@ import collections
 from typing import Any
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import Faults, RecordError
+from pflow_jax.io.errors import ErrorList, RecordError
 from pflow_jax.io.limits import MAX_BUSES
 from pflow_jax.io.rows import table_of
 from pflow_jax.io.start import with_even_jumpers
@@ -33,7 +33,7 @@ class GridBuilder:
 
     def __init__(self, source: str, base_mva: float) -> None:
         self.source, self.base_mva = source, base_mva
-        self.faults = Faults(source)
+        self.errors = ErrorList(source)
         self.buses: dict[int, Row] = {}
         self.gens: list[Row] = []
         self.branches: list[Row] = []
@@ -125,7 +125,7 @@ class GridBuilder:
         self._notes[warning].append(bus)
 
     def build(self) -> Grid:
-        self.faults.check()
+        self.errors.check()
         for number, parts in self._loads.items():
             self.buses[number] |= self._load_columns(number, parts)
         self._place_compensators()

@@ -27,7 +27,7 @@ def load_case(source: CaseSource) -> tuple[Grid, OperatingPoint]:
 
     `source` is a built-in name (`ieee14`, `rts79`, `ieee118`), a PYPOWER dictionary, a pandapower net, or
     the path of a MATPOWER, PSS/E RAW, IEEE CDF, ANAREDE or pandapower file. `grid.warnings` says what
-    was approximated. A case that cannot be used raises an `InputError` that lists its faults.
+    was approximated. A case that cannot be used raises an `InputError` that lists its errors.
     """
     grid = read_grid(source)
     return grid, stored_point(grid)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.builder import REMOTE_CONTROL, TAP_CONTROL, GridBuilder
-from pflow_jax.io.faults import RecordError
+from pflow_jax.io.errors import RecordError
 from pflow_jax.io.fields import NUMBER, Fields, cut_columns, parse_layout
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
@@ -37,14 +37,14 @@ def read_cdf(text: str, source: str) -> Grid:
         raise InputError(source, "line 1: expected a title card with the MVA base, then BUS DATA FOLLOWS")
     builder, cards = GridBuilder(source, _base_mva(*lines[start - 1], source)), iter(lines[start + 1 :])
     for number, line in _section(cards, "bus", lines[-1][0], builder):
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             _add_bus(builder, Fields(number, "bus", cut_columns(line, _BUS_NAME) | _cut(number, line, _BUS)))
     number, heading = next(cards, lines[-1])
     if not _BRANCH_HEADING.match(heading):
-        builder.faults.add(f"line {number}: expected BRANCH DATA FOLLOWS")
-    builder.faults.check()
+        builder.errors.add(f"line {number}: expected BRANCH DATA FOLLOWS")
+    builder.errors.check()
     for number, line in _section(cards, "branch", lines[-1][0], builder):
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             _add_branch(builder, Fields(number, "branch", _cut(number, line, _BRANCH)))
     return builder.build()
 
@@ -70,7 +70,7 @@ def _section(
         if line.lstrip().startswith("-999"):
             return
         yield number, line
-    builder.faults.add(f"line {last_line}: the file ends before the -999 that closes the {kind} data")
+    builder.errors.add(f"line {last_line}: the file ends before the -999 that closes the {kind} data")
 
 
 def _cut(number: int, line: str, layout: dict[str, tuple[int, int]]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import Faults, RecordError, quoted
+from pflow_jax.io.errors import ErrorList, RecordError, quoted
 from pflow_jax.io.limits import MAX_CELLS
 from pflow_jax.io.sheets.cells import Page, Row
 from pflow_jax.io.sheets.numbers import readings
@@ -110,17 +110,17 @@ def _unfilled(n: int, source: str) -> Floats:
 
 def _pairs(sheet: Sheet) -> tuple[list[int], Floats]:
     """Pairs that are not listed are uncorrelated."""
-    faults, entries = Faults(sheet.source), []
+    errors, entries = ErrorList(sheet.source), []
     for row in sheet.rows:
-        with faults.gathering():
+        with errors.gathering():
             a, b = (_bus(cell, sheet.place(row.line)) for cell in row.cells[:2])
             entries.append((a, b, _coefficient(sheet, row, 2, a == b), sheet.place(row.line)))
     position = {bus: at for at, bus in enumerate(sorted({bus for entry in entries for bus in entry[:2]}))}
     matrix = _unfilled(len(position), sheet.source)
     for a, b, value, place in entries:
-        with faults.gathering():
+        with errors.gathering():
             _enter(matrix, position[a], position[b], value, place)
-    faults.check()
+    errors.check()
     return list(position), np.nan_to_num(matrix)
 
 
@@ -131,7 +131,7 @@ def _square(source: str, page: Page, start: int) -> tuple[list[int] | None, Floa
     spelt = [readings(as_text(cell)).values() for cell in first.cells]
     headed = 1 not in spelt[0] or any(min(values, default=0) >= 2 for values in spelt)
     sheet = Sheet(source, page, first if headed else None, start + headed)
-    n, faults = len(sheet.rows), Faults(source)
+    n, errors = len(sheet.rows), ErrorList(source)
     if (skipped := len(sheet.header) - n) not in (0, headed):
         cause = f"the matrix is not square: it has {n} rows and {len(sheet.header)} columns"
         raise InputError(source, f"{sheet.place(first.line)}: {cause}")
@@ -140,15 +140,15 @@ def _square(source: str, page: Page, start: int) -> tuple[list[int] | None, Floa
     for i, row in zip(order, sheet.rows, strict=True):
         for j, column in enumerate(range(skipped, skipped + n)):
             if row.cells[column] != "":
-                with faults.gathering():
+                with errors.gathering():
                     place = f"{sheet.place(row.line)}, {sheet.label(column)}"
                     _enter(matrix, i, j, _coefficient(sheet, row, column, i == j), place)
-    faults.check()
+    errors.check()
     for i, j in np.argwhere(np.isnan(np.tril(matrix))):
-        faults.add(
+        errors.add(
             f"{sheet.place(sheet.rows[order.index(i)].line)}, {sheet.label(j + skipped)}: the cell is empty"
         )
-    faults.check()
+    errors.check()
     return buses, matrix
 
 

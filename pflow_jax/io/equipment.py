@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pflow_jax.io.branch_names import BranchFinder
+from pflow_jax.io.errors import quoted
 from pflow_jax.io.failure_data import FAILURE_FIELDS, Failure, read_failure, read_states
-from pflow_jax.io.faults import quoted
 from pflow_jax.io.rows import table_of
 from pflow_jax.io.sheets.records import InlineRows, Record, Records, Schema, read_records
 from pflow_jax.network.equipment import BranchOutageTable, CompensatorTable, DeratedUnit, UnitTable
@@ -74,7 +74,7 @@ def read_units(
     derated: list[DeratedUnit] = []
     left_out_mw: list[float] = []
     for number, record in enumerate(records.rows):
-        with records.faults.gathering():
+        with records.errors.gathering():
             states = read_states(record, len(rows)) if "states_mw" in record else None
             row = _unit(record, states, grid)
             row["station"] = record.text("station") or number
@@ -88,10 +88,10 @@ def read_units(
             elif row["capacity_mw"] and row["count"]:
                 rows.append(row)
                 derated += [states] if states else []
-    records.faults.check()
+    records.errors.check()
     if not rows:
-        records.faults.add(f"{records.rows[0].place('')}: no row has a unit in service with any capacity")
-        records.faults.check()
+        records.errors.add(f"{records.rows[0].place('')}: no row has a unit in service with any capacity")
+        records.errors.check()
     if left_out_mw and warnings is not None:
         warnings.append(
             f"{len(left_out_mw)} rows of units with {sum(left_out_mw):,.6g} MW are out of service "
@@ -110,13 +110,13 @@ def read_branch_outages(source: Source, grid: Grid) -> BranchOutageTable:
     records = read_records(source, BRANCHES)
     finder, rows = BranchFinder(grid, records.rows), {}
     for record in records.rows:
-        with records.faults.gathering():
+        with records.errors.gathering():
             branches, failure = finder.find(record), read_failure(record)
             for branch in branches:
                 if branch in rows:
                     raise record.error("", f"branch {branch + 1} is already in an earlier row")
                 rows[branch] = {"line": record.line, "branch": branch, **failure._asdict()}
-    records.faults.check()
+    records.errors.check()
     return table_of(BranchOutageTable, list(rows.values()))
 
 
@@ -125,7 +125,7 @@ def read_compensators(source: Source, grid: Grid) -> CompensatorTable:
     records = read_records(source, COMPENSATORS)
     rows: dict[tuple[int, int], dict[str, Any]] = {}
     for record in records.rows:
-        with records.faults.gathering():
+        with records.errors.gathering():
             bus = _bus(record, "bus", grid)
             free = [gen for gen in _compensators_at(record, bus, grid) if (bus, gen) not in rows]
             if not free:
@@ -136,7 +136,7 @@ def read_compensators(source: Source, grid: Grid) -> CompensatorTable:
                 "gen": free[0],
                 **read_failure(record)._asdict(),
             }
-    records.faults.check()
+    records.errors.check()
     return table_of(CompensatorTable, list(rows.values()))
 
 

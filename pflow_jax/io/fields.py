@@ -2,7 +2,7 @@
 
 import re
 
-from pflow_jax.io.faults import RecordError, quoted
+from pflow_jax.io.errors import RecordError, quoted
 
 NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?")
 # No figure of a grid comes near these, and within them its products neither overflow nor vanish.
@@ -10,7 +10,7 @@ _LARGEST, _SMALLEST = 1e15, 1e-30
 
 
 class Fields:
-    """Blank fields are left out. Asking for one without a default is a fault."""
+    """Blank fields are left out. Asking for one without a default is an error."""
 
     def __init__(self, line: int, kind: str, texts: dict[str, str]) -> None:
         self.line, self.kind, self.texts = line, kind, texts

@@ -78,16 +78,16 @@ def _equipment(path: Path, kind: str, schema: Schema, case: str | None) -> Inspe
     else:
         rates = []
         for record in records.rows:
-            with records.faults.gathering():
+            with records.errors.gathering():
                 rates.append(read_failure(record).forced_outage_rate)
-        records.faults.check()
+        records.errors.check()
     if grid is None:
         warnings.append("The buses and branches are not checked, since no case is given.")
     return found | {"source": str(path), "kind": kind, "outage_rates": np.array(rates), "warnings": warnings}
 
 
 def _series(path: Path) -> Inspection:
-    """Nothing says whether the table is meant as a load profile, so that reading may fail without fault."""
+    """Read the table as a series and as a load profile. If only one reading fails, that is a warning."""
     found: Inspection = {"source": str(path), "kind": "series", "warnings": []}
     refusals = {}
     as_profile = functools.partial(read_profile, warnings=found["warnings"])
@@ -101,6 +101,6 @@ def _series(path: Path) -> Inspection:
         raise refusals["series"]
     uses = {"series": "a measured series", "profile": "a load profile"}
     found["warnings"] += [
-        f"It cannot serve as {uses[name]}: {error.faults[0]}." for name, error in refusals.items()
+        f"It cannot serve as {uses[name]}: {error.errors[0]}." for name, error in refusals.items()
     ]
     return found

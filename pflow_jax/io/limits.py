@@ -8,5 +8,5 @@ MAX_CELLS = 50_000_000
 """Rows and cells of one matrix or table."""
 MAX_NESTING = 32
 """Of brackets and blocks in a .m file, and of lists and objects in JSON."""
-MAX_FAULTS = 1000
+MAX_ERRORS = 1000
 """A reader stops after this many, since the file is then not what it was taken for."""

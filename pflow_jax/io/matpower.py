@@ -63,22 +63,22 @@ def read_m(text: str, source: str) -> Grid:
 
 def read_struct(case: Mapping[str, Any], source: str, lines: Mapping[str, list[int]] | None = None) -> Grid:
     """Read the fields of a case struct. `lines` has the line of each row of its matrices."""
-    faults = [f"the case has no {name}" for name in ("baseMVA", "bus", "gen", "branch") if name not in case]
-    faults += [
+    errors = [f"the case has no {name}" for name in ("baseMVA", "bus", "gen", "branch") if name not in case]
+    errors += [
         f"the case has {name} data, which changes the power flow and is not modelled"
         for name in _UNMODELLED.split()
         if name in case and _holds_anything(case[name])
     ]
-    if faults:
-        raise InputError(source, faults)
+    if errors:
+        raise InputError(source, errors)
     base_mva = _numbers(case["baseMVA"])
     if base_mva is None or base_mva.size != 1:
-        faults.append("baseMVA must be one number")
+        errors.append("baseMVA must be one number")
     columns = {
-        name: _columns(name, case.get(name, []), (lines or {}).get(name, []), faults) for name in COLUMNS
+        name: _columns(name, case.get(name, []), (lines or {}).get(name, []), errors) for name in COLUMNS
     }
-    if faults or base_mva is None:
-        raise InputError(source, faults)
+    if errors or base_mva is None:
+        raise InputError(source, errors)
 
     warnings = _add_names(case, columns) + _add_conductance(case, columns["branch"], source)
     branch = columns["branch"]
@@ -110,23 +110,23 @@ def _holds_anything(value: Any) -> bool:
     return numbers is None or bool(numbers.any())
 
 
-def _columns(table: str, value: Any, lines: list[int], faults: list[str]) -> dict[str, Any]:
-    """Return a matrix's columns under our names, and add to `faults` what is wrong with its form."""
+def _columns(table: str, value: Any, lines: list[int], errors: list[str]) -> dict[str, Any]:
+    """Return a matrix's columns under our names, and add to `errors` what is wrong with its form."""
     matrix, fewest = _numbers(value), _FEWEST_COLUMNS[table]
     first_line = f"line {lines[0]}: " if lines else ""
     if matrix is None or matrix.ndim != 2:
-        faults.append(f"{first_line}{table} must be a matrix of numbers")
+        errors.append(f"{first_line}{table} must be a matrix of numbers")
         return {}
     matrix = matrix if matrix.size else np.zeros((0, fewest))
     if matrix.shape[1] < fewest:
-        faults.append(f"{first_line}{table} has {matrix.shape[1]} columns; it needs at least {fewest}")
+        errors.append(f"{first_line}{table} has {matrix.shape[1]} columns; it needs at least {fewest}")
         return {}
     # Rows that later statements appended have no line of their own.
     line = np.array([*lines, *[0] * len(matrix)][: len(matrix)], np.int64)
     columns: dict[str, Any] = {"line": line}
     for number, (name, values) in enumerate(zip(COLUMNS[table].split(), matrix.T, strict=False), 1):
         if name in _WHOLE:
-            faults += [
+            errors += [
                 f"{f'line {line[row]}: ' if line[row] else ''}{table} row {row + 1}: "
                 f"column {number} ({name}) is {values[row]:g}; it must be a whole number"
                 for row in np.flatnonzero((values != np.round(values)) | (np.abs(values) > _LARGEST_WHOLE))

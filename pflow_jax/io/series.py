@@ -8,7 +8,7 @@ import numpy as np
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.correlation import read_correlation
-from pflow_jax.io.faults import Faults, quoted
+from pflow_jax.io.errors import ErrorList, quoted
 from pflow_jax.io.sheets.header import find_table, is_number
 from pflow_jax.io.sheets.numbers import Percent
 from pflow_jax.io.sheets.sheet import Sheet, words
@@ -41,7 +41,7 @@ class Series:
 
 
 def read_series(path: str | Path) -> Series:
-    """Read every column of numbers. A cell that is empty or is not a number is a fault."""
+    """Read every column of numbers. A cell that is empty or is not a number is an error."""
     sheet = find_table(Path(path), ("series",))
     columns = _value_columns(sheet)
     values = _values(sheet, columns)
@@ -54,8 +54,8 @@ def read_profile(path: str | Path, grid: Grid | None = None, warnings: list[str]
 
     Factors are taken as they are, and percentages are divided by 100. MW, summed over regions if there
     are several, are divided by their peak, so that the case's load is the peak; `warnings` is told if
-    that rescales them. The header gives the unit. Failing that the size of the numbers does, and a
-    doubt is a fault.
+    that rescales them. The header gives the unit. Failing that the size of the numbers does, and an
+    ambiguous size is an error.
     """
     sheet = find_table(Path(path), ("profile", "load", "demand"))
     columns = _load_columns(sheet)
@@ -110,16 +110,16 @@ def _value_columns(sheet: Sheet) -> list[int]:
 
 
 def _values(sheet: Sheet, columns: list[int]) -> Floats:
-    faults, values = Faults(sheet.source), np.empty((len(sheet.rows), len(columns)))
+    errors, values = ErrorList(sheet.source), np.empty((len(sheet.rows), len(columns)))
     for at, column in enumerate(columns):
         signed = _has_percent_sign(sheet.rows[0].cells[column])
         for number, row in enumerate(sheet.rows):
-            with faults.gathering():
+            with errors.gathering():
                 values[number, at] = value = sheet.number(row, column)
                 if isinstance(value, Percent) != signed and value:
                     cause = "some cells have a percent sign and some have none"
-                    faults.add(f"{sheet.place(row.line)}, {sheet.label(column)}: {cause}")
-    faults.check()
+                    errors.add(f"{sheet.place(row.line)}, {sheet.label(column)}: {cause}")
+    errors.check()
     return values
 
 
@@ -178,17 +178,17 @@ def _check_hourly(sheet: Sheet) -> None:
         hours = _hours(sheet, counters[0])
         steps_h = np.diff(hours)
         allowed = (hours[1:] <= 1) & np.isin(steps_h, (-23, -167))
-    faults = Faults(sheet.source)
+    errors = ErrorList(sheet.source)
     for column in (column for column, part in timing.items() if part in ("day", "week", "month")):
         if len(sheet.rows) > 2 and all(a != b for a, b in itertools.pairwise(sheet.column(column))):
             cause = f"each row is another {timing[column]}; a profile has one row for each hour"
-            faults.add(f"{sheet.place(sheet.rows[1].line)}: {cause}")
+            errors.add(f"{sheet.place(sheet.rows[1].line)}: {cause}")
     for row in np.flatnonzero((steps_h != 1) & ~allowed)[:5]:
         cause = (
             f"this row comes {steps_h[row]:.4g} h after the one before; a profile has one row for each hour"
         )
-        faults.add(f"{sheet.place(sheet.rows[row + 1].line)}: {cause}")
-    faults.check()
+        errors.add(f"{sheet.place(sheet.rows[row + 1].line)}: {cause}")
+    errors.check()
 
 
 def _hours(sheet: Sheet, column: int) -> Floats:

@@ -36,9 +36,9 @@ def find_buses(grid: Grid, buses: Sequence[int] | Literal["all"], place: Place) 
     if buses == "all":
         return np.flatnonzero(own_buses(grid))
     numbers, counts = np.unique(buses, return_counts=True)
-    faults = [f"there is no bus {n} in {grid.name}" for n in np.setdiff1d(numbers, grid.bus_ids)]
-    if faults := faults + [f"bus {n} is listed twice" for n in numbers[counts > 1]]:
-        raise place.error(*faults)
+    errors = [f"there is no bus {n} in {grid.name}" for n in np.setdiff1d(numbers, grid.bus_ids)]
+    if errors := errors + [f"bus {n} is listed twice" for n in numbers[counts > 1]]:
+        raise place.error(*errors)
     return grid.bus_index(np.array(buses, np.int64))
 
 
@@ -57,21 +57,21 @@ def find_branches(
     if branches == "all":
         return np.arange(grid.n_branch), np.zeros(grid.n_branch, bool)
     found: list[tuple[int, bool]] = []
-    faults = []
+    errors = []
     for branch in branches:
         if isinstance(branch, int):
             circuits = [(branch - 1, False)] if 1 <= branch <= grid.n_branch else []
-            fault = f"there is no branch {branch}; the rows of {grid.name} count from 1 to {grid.n_branch}"
+            error = f"there is no branch {branch}; the rows of {grid.name} count from 1 to {grid.n_branch}"
         elif ends := _FROM_TO.fullmatch(branch):
             circuits = _circuits(grid, int(ends[1]), int(ends[2]))
-            fault = f"there is no branch {branch} in {grid.name}: none joins buses {ends[1]} and {ends[2]}"
+            error = f"there is no branch {branch} in {grid.name}: none joins buses {ends[1]} and {ends[2]}"
         else:
-            circuits, fault = [], f'expected a row number or two bus numbers such as "3-4", not {branch!r}'
-        faults += [] if circuits else [fault]
-        faults += [f"branch {branch} is listed twice"] if set(circuits) & set(found) else []
+            circuits, error = [], f'expected a row number or two bus numbers such as "3-4", not {branch!r}'
+        errors += [] if circuits else [error]
+        errors += [f"branch {branch} is listed twice"] if set(circuits) & set(found) else []
         found += circuits
-    if faults:
-        raise place.error(*faults)
+    if errors:
+        raise place.error(*errors)
     index, reversed_ = zip(*found, strict=True)
     return np.array(index, np.int64), np.array(reversed_)
 

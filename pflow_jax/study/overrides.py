@@ -20,8 +20,8 @@ def overridden(keys: Mapping[str, Any], changes: Mapping[str, Any], source: str)
     for key, value in changes.items():
         try:
             _assign(keys, ["".join(groups) for groups in _PART.findall(key)], value)
-        except LookupError as fault:
-            raise InputError(source, f"cannot set {key}: {fault.args[0]}") from None
+        except LookupError as error:
+            raise InputError(source, f"cannot set {key}: {error.args[0]}") from None
     return keys
 
 

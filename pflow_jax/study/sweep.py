@@ -120,7 +120,7 @@ def _values(key: str, given: Any, source: str) -> list[float]:
         try:
             return validated(Range, given, source).values()
         except InputError as error:
-            raise InputError(source, [f"sweep.{key}: {fault}" for fault in error.faults]) from None
+            raise InputError(source, [f"sweep.{key}: {message}" for message in error.errors]) from None
     if not isinstance(given, list) or not given or any(type(value) not in (int, float) for value in given):
         raise InputError(source, f"sweep.{key}: expected {_FORMS}, not {shortened(given)}")
     return given

@@ -1,4 +1,4 @@
-"""Checks a study's keys, and words every fault in the file's own terms."""
+"""Checks a study's keys, and words every error in the file's own terms."""
 
 import difflib
 import typing
@@ -25,12 +25,12 @@ _EXPECTED = {
 
 
 def validated(section: type[Spec], keys: Mapping[str, Any], source: str) -> Spec:
-    """Return `keys` as a `section`, or raise with every fault. Entries of a list count from 1."""
+    """Return `keys` as a `section`, or raise with every error. Entries of a list count from 1."""
     try:
         return section.model_validate(keys)
     except ValidationError as invalid:
-        faults = (_worded(section, keys, error) for error in invalid.errors())
-        raise InputError(source, list(dict.fromkeys(faults))) from None
+        messages = (_worded(section, keys, error) for error in invalid.errors())
+        raise InputError(source, list(dict.fromkeys(messages))) from None
 
 
 def nearest(word: Any, known: Iterable[str]) -> str:

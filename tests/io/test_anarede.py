@@ -108,7 +108,7 @@ def test_controls_and_commands_are_named_and_not_run(edited):
         ("DSHL\n   40        9 1  -10.", "DSHL: there is no circuit 1 from 40 to 9"),
     ],
 )
-def test_faults_name_their_lines(section, cause, edited):
+def test_errors_name_their_lines(section, cause, edited):
     assert f"line {APPENDED_LINE + 1}: {cause}" in refusal(edited, f"{section}\n99999\n")
 
 

@@ -23,7 +23,7 @@ def test_cards_out_of_their_columns_are_read_by_order(saved, edited):
     assert_same_tables(read_grid(saved(squeezed, "squeezed.cdf")), edited())
 
 
-def test_faults_name_their_lines(edited):
+def test_errors_name_their_lines(edited):
     assert "line 5: bus: load_MW is '9o.00'" in refusal(edited, ("90.00", "9o.00"))
     assert "line 1: the title card has no MVA base" in refusal(edited, ("100.0  2025", "       2025"))
     assert "the file ends before the -999" in refusal(edited, ("-999\nEND OF DATA\n", ""))

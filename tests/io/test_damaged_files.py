@@ -88,9 +88,9 @@ def test_damage_gives_our_own_error_with_a_line(name, saved, random):
     try:
         read(saved(damage(text, random), name))
     except InputError as error:
-        for fault in error.faults:
-            assert re.search(rf"^line [1-9]|{WHOLE_FILE}", fault) or (
-                name[-1] == "m" and re.match(COMPUTED_ROW, fault)
+        for message in error.errors:
+            assert re.search(rf"^line [1-9]|{WHOLE_FILE}", message) or (
+                name[-1] == "m" and re.match(COMPUTED_ROW, message)
             )
 
 

@@ -91,7 +91,7 @@ def test_doubts_in_a_table_are_named(text, cause, saved):
     assert cause in refusal(read_units, saved(text), RTS)
 
 
-def test_rows_in_a_study_list_every_fault_by_key():
+def test_rows_in_a_study_list_every_error_by_key():
     rows = inline(
         UNIT | {"forced_outage_rate": 0.1},
         UNIT | {"bus": 99, "forced_outage_rate": 0.1},
@@ -148,7 +148,7 @@ def test_markov_rates_give_the_stationary_probabilities(saved):
         ({}, "either probabilities or rates_per_h"),
     ],
 )
-def test_faulty_derated_states(keys, cause):
+def test_bad_derated_states(keys, cause):
     assert cause in refusal(read_units, inline({"bus": 1, "states_mw": [40, 25, 0], **keys}), RTS)
 
 

@@ -108,7 +108,7 @@ def test_what_cannot_be_applied_is_refused_by_line(statement, cause, edited):
     assert re.search(f"line {APPENDED_LINE}: .*{re.escape(cause)}", refusal(edited, statement))
 
 
-def test_faults_in_the_matrices_name_their_lines(edited):
+def test_errors_in_the_matrices_name_their_lines(edited):
     assert "line 9: this row has 12 values, but the others have 13" in refusal(
         edited, "", ("\t90\t30", "\t90")
     )

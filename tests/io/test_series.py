@@ -123,7 +123,7 @@ def test_correlations_come_in_the_order_asked_for(text, saved):
         (("\n12,", "\n13,"), "must name the same buses"),
     ],
 )
-def test_faulty_correlations(change, cause, saved):
+def test_bad_correlations(change, cause, saved):
     assert cause in refusal(read_correlation, saved(sample("correlation.csv", change)), [12, 7, 315])
 
 

@@ -1,4 +1,6 @@
-"""Every fault in a study is refused with its place and its cause."""
+"""Every error in a study is refused with its place and its cause."""
+
+import pickle
 
 import pytest
 
@@ -65,16 +67,16 @@ UNIT = {"bus": 2, "capacity_mw": 10, "forced_outage_rate": 0.3}
         ({"event.0.above": 1}, "cannot set event.0.above: pick an entry"),
     ],
 )
-def test_a_fault_is_named(changes, message):
+def test_an_error_is_named(changes, message):
     with pytest.raises(pf.InputError) as refusal:
         pf.run(STUDY, changes)
     assert message in str(refusal.value)
 
 
-def test_all_faults_of_the_keys_come_at_once():
+def test_all_errors_of_the_keys_come_at_once():
     with pytest.raises(pf.InputError) as refusal:
         pf.load_study(STUDY, {"sead": 1, "load[1].std_pct": -1, "solver.tol": 0})
-    assert sorted(fault.partition(":")[0] for fault in refusal.value.faults) == [
+    assert sorted(error.partition(":")[0] for error in refusal.value.errors) == [
         "load[1].std_pct",
         "sead",
         "solver.tol",
@@ -107,3 +109,10 @@ def test_a_study_reads_the_same_however_it_was_saved_and_finds_files_beside_it(t
     assert study.outages.units.capacity_mw == 80 and study.outages.units.forced_outage_rate == pytest.approx(
         0.3
     )
+
+
+def test_faults_is_an_alias_of_errors():
+    error = pickle.loads(pickle.dumps(pf.InputError("feeder.m", faults=["one", "two"])))
+    assert error.errors == error.faults == pf.InputError("feeder.m", errors=["one", "two"]).errors
+    assert str(error) == "feeder.m has 2 errors:\n  one\n  two"
+    assert pf.Study.fault is pf.Study.error

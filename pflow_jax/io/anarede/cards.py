@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pflow_jax.io.faults import Faults, RecordError, quoted
+from pflow_jax.io.errors import ErrorList, RecordError, quoted
 from pflow_jax.io.fields import Fields, cut_columns, parse_layout
 
 # For each section: the fields that tell its records apart, and the columns of the fields that are used.
@@ -102,7 +102,7 @@ class Deck(NamedTuple):
         return list(self.cards[code].values())
 
 
-def read_deck(text: str, faults: Faults) -> Deck:
+def read_deck(text: str, errors: ErrorList) -> Deck:
     deck = Deck(collections.defaultdict(dict), [], {}, {}, [])
     every_line = enumerate(text.split("\n"), 1)
     lines = ((number, line) for number, line in every_line if line.strip() and not line.startswith("("))
@@ -118,9 +118,9 @@ def read_deck(text: str, faults: Faults) -> Deck:
             if code == "ULOG":  # a unit's number and a file's name follow
                 next(lines, None), next(lines, None)
         elif re.fullmatch("D[A-Z]{3}", code):
-            _read_section(deck, code, _until_end(number, code, lines, faults), faults)
+            _read_section(deck, code, _until_end(number, code, lines, errors), errors)
         elif line.strip() != _END and not (commands and line.strip().isdecimal()):
-            faults.add(
+            errors.add(
                 f"line {number}: expected a section's code, such as DBAR, but found {quoted(line.strip())}"
             )
     else:
@@ -130,26 +130,26 @@ def read_deck(text: str, faults: Faults) -> Deck:
     return deck
 
 
-def _until_end(opening: int, code: str, lines: Lines, faults: Faults) -> Lines:
+def _until_end(opening: int, code: str, lines: Lines, errors: ErrorList) -> Lines:
     for number, line in lines:
         if line.startswith(_END):
             return
         if line.rstrip() == _END[:4]:
-            faults.add(
+            errors.add(
                 f"line {number}: 9999 closes a section of the old layout; save the case with a newer ANAREDE"
             )
-            faults.check()
+            errors.check()
         if line.rstrip() in (*_LAYOUTS, *_UNMODELLED, "DBSH", "DCTE", "FIM") and code != "DCMT":
             break
         yield number, line
-    faults.add(f"line {opening}: {code} is not closed by {_END}")
-    faults.check()
+    errors.add(f"line {opening}: {code} is not closed by {_END}")
+    errors.check()
 
 
-def _read_section(deck: Deck, code: str, lines: Lines, faults: Faults) -> None:
+def _read_section(deck: Deck, code: str, lines: Lines, errors: ErrorList) -> None:
     bank_is_open = False
     for count, (number, line) in enumerate(lines):
-        with faults.gathering():
+        with errors.gathering():
             if code in _LAYOUTS:
                 _apply(deck.cards[code], _card(number, code, line, _COLUMNS[code]))
             elif code == "DBSH":

@@ -12,13 +12,13 @@ def add_links(builder: GridBuilder, deck: Deck) -> None:
     poles: dict[int, list[Card]] = collections.defaultdict(list)
     resistance_ohm: dict[int, list[float]] = collections.defaultdict(list)
     for card in deck.of("DCNV"):
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             poles[_linked(deck, card, "DCBA", "dc_bus").whole("link", 1)].append(card)
     for card in deck.of("DCLI"):
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             resistance_ohm[_linked(deck, card, "DCBA", "from").whole("link", 1)].append(card.number("R", 0))
     for number, ends in poles.items():
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             try:
                 _add_pole(builder, deck, number, ends, resistance_ohm[number])
             except ValueError as error:

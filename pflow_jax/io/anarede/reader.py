@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pflow_jax.io.anarede.cards import Card, Deck, key_of, read_deck
 from pflow_jax.io.anarede.links import add_links
 from pflow_jax.io.builder import JUMPER_X_PU, REMOTE_CONTROL, SHUNT_CONTROL, GridBuilder, Row
-from pflow_jax.io.faults import Faults
+from pflow_jax.io.errors import ErrorList
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
 
@@ -24,12 +24,12 @@ _CONTROLS = {
 
 
 def read_pwf(text: str, source: str) -> Grid:
-    faults, base_mva = Faults(source), 100.0
-    deck = read_deck(text, faults)
-    with faults.gathering():
+    errors, base_mva = ErrorList(source), 100.0
+    deck = read_deck(text, errors)
+    with errors.gathering():
         base_mva = deck.constants["BASE"].positive("BASE") if "BASE" in deck.constants else base_mva
     builder = GridBuilder(source, base_mva)
-    builder.faults = faults
+    builder.errors = errors
     _Reader(builder, deck).read()
     return builder.build()
 
@@ -42,13 +42,13 @@ class _Reader:
     def read(self) -> None:
         builder, deck = self._builder, self._deck
         self._each("DBAR", self._add_bus)
-        builder.faults.check()  # or every record at a faulty bus would be reported too
+        builder.errors.check()  # or every record at a bad bus would be reported too
         self._each("DGER", lambda card: builder.bus(card.line, card.whole("bus")))
         self._each("DLIN", self._add_circuit)
         self._each("DCSC", self._add_series_capacitor)
         self._each("DCAI", self._add_load)
         self._each("DCER", self._add_compensator)
-        builder.faults.check()
+        builder.errors.check()
         self._each("DSHL", self._add_line_shunts)
         self._add_banks()
         add_links(builder, deck)
@@ -58,7 +58,7 @@ class _Reader:
 
     def _each(self, code: str, add: Callable[[Card], object]) -> None:
         for card in self._deck.of(code):
-            with self._builder.faults.gathering():
+            with self._builder.errors.gathering():
                 add(card)
 
     def _add_bus(self, card: Card) -> None:
@@ -196,11 +196,11 @@ class _Reader:
     def _add_banks(self) -> None:
         banks = [bank for bank in self._deck.banks if bank]
         for head, *_ in banks:
-            with self._builder.faults.gathering():
+            with self._builder.errors.gathering():
                 if head.letter("erase", "NS") == "S" and not head.whole("to", 0):
                     self._builder.bus(head.line, head.whole("from"))["shunt_b_mvar"] = 0.0
         for head, *groups in banks:
-            with self._builder.faults.gathering():
+            with self._builder.errors.gathering():
                 self._add_bank(head, groups)
 
     def _add_bank(self, head: Card, groups: list[Card]) -> None:

@@ -220,12 +220,12 @@ class Evaluator:
         counts = collections.Counter(width for width in widths if width)
         if len(counts) > 1:
             usual = counts.most_common(1)[0][0]
-            faults = [
+            errors = [
                 f"line {line}: this row has {width} values, but the others have {usual}"
                 for width, line in zip(widths, lines, strict=True)
                 if width not in (0, usual)
             ]
-            raise InputError(self._source, faults)
+            raise InputError(self._source, errors)
 
 
 def _cell(value: Any) -> Array:

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import quoted
+from pflow_jax.io.errors import quoted
 from pflow_jax.io.limits import MAX_NESTING
 
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]', re.DOTALL)

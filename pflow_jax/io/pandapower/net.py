@@ -8,7 +8,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import quoted
+from pflow_jax.io.errors import quoted
 from pflow_jax.io.limits import MAX_BUSES
 from pflow_jax.io.pandapower.elements import branches, column, dclines, generators, names_of
 from pflow_jax.io.pandapower.json_file import using_pandapower
@@ -64,7 +64,7 @@ def _any_in_service(net: Any, table: str) -> bool:
 def _check(net: Any, source: str) -> None:
     if len(net.bus) > MAX_BUSES:
         raise InputError(source, f"the case has {len(net.bus):,} buses; the limit is {MAX_BUSES:,}")
-    faults = [
+    errors = [
         f"{table} {index} is in service and is not modelled"
         for table in _UNMODELLED.split()
         if _any_in_service(net, table)
@@ -72,22 +72,22 @@ def _check(net: Any, source: str) -> None:
     ]
     for name in ("sn_mva", "f_hz"):
         if not isinstance(net[name], int | float | np.number) or not 0 < float(net[name]) < np.inf:
-            faults.append(f"{name} is {quoted(net[name])}; it must be a positive number")
+            errors.append(f"{name} is {quoted(net[name])}; it must be a positive number")
     for table, columns in _BUS_COLUMNS.items():
         for buses in (net[table][name] for name in columns.split()):
             unknown = buses[~buses.isin(net.bus.index)]
-            faults += [
+            errors += [
                 f"{table} {index}: bus {bus} is not in the bus table" for index, bus in unknown.items()
             ]
     for table in ("trafo", "trafo3w"):
         old = net[table].index[column(net[table], "tap_dependent_impedance", 0) != 0]
-        faults += [
+        errors += [
             f"{table} {index}: tap_dependent_impedance is not read; use tap_dependency_table" for index in old
         ]
     if not (_any_in_service(net, "ext_grid") or (net.gen.slack & net.gen.in_service).any()):
-        faults.append("there is no slack bus; add an ext_grid, or mark a gen as slack")
-    if faults:
-        raise InputError(source, faults)
+        errors.append("there is no slack bus; add an ext_grid, or mark a gen as slack")
+    if errors:
+        raise InputError(source, errors)
 
 
 def _take_out_ties(net: Any) -> Ints:

@@ -29,15 +29,15 @@ def add_devices(builder: GridBuilder, raw: RawFile) -> None:
         lines = raw.sections[kind]
         for head, *ends in zip(lines[::3], lines[1::3], lines[2::3], strict=True):
             link = head.fields(kind, names)
-            with builder.faults.gathering():
+            with builder.errors.gathering():
                 try:
                     add(builder, link, [end.fields(kind, converter_names) for end in ends])
                 except ValueError as error:
                     raise link.error(str(error)) from None
     for device in raw.records("FACTS device"):
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             _add_facts(builder, device)
-    with builder.faults.gathering():
+    with builder.errors.gathering():
         _check_substations(builder, raw.sections["substation"])
     _refuse_unmodelled(builder, raw)
 
@@ -151,18 +151,18 @@ def _refuse_unmodelled(builder: GridBuilder, raw: RawFile) -> None:
         "is in service and is not modelled; replace it by loads or generators",
     )
     lines, at = raw.sections[kind], 0
-    with builder.faults.gathering():
+    with builder.errors.gathering():
         while at < len(lines):
             link = lines[at].fields(kind, "NAME NCONV NDCBS NDCLN MDC")
             at += 1 + sum(abs(link.whole(name)) for name in ("NCONV", "NDCBS", "NDCLN"))
             if link.whole("MDC", 0):
-                builder.faults.add(str(link.error(f"{link.text('NAME')} {advice}")))
+                builder.errors.add(str(link.error(f"{link.text('NAME')} {advice}")))
     for machine in raw.records("induction machine"):
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             if machine.whole("STAT", 1):
                 raise machine.error(f"the machine at bus {machine.text('I')} {advice}")
     for line in raw.sections["GNE device"][:1]:
-        builder.faults.add(f"line {line.number}: GNE devices are user-written models, which cannot be read")
+        builder.errors.add(f"line {line.number}: GNE devices are user-written models, which cannot be read")
 
 
 def _check_substations(builder: GridBuilder, lines: list[Line]) -> None:

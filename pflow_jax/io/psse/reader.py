@@ -32,10 +32,10 @@ def read_raw(text: str, source: str) -> Grid:
         ("area", _note_interchange),
     ):
         for record in raw.records(kind):
-            with builder.faults.gathering():
+            with builder.errors.gathering():
                 add(builder, record)
         if kind == "bus":
-            builder.faults.check()  # or every record at a faulty bus would be reported too
+            builder.errors.check()  # or every record at a bad bus would be reported too
     add_transformers(builder, raw)
     add_devices(builder, raw)
     return builder.build()

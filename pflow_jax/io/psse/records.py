@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import RecordError, quoted
+from pflow_jax.io.errors import RecordError, quoted
 from pflow_jax.io.fields import Fields
 from pflow_jax.io.limits import MAX_BUSES
 

@@ -33,7 +33,7 @@ def ratings(fields: Fields) -> Row:
 
 def add_transformers(builder: GridBuilder, raw: RawFile) -> None:
     corrections: Corrections = {}
-    with builder.faults.gathering():
+    with builder.errors.gathering():
         corrections = _read_corrections(raw)
     lines = iter(raw.sections["transformer"])
     for line in lines:
@@ -41,7 +41,7 @@ def add_transformers(builder: GridBuilder, raw: RawFile) -> None:
         impedances = next(lines).fields("transformer", _IMPEDANCES)
         ends = "IJK" if head.whole("K", 0) else "IJ"
         fields = [_winding_fields(next(lines), raw) for _ in ends]
-        with builder.faults.gathering():
+        with builder.errors.gathering():
             windings = [_winding(builder, head, end, own) for end, own in zip(ends, fields, strict=True)]
             add = _add_three_windings if len(ends) == 3 else _add_two_windings
             add(builder, head, impedances, windings, corrections)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import Faults, RecordError, quoted
+from pflow_jax.io.errors import ErrorList, RecordError, quoted
 from pflow_jax.io.sheets.cells import Page
 from pflow_jax.io.sheets.numbers import DecimalMark, Percent, to_number
 from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing, key_of
@@ -115,7 +115,7 @@ class Record:
 
 class Records(NamedTuple):
     rows: list[Record]
-    faults: Faults
+    errors: ErrorList
     columns: dict[str, str]
     """For a table, the header that each field was read from."""
     unused: list[str]
@@ -133,7 +133,7 @@ def find_header(page: Page, schema: Schema) -> int | None:
 
 
 def _inline(inline: InlineRows, schema: Schema) -> Records:
-    faults, records = Faults(inline.source), []
+    errors, records = ErrorList(inline.source), []
     if not inline.rows:
         raise InputError(
             inline.source, f"{inline.key}: there are no rows; leave the key out if nothing fails"
@@ -144,16 +144,16 @@ def _inline(inline: InlineRows, schema: Schema) -> Records:
             return f"{at}.{field}" if field else at
 
         if not isinstance(row, Mapping):
-            faults.add(f"{place('')}: expected a row such as {{ {schema.needs[0][0]} = 1, ... }}")
+            errors.add(f"{place('')}: expected a row such as {{ {schema.needs[0][0]} = 1, ... }}")
             continue
         unknown = [key for key in row if key not in schema.fields]
         for key in unknown:
             aliased = [field for field, headers in schema.fields.items() if key_of(key) in headers.split()]
             nearest = aliased or difflib.get_close_matches(key, list(schema.fields), n=1, cutoff=0)
-            faults.add(f"{place(key)}: there is no such key; did you mean {nearest[0]}?")
+            errors.add(f"{place(key)}: there is no such key; did you mean {nearest[0]}?")
         if not unknown:
             records.append(Record(0, dict(row), place, {}))
-    return Records(records, faults, {}, [])
+    return Records(records, errors, {}, [])
 
 
 def _tabled(path: Path, schema: Schema) -> Records:
@@ -188,7 +188,7 @@ def _tabled(path: Path, schema: Schema) -> Records:
         filled = {field: cells[column] for field, column in columns.items() if not is_missing(cells[column])}
         records.append(Record(line, filled, place, marks, in_percent))
     unused = [name for column, name in enumerate(sheet.header) if name and column not in columns.values()]
-    return Records(records, Faults(str(path)), {f: sheet.header[c] for f, c in columns.items()}, unused)
+    return Records(records, ErrorList(str(path)), {f: sheet.header[c] for f, c in columns.items()}, unused)
 
 
 def _match(header: list[Any], schema: Schema) -> dict[str, int]:
@@ -209,14 +209,14 @@ def _lacking(header: list[Any], schema: Schema) -> list[tuple[str, ...]]:
 
 def _refuse_doubtful_headers(sheet: Sheet, columns: dict[str, int], schema: Schema) -> None:
     """Other columns are passed over, so one that is repeated or misspelt would be lost without a word."""
-    faults, place = Faults(sheet.source), sheet.place(sheet.header_line)
+    errors, place = ErrorList(sheet.source), sheet.place(sheet.header_line)
     used = {key_of(sheet.header[column]) for column in columns.values()}
     absent = {key_of(field): field for field in schema.fields if field not in columns and len(field) > 4}
     for column, key in enumerate(map(key_of, sheet.header)):
         if column in columns.values() or key in _NOT_MISSPELT:
             continue
         if key in used:
-            faults.add(f"{place}: {sheet.label(column)} appears twice")
+            errors.add(f"{place}: {sheet.label(column)} appears twice")
         elif near := difflib.get_close_matches(key[:100], list(absent), n=1, cutoff=0.8):
-            faults.add(f"{place}: {sheet.label(column)} is not known; did you mean {absent[near[0]]}?")
-    faults.check()
+            errors.add(f"{place}: {sheet.label(column)} is not known; did you mean {absent[near[0]]}?")
+    errors.check()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import RecordError, quoted
+from pflow_jax.io.errors import RecordError, quoted
 from pflow_jax.io.sheets.cells import Page, Row, read_pages
 from pflow_jax.io.sheets.numbers import DecimalMark, decimal_mark, to_number
 
@@ -52,12 +52,12 @@ class Sheet:
         self.header = [as_text(cell) for cell in header.cells] if header else [""] * width
         self.header_line = header.line if header else page.rows[0].line
         hint = "" if page.name else "; is there a decimal comma, or an unquoted comma in a name?"
-        if faults := [
+        if errors := [
             f"{self.place(row.line)}: there are {len(row.cells)} cells, but the header has {width}{hint}"
             for row in body
             if len(row.cells) > width
         ]:
-            raise InputError(source, faults)
+            raise InputError(source, errors)
         if not body:
             raise InputError(source, f"{self.place(self.header_line)}: there are no rows below the header")
         if len(body) * width > 100 * sum(len(row.cells) for row in page.rows):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.faults import Faults, quoted
+from pflow_jax.io.errors import ErrorList, quoted
 from pflow_jax.io.sheets.numbers import readings
 from pflow_jax.io.sheets.sheet import Sheet, as_text, key_of, words
 
@@ -104,11 +104,11 @@ def read_times(sheet: Sheet, columns: dict[int, str], order_matters: bool) -> Ti
 
 
 def numbers_in(sheet: Sheet, column: int) -> NDArray[np.float64]:
-    faults, values = Faults(sheet.source), []
+    errors, values = ErrorList(sheet.source), []
     for row in sheet.rows:
-        with faults.gathering():
+        with errors.gathering():
             values.append(sheet.number(row, column))
-    faults.check()
+    errors.check()
     return np.array(values)
 
 

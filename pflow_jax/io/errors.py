@@ -1,24 +1,24 @@
-"""Gather a file's faults, so that one message lists them all."""
+"""Gather a file's errors, so that one message lists them all."""
 
 import contextlib
 from collections.abc import Iterator
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.limits import MAX_FAULTS
+from pflow_jax.io.limits import MAX_ERRORS
 
 
 class RecordError(Exception):
     """One record cannot be used. The message names its place and the cause."""
 
 
-class Faults:
+class ErrorList:
     def __init__(self, source: str) -> None:
         self.source = source
         self._found: list[str] = []
 
-    def add(self, fault: str) -> None:
-        self._found.append(fault)
-        if len(self._found) >= MAX_FAULTS:
+    def add(self, message: str) -> None:
+        self._found.append(message)
+        if len(self._found) >= MAX_ERRORS:
             self.check()
 
     @contextlib.contextmanager
@@ -30,7 +30,7 @@ class Faults:
             self.add(str(error))
 
     def check(self) -> None:
-        """Raise an `InputError` if there is any fault."""
+        """Raise an `InputError` if there is any error."""
         if self._found:
             raise InputError(self.source, list(dict.fromkeys(self._found)))
 
