@@ -53,7 +53,10 @@ def _with_sweep_nested(file: StudyFile) -> StudyFile:
 
 
 def _check_all_apply(file: StudyFile, sweep: Sweep, overrides: Mapping[str, Any]) -> None:
-    """Two spellings may name one key, such as `event.above` and `event[1].above`: a marker finds that out."""
+    """Refuse a key that the sweep overwrites, in any spelling, such as `event.above` and `event[1].above`.
+
+    The key is set to two different values. If the swept keys then make both studies equal, they overwrite it.
+    """
     numbers = {key: value for key, value in plain(overrides).items() if isinstance(value, int | float)}
     fixed = [key for key in numbers if not key.startswith("sweep.")]
     for key in (*fixed, *sweep.axes):

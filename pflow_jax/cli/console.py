@@ -44,7 +44,7 @@ def progress_bar() -> Iterator[Callable[[str, Progress], None] | None]:
         task = bar.add_task("compiling and adapting", total=None, text="")
 
         def show(stage: str, now: Progress) -> None:
-            # Short of full, or the bar's clock would stop at the end of the first stage.
+            # Stay below 100%: a full bar stops its clock, and further stages may follow.
             done = min(now.fraction, 0.999)
             bar.update(task, description=printable(stage), total=1, completed=done, text=printable(now.text))
 

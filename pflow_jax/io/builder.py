@@ -15,7 +15,7 @@ from pflow_jax.network.validation import name_buses, validate
 Row = dict[str, Any]
 
 JUMPER_X_PU = 1e-5
-"""Stands for no impedance. The branch then keeps its row and its flow, and can trip."""
+"""Replaces a zero impedance, so that the branch keeps its row and its flow, and can trip."""
 REMOTE_CONTROL = (
     "Remote voltage control is not applied: the generators at {} hold their own bus's stored voltage."
 )
@@ -69,7 +69,7 @@ class GridBuilder:
     def add_internal_bus(self, line: int, like: Row, **columns: Any) -> int:
         """Add a bus that the file implies, numbered after all of its own, and return its number."""
         shared = {name: like[name] for name in ("vm_pu", "va_deg", "base_kv", "area", "zone") if name in like}
-        # Its voltage is nobody's concern, so it has no limits.
+        # An internal bus has no voltage limits.
         own = {"type": BusType.PQ, "internal": True, "vm_min_pu": 0.0, "vm_max_pu": 2.0}
         self.add_bus(line, self._last_id + 1, **(shared | own | columns))
         return self._last_id
@@ -160,7 +160,7 @@ class GridBuilder:
         return columns
 
     def _place_compensators(self) -> None:
-        """A compensator makes its bus PV. Beside running generators, it follows what they do."""
+        """A compensator makes its bus PV. Beside running generators, it takes their set point."""
         running = {gen["bus"]: gen for gen in self.gens if gen.get("on", True)}
         for compensator in self._compensators:
             bus = self.buses[compensator["bus"]]

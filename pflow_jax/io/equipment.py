@@ -175,7 +175,7 @@ def _unit(record: Record, states: DeratedUnit | None, grid: Grid | None) -> dict
     count = record.whole("count") if "count" in record else 1
     if count > _MOST_UNITS_IN_A_ROW:
         raise record.error("count", f"{count} is above the limit of {_MOST_UNITS_IN_A_ROW:,}")
-    # A table of all generators may list its condensers; in a study, an empty row is a slip.
+    # A table of all generators may list its condensers; a row of 0 MW in a study is a mistake.
     if not record.line and not (capacity_mw and count):
         raise record.error("count" if capacity_mw else "capacity_mw", "it must be above 0")
     gen = _gen(record, bus, grid) if "gen" in record else -1

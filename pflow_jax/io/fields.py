@@ -1,4 +1,4 @@
-"""A record's fields by name, for the formats that descend from punched cards."""
+"""A record's fields by name, for the RAW, CDF and ANAREDE formats."""
 
 import re
 

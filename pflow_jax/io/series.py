@@ -87,7 +87,7 @@ def _rescaling(name: str, n_columns: int, peak: float, case_mw: float) -> str:
 
 
 def _empty_hours(sheet: Sheet) -> list[str]:
-    """With no times to go by, an empty row may be a missing hour. Whole days suggest that it is not."""
+    """Warn that empty rows may be missing hours, unless the table has times or a whole number of days."""
     lines = [sheet.header_line, *(row.line for row in sheet.rows)]
     gaps = np.flatnonzero(np.diff(lines) > 1)
     if time_columns(sheet) or not gaps.size or len(sheet.rows) % 24 == 0:

@@ -61,7 +61,7 @@ def with_even_jumpers(grid: Grid) -> Grid:
         neighbours[f[k]].append((t[k], 1 / branch.tap[k], -branch.shift_deg[k]))
         neighbours[t[k]].append((f[k], branch.tap[k], branch.shift_deg[k]))
     vm_pu, va_deg, reached = bus.vm_pu.copy(), bus.va_deg.copy(), np.zeros(grid.n_bus, bool)
-    # A slack bus keeps its angle and a PV bus its magnitude, so they lead.
+    # A slack bus keeps its angle and a PV bus its magnitude, so their values take precedence.
     for root in sorted(neighbours, key=lambda at: (-bus.type[at], at)):
         frontier, reached[root] = [] if reached[root] else [root], True
         for near in frontier:

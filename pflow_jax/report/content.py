@@ -1,4 +1,4 @@
-"""What a result shows, apart from how: each kind lists tables and charts, and every output draws on those."""
+"""Tables and charts as data. Each kind lists its own; the terminal, HTML and CSV outputs render them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -58,7 +58,7 @@ class Histogram(NamedTuple):
     x_label: str
     edges: Sequence[float]
     probabilities: Mapping[str, Sequence[float]]
-    """For each distribution shown, such as the true and the tilted one: the probability of each bin."""
+    """For each distribution shown, such as the nominal one and the proposal: the probability of each bin."""
     limits: Sequence[float] = ()
     log_y: bool = False
 

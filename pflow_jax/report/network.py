@@ -11,7 +11,7 @@ from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats, Ints
 
 MOST_BUSES = 3000
-"""A map of more is a smudge, so a larger grid's result has no `network`."""
+"""A map of more buses is unreadable, so a larger grid's result has no `network`."""
 
 _PIVOTS = 60
 _ALL_PIVOTS_UP_TO = 200
@@ -30,7 +30,7 @@ def network_of(grid: Grid) -> dict[str, Any] | None:
 def lay_out(n_bus: int, edges: tuple[tuple[int, int], ...]) -> Floats:
     """Return `[bus, 2]`, with distances near the numbers of branches between the buses.
 
-    Classical scaling on some pivots gives a start. Stress majorisation then mends it, over each bus's
+    Classical scaling on some pivots gives a start. Stress majorisation then refines it, over each bus's
     distances to the pivots and to its near neighbours, so the cost grows with the grid and not its square.
     """
     if n_bus < 3:
@@ -41,7 +41,7 @@ def lay_out(n_bus: int, edges: tuple[tuple[int, int], ...]) -> Floats:
     vectors = np.linalg.svd(centred - centred.mean(axis=1, keepdims=True), full_matrices=False)
     places = (vectors.Vh[:2].T * np.sqrt(vectors.S[:2])) @ [1, 1j]
     places = places * hops.mean() / np.abs(places[pivots, None] - places).mean()
-    places += 0.05 * np.exp(2.4j * np.arange(n_bus))  # parts the buses that the pivots cannot tell apart
+    places += 0.05 * np.exp(2.4j * np.arange(n_bus))  # separates buses at equal distances from all pivots
 
     bus, other, wanted, weight = _pairs(graph, pivots, hops)
     pull = sparse.csr_array((weight / np.bincount(bus, weight)[bus], (bus, np.arange(len(bus)))))

@@ -17,7 +17,7 @@ _MOST_TERMINAL_ROWS = 300
 
 
 def describe(solution: Solution) -> dict[str, Any]:
-    """Return what `solve --json` prints. Unsolved, the values are NaN: a last guess would mislead."""
+    """Return what `solve --json` prints. Without convergence the values are NaN, not the last iterate."""
     grid, status = solution.grid, Status(int(solution.status))
     values = jax.device_get(jax.jit(lambda s: {name: getattr(s, name) for name in _SHOWN})(solution))
     if status != Status.CONVERGED:

@@ -82,7 +82,7 @@ def _shown_indices(document: Document) -> list[str]:
 
 
 def _leading(document: Document, names: list[str]) -> list[str]:
-    """The indices that a kind is run for, the changing ones first."""
+    """The kind's main indices, with those that change along the sweep first."""
     main = [name for name in names if name.rpartition(": ")[2] in _LEADING] or names
     return sorted(main, key=lambda name: len({x.value for x in _of(document, name)}) == 1)[:_TERMINAL_INDICES]
 

@@ -29,7 +29,7 @@ class CustomInput(NamedTuple):
     """A distribution of your own, as a JAX function of `size` independent standard normals.
 
     `apply(point, normals)` returns the changed point. It comes after the study's own inputs and before
-    the dispatch. The estimators tilt the normals, so importance sampling works with any such function.
+    the dispatch. The estimators shift the normals, so importance sampling works with any such function.
     """
 
     name: str

@@ -34,7 +34,7 @@ _DATA_IN_BUILTINS = ("complex", "frozenset", "set", "tuple")
 
 @contextlib.contextmanager
 def using_pandapower(source: str) -> Iterator[Any]:
-    """Yield the module, with its chatter held back and its many kinds of error turned into ours."""
+    """Yield the module, with its logs and warnings silenced and its exceptions raised as `InputError`."""
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.CRITICAL)

@@ -193,7 +193,7 @@ def _warnings(net: Any) -> tuple[str, ...]:
 
 
 def _without_unsupplied(grid: Grid) -> Grid:
-    """As in pandapower, only a slack bus brings an island to life."""
+    """As in pandapower, an island is energized only if it has a slack bus."""
     island, bus = find_islands(grid), grid.bus
     dead = ~np.isin(island, island[grid.slack_buses]) & (bus.type != BusType.ISOLATED)
     own = bus.id[dead & ~bus.internal]

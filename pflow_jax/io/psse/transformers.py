@@ -93,7 +93,7 @@ def _add_three_windings(
     star = builder.add_internal_bus(head.line, windings[0].bus, name=f"star point of {name}", **stored)
     for number, winding in enumerate(windings):
         z_pu = sum(between) / 2 - between[(number + 1) % 3]
-        # What is left of a difference of equal figures is rounding.
+        # Cancellation of equal impedances leaves only rounding error.
         z_pu = z_pu * _correction(winding, corrections) if abs(z_pu) > 1e-12 else 0j
         row = _add_winding(builder, head, winding, star, z_pu, number not in out)
         if number == 0:

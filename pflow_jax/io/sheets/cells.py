@@ -23,7 +23,7 @@ _EXCEL_ROWS = 2**20
 _SAMPLE_LINES = 200
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\n\w]*\n', re.IGNORECASE)
 _NO_DELIMITER = "\x1f"
-# Full-width forms stand for their ASCII twins, and invisible marks for nothing.
+# Full-width characters become ASCII, and zero-width ones are dropped.
 _LOOKALIKES = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | dict.fromkeys((0x200B, 0xFEFF))
 _FORMULA = "a formula with no saved result"
 

@@ -122,7 +122,7 @@ def split_stamp(cell: Any) -> tuple[str, int | None]:
     if isinstance(cell, datetime.timedelta):
         return "", round(cell.total_seconds())
     if isinstance(cell, datetime.datetime):
-        cell += datetime.timedelta(seconds=0.5)  # a spreadsheet's sums of hours fall just short
+        cell += datetime.timedelta(seconds=0.5)  # round: a spreadsheet may store 03:00 as 02:59:59.999
     text = as_text(cell)[:_LONGEST_STAMP]
     if not (clock := _CLOCK.search(text)):
         return text, None
