@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +10,11 @@ from pflow_jax.atomic import replacing
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
 from pflow_jax.io import result_file
-from pflow_jax.kinds import part_of_kind
+from pflow_jax.kinds import KINDS, part_of_kind
 from pflow_jax.report import export, sweep
 from pflow_jax.report.content import Chart, Document, GridMap, Table
+from pflow_jax.report.record import Record, declared
+from pflow_jax.report.shared_keys import StudyResult
 from pflow_jax.report.terminal import as_text
 from pflow_jax.study.validation import nearest
 
@@ -21,24 +23,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+    from pflow_jax.kinds.any_result import AnyResult
+else:
+    AnyResult = Record
 
-class Result(Mapping[str, Any]):
-    """A study's answers and its record, under the keys of `result.json`. Estimates are `Estimate`s."""
+
+class Result(AnyResult):
+    """A study's answers and its record, under the keys of `result.json`. Estimates are `Estimate`s.
+
+    Each key is also an attribute, at every depth: `result.events[0].probability.value`.
+    """
 
     def __init__(self, document: Document) -> None:
-        self._document = dict(document)
+        super().__init__(dict(document))
 
-    def __getitem__(self, key: str) -> Any:
-        return self._document[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._document)
-
-    def __len__(self) -> int:
-        return len(self._document)
+    def _types(self) -> Mapping[str, Any]:
+        has_own_keys = self.get("kind") in KINDS and "sweep" not in self
+        return declared(part_of_kind("result", self["kind"]).Result if has_own_keys else StudyResult)
 
     @property
-    def reached_target(self) -> bool:
+    def reached_target(self) -> bool:  # type: ignore[override]
         """Whether every estimate is as precise as the study asked."""
         return all(part.get("reached_target", True) for part in (self, *self.get("events", ())))
 

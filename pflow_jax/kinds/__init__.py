@@ -10,8 +10,10 @@ from pflow_jax.study.validation import nearest
 KINDS = ("risk", "distribution", "adequacy", "reliability", "ranking", "stability")
 
 
-def part_of_kind(part: Literal["spec", "study", "report"], kind: Any, source: str = "study") -> ModuleType:
-    """Return the module with a kind's `Spec`, its `run`, or its `tables` and `charts`."""
+def part_of_kind(
+    part: Literal["spec", "study", "result", "report"], kind: Any, source: str = "study"
+) -> ModuleType:
+    """Return the module with a kind's `Spec`, its `run`, its `Result`, or its `tables` and `charts`."""
     if kind not in KINDS:
         problem = "this key is missing" if kind is None else f"there is no kind {kind!r}"
         raise InputError(source, f"kind: {problem}; {nearest(kind or '', KINDS)}")
