@@ -13,6 +13,7 @@ from pflow_jax.io import result_file
 from pflow_jax.kinds import KINDS, part_of_kind
 from pflow_jax.report import export, sweep
 from pflow_jax.report.content import Chart, Document, GridMap, Table
+from pflow_jax.report.key_tables import key_table
 from pflow_jax.report.record import Record, declared
 from pflow_jax.report.shared_keys import StudyResult
 from pflow_jax.report.terminal import as_text
@@ -66,9 +67,16 @@ class Result(AnyResult):
         charts = self._report().charts(self)
         return [chart for chart in charts if self.get("network") or not isinstance(chart, GridMap)]
 
+    def to_frame(self, name: str) -> "DataFrame":
+        """Return the entries under a key, such as `events` or `events.drivers`, as a pandas data frame.
+
+        Its columns are their keys. An estimate `x` becomes `x` and `x_stderr`.
+        """
+        return export.as_frame(*key_table(self, name))
+
     def to_frames(self) -> dict[str, "DataFrame"]:
-        """Return each table as a pandas data frame, by the name of its CSV file."""
-        return {table.name: export.as_frame(table) for table in self.tables()}
+        """Return each table of the report as a pandas data frame, by the name of its CSV file."""
+        return {table.name: export.as_frame(*export.flattened(table)) for table in self.tables()}
 
     def plot(self, title: str = "", ax: "Axes | None" = None) -> "Figure":
         """Return a matplotlib figure of the charts whose title contains `title`; by default, of all.

@@ -34,12 +34,11 @@ def as_csv(table: Table) -> str:
     return text.getvalue()
 
 
-def as_frame(table: Table) -> Any:
+def as_frame(columns: list[str], rows: list[Any]) -> Any:
     try:
         import pandas
     except ModuleNotFoundError:
         raise ModuleNotFoundError("data frames need pandas: install it, or the extra [notebooks]") from None
-    columns, rows = flattened(table)
     return pandas.DataFrame(rows, columns=columns)
 
 
