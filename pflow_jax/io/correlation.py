@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import ErrorList, RecordError, quoted
 from pflow_jax.io.limits import MAX_CELLS
-from pflow_jax.io.sheets.cells import Page, Row
+from pflow_jax.io.sheets.cells import Frame, Page, Row, TableSource
 from pflow_jax.io.sheets.numbers import readings
 from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, key_of
 from pflow_jax.network.tables import Floats, Ints
@@ -21,7 +20,7 @@ _TITLE_ROWS = 50
 _TOLERANCE = 1e-6
 
 
-def read_correlation(path: str | Path, bus_ids: Sequence[int] | Ints) -> Floats:
+def read_correlation(path: TableSource, bus_ids: Sequence[int] | Ints) -> Floats:
     """Return the checked correlation matrix of these buses, in their order. The file may hold more."""
     wanted = [int(bus) for bus in bus_ids]
     labels, matrix = read_labelled_correlation(path)
@@ -29,6 +28,9 @@ def read_correlation(path: str | Path, bus_ids: Sequence[int] | Ints) -> Floats:
         if len(matrix) != len(wanted):
             cause = f"the matrix has {len(matrix)} rows for {len(wanted)} buses"
             raise InputError(str(path), f"{cause}; put the bus numbers in its first row and column")
+        if isinstance(path, Frame) and wanted != sorted(wanted) == list(range(len(wanted))):
+            cause = "its default labels 0, 1, ... may be bus numbers or positions in the study's list"
+            raise InputError(path.name, f"{cause}; give the bus numbers as a list in `columns`")
         return matrix
     position = {bus: at for at, bus in enumerate(labels)}
     if missing := [bus for bus in wanted if bus not in position]:
@@ -37,10 +39,10 @@ def read_correlation(path: str | Path, bus_ids: Sequence[int] | Ints) -> Floats:
     return matrix[np.ix_(order, order)]
 
 
-def read_labelled_correlation(path: str | Path) -> tuple[list[int] | None, Floats]:
+def read_labelled_correlation(path: TableSource) -> tuple[list[int] | None, Floats]:
     """Return the file's buses, if it names them, and its whole matrix."""
     source = str(path)
-    page = choose_page(Path(path), ("correlation", "correlations"), lambda page: _start(page) is not None)
+    page = choose_page(path, ("correlation", "correlations"), lambda page: _start(page) is not None)
     if (start := _start(page)) is None:
         raise InputError(
             source, f"line {page.rows[0].line}: expected a matrix, or the columns bus_a, bus_b, correlation"
@@ -67,6 +69,8 @@ def _heads_pairs(row: Row) -> bool:
 
 def _start(page: Page) -> int | None:
     """Return the first row below any titles."""
+    if page.is_frame:
+        return 0
     for at, row in enumerate(page.rows[:_TITLE_ROWS]):
         cells = [as_text(cell) for cell in row.cells]
         labelled = 2 * sum(bool(_BUS_LABEL.fullmatch(cell)) for cell in cells[1:]) >= max(len(cells) - 1, 1)
@@ -130,7 +134,9 @@ def _square(source: str, page: Page, start: int) -> tuple[list[int] | None, Floa
     # A first row of data begins with 1, and has nothing larger.
     spelt = [readings(as_text(cell)).values() for cell in first.cells]
     headed = 1 not in spelt[0] or any(min(values, default=0) >= 2 for values in spelt)
-    sheet = Sheet(source, page, first if headed else None, start + headed)
+    if page.is_frame:  # its first row is always its header, blank if the columns have no names
+        headed = any(first.cells) or page.index_width > 0
+    sheet = Sheet(source, page, first if headed else None, start + (headed or page.is_frame))
     n, errors = len(sheet.rows), ErrorList(source)
     if (skipped := len(sheet.header) - n) not in (0, headed):
         cause = f"the matrix is not square: it has {n} rows and {len(sheet.header)} columns"

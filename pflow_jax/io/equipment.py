@@ -4,7 +4,6 @@ Each reader adds to `warnings`, if given, a sentence on anything that it left ou
 """
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from pflow_jax.io.branch_names import BranchFinder
 from pflow_jax.io.errors import quoted
 from pflow_jax.io.failure_data import FAILURE_FIELDS, Failure, read_failure, read_states
 from pflow_jax.io.rows import table_of
+from pflow_jax.io.sheets.cells import TableSource
 from pflow_jax.io.sheets.records import InlineRows, Record, Records, Schema, read_records
 from pflow_jax.network.equipment import BranchOutageTable, CompensatorTable, DeratedUnit, UnitTable
 from pflow_jax.network.grid import Grid
@@ -20,7 +20,7 @@ from pflow_jax.network.tables import BusType
 
 __all__ = ["InlineRows", "read_branch_outages", "read_compensators", "read_units"]
 
-Source = str | Path | InlineRows
+Source = TableSource | InlineRows
 _BUS = {"bus": "busid busnumber busno busnum busi node barra"}
 _GEN = {"gen": "genrow matpowergenrow"}
 _FAILS = ("forced_outage_rate", "mttf_h", "outages_per_yr")

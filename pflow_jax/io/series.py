@@ -9,6 +9,7 @@ import numpy as np
 from pflow_jax.errors import InputError
 from pflow_jax.io.correlation import read_correlation
 from pflow_jax.io.errors import ErrorList, quoted
+from pflow_jax.io.sheets.cells import TableSource
 from pflow_jax.io.sheets.header import find_table, is_number
 from pflow_jax.io.sheets.numbers import Percent
 from pflow_jax.io.sheets.sheet import Sheet, words
@@ -40,16 +41,16 @@ class Series:
     """When each row begins, if the table has dates."""
 
 
-def read_series(path: str | Path) -> Series:
+def read_series(path: TableSource) -> Series:
     """Read every column of numbers. A cell that is empty or is not a number is an error."""
-    sheet = find_table(Path(path), ("series",))
+    sheet = find_table(path, ("series",))
     columns = _value_columns(sheet)
     values = _values(sheet, columns)
     times = read_times(sheet, time_columns(sheet), order_matters=True)
     return Series(tuple(sheet.header[column] for column in columns), values, times)
 
 
-def read_profile(path: str | Path, grid: Grid | None = None, warnings: list[str] | None = None) -> Floats:
+def read_profile(path: TableSource, grid: Grid | None = None, warnings: list[str] | None = None) -> Floats:
     """Return one factor on the case's load for each hour.
 
     Factors are taken as they are, and percentages are divided by 100. MW, summed over regions if there
@@ -57,7 +58,7 @@ def read_profile(path: str | Path, grid: Grid | None = None, warnings: list[str]
     that rescales them. The header gives the unit. Failing that the size of the numbers does, and an
     ambiguous size is an error.
     """
-    sheet = find_table(Path(path), ("profile", "load", "demand"))
+    sheet = find_table(path, ("profile", "load", "demand"))
     columns = _load_columns(sheet)
     values = _values(sheet, columns)
     _check_hourly(sheet)
@@ -73,7 +74,7 @@ def read_profile(path: str | Path, grid: Grid | None = None, warnings: list[str]
     if units != {"MW"}:
         return total / 100 if units == {"percent"} else total
     if not np.isclose(total.max(), case_mw := grid.bus.load_p_mw.sum() if grid else np.nan, rtol=1e-6):
-        warnings.append(_rescaling(Path(path).name, len(columns), total.max(), case_mw))
+        warnings.append(_rescaling(Path(sheet.source).name, len(columns), total.max(), case_mw))
     return total / total.max()
 
 
@@ -97,11 +98,16 @@ def _empty_hours(sheet: Sheet) -> list[str]:
 
 
 def _value_columns(sheet: Sheet) -> list[int]:
-    """Columns of words, such as a day's name, and empty ones are passed over."""
+    """Columns of words, such as a day's name, are passed over, and so are a file's empty ones.
+
+    A frame's column of NaN is kept, to be refused: it often comes of assigning with another index.
+    """
+
+    def holds_values(cells: list[object]) -> bool:
+        return any(map(is_number, cells)) or (sheet.page.is_frame and not any(cells))
+
     timing = time_columns(sheet)
-    columns = [
-        c for c in range(len(sheet.header)) if c not in timing and any(map(is_number, sheet.column(c)))
-    ]
+    columns = [c for c in range(len(sheet.header)) if c not in timing and holds_values(sheet.column(c))]
     if not columns:
         raise InputError(
             sheet.source, f"{sheet.place(sheet.header_line)}: no column holds anything but times"

@@ -8,7 +8,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,19 +31,47 @@ _FORMULA = "a formula with no saved result"
 class Row(NamedTuple):
     line: int
     cells: list[Any]
-    """Trimmed text, numbers or times. An empty cell is "", and the last one is never empty."""
+    """Trimmed text, numbers or times. An empty cell is "". In a file, the last one is never empty."""
 
 
 class Page(NamedTuple):
-    """A CSV file or one sheet of a workbook, without its empty rows."""
+    """A CSV file or one sheet of a workbook, without its empty rows; or a whole data frame."""
 
     name: str
     rows: list[Row]
     usual_mark: DecimalMark | None
     """How to read `1.234` if no other cell shows it."""
+    row_labels: Sequence[Any] | None = None
+    """A data frame's index. Its header is line 1."""
+    index_width: int = 0
+    """How many of the first columns come from that index."""
+
+    @property
+    def is_frame(self) -> bool:
+        return self.row_labels is not None
+
+    def place(self, line: int) -> str:
+        if self.row_labels is not None:
+            return f"row {self.row_labels[line - 2]}" if line > 1 else "header"
+        return f"sheet {self.name!r}, row {line}" if self.name else f"line {line}"
 
 
-def read_pages(path: Path) -> list[Page]:
+class Frame(NamedTuple):
+    """A data frame's cells, which the readers take in place of a path."""
+
+    name: str
+    page: Page
+
+    def __str__(self) -> str:
+        return self.name
+
+
+TableSource = str | Path | Frame
+
+
+def read_pages(path: TableSource) -> list[Page]:
+    if isinstance(path, Frame):
+        return [path.page]
     data, source = read_bytes(path), str(path)
     if data.startswith(_OLD_EXCEL_MARK):
         raise InputError(source, "this is an old or encrypted Excel file; save it as .xlsx or CSV")
@@ -63,12 +91,12 @@ def usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def _plain(text: str) -> str:
+def plain_text(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_LOOKALIKES)).strip()
 
 
 def _trimmed(cells: list[Any]) -> list[Any]:
-    cells = [_plain(cell) if isinstance(cell, str) else cell for cell in cells]
+    cells = [plain_text(cell) if isinstance(cell, str) else cell for cell in cells]
     while cells and cells[-1] == "":
         cells.pop()
     return cells

@@ -1,10 +1,9 @@
 """Find where a table of numbers begins, when the names of its columns are not known beforehand."""
 
 import re
-from pathlib import Path
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.sheets.cells import Page, Row, usual_width
+from pflow_jax.io.sheets.cells import Frame, Page, Row, TableSource, usual_width
 from pflow_jax.io.sheets.numbers import readings
 from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing
 from pflow_jax.io.sheets.times import is_time
@@ -14,8 +13,10 @@ _SAMPLE_ROWS = 200
 _DAMAGED_VALUE = re.compile(r"(?:\S* )?[^\w\s]?[0-9]*[.,][0-9]+\S*|[-+]?[Ii]nf(?:inity)?|#[A-Z]\S*[!?]")
 
 
-def find_table(path: Path, names: tuple[str, ...]) -> Sheet:
+def find_table(path: TableSource, names: tuple[str, ...]) -> Sheet:
     """Return the table below any titles. In a workbook, a sheet with one of these names goes first."""
+    if isinstance(path, Frame):
+        return Sheet(path.name, path.page, path.page.rows[0], 1)
     page = choose_page(path, names, lambda page: _first_data_row(page) is not None)
     first = _first_data_row(page)
     if first is None:

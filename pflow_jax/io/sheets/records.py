@@ -4,12 +4,11 @@ import dataclasses
 import difflib
 import re
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import ErrorList, RecordError, quoted
-from pflow_jax.io.sheets.cells import Page
+from pflow_jax.io.sheets.cells import Page, TableSource
 from pflow_jax.io.sheets.numbers import DecimalMark, Percent, to_number
 from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing, key_of
 
@@ -121,8 +120,8 @@ class Records(NamedTuple):
     unused: list[str]
 
 
-def read_records(source: str | Path | InlineRows, schema: Schema) -> Records:
-    return _inline(source, schema) if isinstance(source, InlineRows) else _tabled(Path(source), schema)
+def read_records(source: TableSource | InlineRows, schema: Schema) -> Records:
+    return _inline(source, schema) if isinstance(source, InlineRows) else _tabled(source, schema)
 
 
 def find_header(page: Page, schema: Schema) -> int | None:
@@ -156,7 +155,7 @@ def _inline(inline: InlineRows, schema: Schema) -> Records:
     return Records(records, errors, {}, [])
 
 
-def _tabled(path: Path, schema: Schema) -> Records:
+def _tabled(path: TableSource, schema: Schema) -> Records:
     page = choose_page(path, schema.names, lambda page: find_header(page, schema) is not None)
     at = find_header(page, schema)
     if at is None:
@@ -166,7 +165,7 @@ def _tabled(path: Path, schema: Schema) -> Records:
         found = ", ".join(quoted(cell) for cell in closest.cells[:12])
         lacking = (" or ".join(group) for group in _lacking(closest.cells, schema))
         raise InputError(
-            str(path), [f"line {closest.line}: no column {name} among {found}" for name in lacking]
+            str(path), [f"{page.place(closest.line)}: no column {name} among {found}" for name in lacking]
         )
     units = page.rows[at + 1].cells if at + 1 < len(page.rows) and holds_units(page.rows[at + 1]) else []
     sheet = Sheet(str(path), page, page.rows[at], at + 1 + bool(units))

@@ -4,12 +4,11 @@ import functools
 import re
 import unicodedata
 from collections.abc import Callable, Collection
-from pathlib import Path
 from typing import Any
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import RecordError, quoted
-from pflow_jax.io.sheets.cells import Page, Row, read_pages
+from pflow_jax.io.sheets.cells import Page, Row, TableSource, read_pages
 from pflow_jax.io.sheets.numbers import DecimalMark, decimal_mark, to_number
 
 _UNITS = frozenset(("", "mw", "mwh", "h", "hours", "pu", "pct", "1yr", "yr"))
@@ -34,7 +33,7 @@ def is_missing(cell: object) -> bool:
 
 def holds_units(row: Row) -> bool:
     """Tell whether a row only gives the units of the header above it."""
-    return all(key_of(cell) in _UNITS for cell in row.cells)
+    return any(row.cells) and all(key_of(cell) in _UNITS for cell in row.cells)
 
 
 def as_text(cell: object) -> str:
@@ -46,7 +45,7 @@ class Sheet:
     """The rows of a page from `first_row` on, all of one width, under a header that may be blank."""
 
     def __init__(self, source: str, page: Page, header: Row | None, first_row: int) -> None:
-        self.source, self._page = source, page
+        self.source, self.page = source, page
         body = page.rows[first_row:]
         width = len(header.cells) if header else max((len(row.cells) for row in body), default=0)
         self.header = [as_text(cell) for cell in header.cells] if header else [""] * width
@@ -66,7 +65,7 @@ class Sheet:
         self._marks: dict[int, DecimalMark | None] = {}
 
     def place(self, line: int) -> str:
-        return f"sheet {self._page.name!r}, row {line}" if self._page.name else f"line {line}"
+        return self.page.place(line)
 
     def label(self, column: int) -> str:
         return f"column {quoted(self.header[column])}" if self.header[column] else f"column {column + 1}"
@@ -95,10 +94,10 @@ class Sheet:
             return shown
         # A quoted "1,234" in a file of commas comes from either convention.
         commas = any(isinstance(cell, str) and re.fullmatch(r"-?\d+,\d+%?", cell) for cell in cells)
-        return None if commas else self._page.usual_mark
+        return None if commas else self.page.usual_mark
 
 
-def choose_page(path: Path, names: Collection[str], fits: Callable[[Page], bool]) -> Page:
+def choose_page(path: TableSource, names: Collection[str], fits: Callable[[Page], bool]) -> Page:
     """Return a CSV file, or a workbook's only sheet that fits, or the one that has one of these names."""
     pages = read_pages(path)
     fitting = [page for page in pages if fits(page)] or pages[:1]

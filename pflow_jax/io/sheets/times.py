@@ -60,13 +60,22 @@ def time_columns(sheet: Sheet) -> dict[int, str]:
     found = {}
     for column, name in enumerate(sheet.header):
         first, part = sheet.rows[0].cells[column], _PART_OF.get(key_of(name))
+        if sheet.page.is_frame:  # a first time that is missing must not hide the column
+            first = next((cell for cell in sheet.column(column) if cell != ""), "")
         if is_time(first) or (
             not part and _STAMP_WORDS & set(words(name)) and column < len(sheet.header) - 1
         ):
             found[column] = "stamp"
-        elif part or (column == 0 and not key_of(name) and len(sheet.header) > 1):
+        elif part or _labels_rows(sheet, column):
             found[column] = part or "count"
     return found
+
+
+def _labels_rows(sheet: Sheet, column: int) -> bool:
+    """A frame's index does, and so does a file's first column if it has no name."""
+    if sheet.page.is_frame:
+        return column < sheet.page.index_width
+    return column == 0 and not key_of(sheet.header[0]) and len(sheet.header) > 1
 
 
 def read_times(sheet: Sheet, columns: dict[int, str], order_matters: bool) -> Times | None:
