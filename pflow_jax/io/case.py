@@ -19,15 +19,15 @@ from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_point
 from pflow_jax.network.validation import find_doubts, validate
 
-CaseSource = str | os.PathLike[str] | Mapping[str, Any]
+CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Grid
 
 
 def load_case(source: CaseSource) -> tuple[Grid, OperatingPoint]:
     """Return a grid and the operating point stored with it.
 
-    `source` is a built-in name (`ieee14`, `rts79`, `ieee118`), a PYPOWER dictionary, a pandapower net, or
-    the path of a MATPOWER, PSS/E RAW, IEEE CDF, ANAREDE or pandapower file. `grid.warnings` says what
-    was approximated. A case that cannot be used raises an `InputError` that lists its errors.
+    `source` is a built-in name (`ieee14`, `rts79`, `ieee118`), a PYPOWER dictionary, a pandapower net, a
+    `Grid`, or the path of a MATPOWER, PSS/E RAW, IEEE CDF, ANAREDE or pandapower file. `grid.warnings` says
+    what was approximated. A case that cannot be used raises an `InputError` that lists its errors.
     """
     grid = read_grid(source)
     return grid, stored_point(grid)
@@ -35,6 +35,8 @@ def load_case(source: CaseSource) -> tuple[Grid, OperatingPoint]:
 
 def read_grid(source: CaseSource) -> Grid:
     """Return the grid of `load_case` alone, which needs no 64-bit JAX."""
+    if isinstance(source, Grid):
+        return source
     if isinstance(source, str) and source in cases.NAMES:
         return cases.built_in_grid(source)
     if isinstance(source, str | os.PathLike):
@@ -42,7 +44,7 @@ def read_grid(source: CaseSource) -> Grid:
         _refuse_misspelt_name(path)
         return _finished(read_case_file(path), path.name)
     if not isinstance(source, Mapping):
-        wanted = "a built-in name, a path, a PYPOWER dictionary or a pandapower net"
+        wanted = "a built-in name, a path, a Grid, a PYPOWER dictionary or a pandapower net"
         raise InputError("case", f"expected {wanted}, not {type(source).__name__}")
     is_net = "ext_grid" in source
     grid = read_pandapower(source, "pandapower net") if is_net else read_struct(source, "PYPOWER case")

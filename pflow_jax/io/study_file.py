@@ -14,6 +14,8 @@ from pflow_jax import cases
 from pflow_jax.errors import InputError, gather
 from pflow_jax.io import equipment, series
 from pflow_jax.io.case import read_grid
+from pflow_jax.io.sheets.frames import is_pandas
+from pflow_jax.io.stand_ins import Given, with_stand_ins
 from pflow_jax.io.text import read_text
 from pflow_jax.network.equipment import Outages
 from pflow_jax.network.grid import Grid
@@ -38,6 +40,8 @@ class StudyFile:
     folder: Path
     keys: Mapping[str, Any]
     hashes: Mapping[str, str]
+    objects: Mapping[str, Given] = dataclasses.field(default_factory=dict)
+    """What the stand-in names among the keys stand for."""
     _read: dict[Any, Any] = dataclasses.field(default_factory=dict, repr=False)
     """What has been read, so that the points of a sweep read each file once."""
 
@@ -60,6 +64,11 @@ class StudyFile:
                 str(path), f"format: this release reads format {FORMAT}, not {number}; upgrade it"
             )
         return cls(str(path), path.parent, keys, {path.name: _sha256(path)})
+
+    def with_stand_ins(self) -> "StudyFile":
+        keys, objects = with_stand_ins(self.keys, self.source)
+        hashes = {name: given.sha256 for name, given in objects.items() if given.sha256}
+        return dataclasses.replace(self, keys=keys, objects=objects, hashes={**self.hashes, **hashes})
 
     def resolve(self, spec: StudySpec) -> Study:
         """Read what `spec` names, and apply its scales."""
@@ -95,6 +104,7 @@ class _Resolver:
             profile=profile,
             measured=measured,
             correlations=correlations,
+            functions={name: x.content for name, x in self.file.objects.items() if callable(x.content)},
             hashes=self.hashes,
             warnings=(*grid.warnings, *self.warnings),
         )
@@ -105,22 +115,38 @@ class _Resolver:
     def _named(
         self, key: str, name: str, read: Callable[..., Read], *context: Any, built_in: bool = False
     ) -> Read:
-        """Read the file that a key names."""
+        """Read the file that a key names, or the object that the name stands for."""
         path = self.file.folder / os.path.expanduser(name)
-        if not built_in and not os.path.isfile(path):
+        source = self.file.objects[name].content if name in self.file.objects else name if built_in else path
+        if source is path and not os.path.isfile(path):
             others = f", nor a built-in case ({', '.join(cases.NAMES)})" if key == "case" else ""
             raise self._place(key).error(f"there is no file {path}{others}")
         if (known := (read, name, *context)) not in self.file._read:
             said: list[str] = []
-            content = read(name if built_in else path, *context, *[said] * (read in _READERS_THAT_WARN))
-            self.file._read[known] = content, said, {} if built_in else {name: _sha256(path)}
+            content = read(source, *context, *[said] * (read in _READERS_THAT_WARN))
+            self.file._read[known] = content, said, {name: _sha256(path)} if source is path else {}
         content, said, hashes = self.file._read[known]
         self.warnings += said
         self.hashes |= hashes
         return content
 
+    @property
+    def _built_in(self) -> str:
+        """The name under which to look for the case's own outage data and profile."""
+        given = self.file.objects.get(self.spec.case)
+        return given.built_in if given else self.spec.case
+
+    def _case_name(self, grid: Grid) -> str:
+        is_changed = grid.name in cases.NAMES and not self._built_in
+        return f"a changed grid of {grid.name}" if is_changed else grid.name
+
     def _outages(self, grid: Grid) -> Outages:
-        own = cases.built_in_outages(self.spec.case) or Outages()
+        own = cases.built_in_outages(self._built_in) or Outages()
+        if self.spec.outages.units == "case" and own.units and not (on := grid.gen.on[own.units.gen]).all():
+            raise self._place("outages.units").error(
+                f"the point has generator {own.units.gen[~on][0] + 1} off, but the case's units would put it "
+                "back in service; give the units as a table or as rows"
+            )
 
         def part(name: str, read: Callable[..., Any], of_case: Any, nothing: Any) -> Any:
             key, given = f"outages.{name}", getattr(self.spec.outages, name)
@@ -135,7 +161,7 @@ class _Resolver:
             if given != "case":
                 return self._named(key, given, read, grid)
             if not len(getattr(own, name) or ()):
-                cause = f"{grid.name} comes with no outage data for its {name}"
+                cause = f"{self._case_name(grid)} comes with no outage data for its {name}"
                 raise self._place(key).error(
                     f"{cause}; give the path of a table, or rows {_EXAMPLE_ROWS[name]}"
                 )
@@ -153,10 +179,10 @@ class _Resolver:
         name = self.spec.demand.profile
         if name not in ("peak", "case"):
             return self._named("demand.profile", name, series.read_profile, grid)
-        profile = cases.built_in_profile(self.spec.case) if name == "case" else None
+        profile = cases.built_in_profile(self._built_in) if name == "case" else None
         if name == "case" and profile is None:
-            cause = f'{grid.name} comes with no load profile; give the path of an hourly table, or "peak"'
-            raise self._place("demand.profile").error(cause)
+            cause = f"{self._case_name(grid)} comes with no load profile"
+            raise self._place("demand.profile").error(f'{cause}; give the path of an hourly table, or "peak"')
         return profile
 
     def _measured(self, grid: Grid) -> tuple[Measured, ...]:
@@ -231,10 +257,12 @@ def _check_same_rows(first: series.Series, other: series.Series, place: Place) -
         )
 
 
-def plain(value: Any) -> Any:
-    """Return keys from Python in the types that TOML would give."""
+def plain(value: Any, key: Any = "") -> Any:
+    """Return keys from Python in the types that TOML would give. Grids, frames and functions stay."""
+    if is_pandas(value, "Series") and str(key).rpartition(".")[2] in ("profile", "table"):
+        return value.to_frame()
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(item, key) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, os.PathLike):

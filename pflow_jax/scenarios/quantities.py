@@ -1,6 +1,8 @@
 """The quantities that events and outputs measure."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,9 @@ from jax import Array
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Flags, Ints
 from pflow_jax.powerflow.loading import loading_margin
-from pflow_jax.scenarios import Outcome
+from pflow_jax.powerflow.solution import Solution
+from pflow_jax.powerflow.solve import solve
+from pflow_jax.scenarios import Outcome, Scenarios
 from pflow_jax.study.elements import Place, branch_label, find_areas, find_branches, find_buses
 from pflow_jax.study.resolved import Study
 from pflow_jax.study.spec import Quantity
@@ -38,11 +42,17 @@ class MonitoredQuantity:
     index: tuple[int, ...] = ()
     """Of its buses or branches."""
     reversed: tuple[bool, ...] = ()
+    function: Callable[[Solution], Any] | None = None
+    """The user's own, of which `quantity` is then the stand-in name."""
 
     @classmethod
     def of(cls, study: Study, asked: Quantity, key: str) -> "MonitoredQuantity":
         """Find the elements of the event or output at `key`, such as `event[2]`."""
         grid, place, quantity = study.grid, study.place(key), asked.quantity
+        if (function := study.functions.get(quantity)) is not None:
+            name, shape = _function_name(quantity), _shape_returned(study, asked, place)
+            labels = tuple(f"{name}[{k}]" for k in range(shape[0])) if shape else ("system",)
+            return cls(quantity, labels, function=function)
         if quantity in _AC_ONLY and study.spec.operation.network != "ac":
             raise place.at("quantity").error(f'{quantity} needs operation.network = "ac"')
         _check_elements_given(asked, place)
@@ -58,12 +68,13 @@ class MonitoredQuantity:
 
     @property
     def unit(self) -> str:
-        return UNITS[self.quantity.rpartition("_")[2]]
+        """By the end of the quantity's name, or of the function's."""
+        return UNITS.get(_function_name(self.quantity).split(" ")[0].rpartition("_")[2], "")
 
     @property
     def element(self) -> str | None:
-        """What each value belongs to: "bus", "branch", or None for a single value of the whole."""
-        if self.quantity in (*_WHOLE_SYSTEM, "interface_mw"):
+        """What each value belongs to: "bus", "branch", or None for the whole system and for a function."""
+        if self.function is not None or self.quantity in (*_WHOLE_SYSTEM, "interface_mw"):
             return None
         return "bus" if self.quantity in _PER_BUS else "branch"
 
@@ -75,12 +86,14 @@ class MonitoredQuantity:
     @property
     def default_name(self) -> str:
         if self.element is None:
-            return self.quantity
+            return _function_name(self.quantity)
         several = f"{len(self.labels)} {'buses' if self.element == 'bus' else 'branches'}"
         return f"{self.quantity} of {self.labels[0] if len(self.labels) == 1 else several}"
 
     def __call__(self, outcome: Outcome) -> Array:
         solution, index = outcome.solution, np.array(self.index, int)
+        if self.function is not None:
+            return jnp.asarray(self.function(solution), float).reshape(len(self.labels))
         if self.quantity == "shed_mw":
             return outcome.shed_mw[None]
         if self.quantity == "loading_margin":
@@ -105,6 +118,37 @@ class MonitoredQuantity:
         return jnp.where(reversed_, getattr(outcome.solution, _OTHER_END[quantity])[index], as_filed)
 
 
+def _function_name(quantity: str) -> str:
+    """Return `lowest_vm_pu` for `<function lowest_vm_pu>`, and a built-in quantity's name as it is."""
+    return quantity.removeprefix("<function ").removesuffix(">")
+
+
+def _shape_returned(study: Study, asked: Quantity, place: Place) -> tuple[int, ...]:
+    """Trace the user's function once, so that a mistake in it is reported under its key."""
+    if given := _elements_given(asked):
+        raise place.at(given[0]).error("a function picks its own elements, so leave this out")
+    model, function, place = Scenarios.of(study), study.functions[asked.quantity], place.at("quantity")
+    solution = jax.eval_shape(lambda point: solve(model.grid, point, model.solver), model.point)
+    try:
+        returned = jax.eval_shape(lambda solved: jnp.asarray(function(solved)), solution)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        wanted = "a JAX function from a Solution to a number or a vector"
+        raise place.error(f"{asked.quantity} must be {wanted}, but tracing it raised {cause}") from error
+    if returned.dtype == bool:
+        raise place.error(
+            f"{asked.quantity} returns true or false; return the value, and give its limit apart"
+        )
+    if returned.ndim > 1 or not returned.size or returned.dtype.kind not in "iuf":
+        found = f"{returned.dtype} of shape {returned.shape}"
+        raise place.error(f"{asked.quantity} must return a real number or a vector of them, not {found}")
+    return returned.shape
+
+
+def _elements_given(asked: Quantity) -> list[str]:
+    return [key for key in ("buses", "areas", "branches") if getattr(asked, key) is not None]
+
+
 def _check_elements_given(asked: Quantity, place: Place) -> None:
     wanted: tuple[str, ...] = (
         ()
@@ -112,7 +156,7 @@ def _check_elements_given(asked: Quantity, place: Place) -> None:
         else ("buses" if asked.quantity in _PER_BUS else "branches", "areas")
     )
     wanted = wanted[:1] if asked.quantity == "interface_mw" else wanted
-    given = [key for key in ("buses", "areas", "branches") if getattr(asked, key) is not None]
+    given = _elements_given(asked)
     if not wanted and given:
         raise place.at(given[0]).error(f"{asked.quantity} belongs to the whole system, so leave this out")
     if wanted and (len(given) != 1 or given[0] not in wanted):

@@ -23,6 +23,11 @@ def expecting(description: str) -> WrapValidator:
     return WrapValidator(validate)
 
 
+def is_stand_in(value: Any, kind: str = "") -> bool:
+    """Whether this is the name that stands for a Python object, such as `<function lowest_vm_pu>`."""
+    return isinstance(value, str) and value.startswith(f"<{kind}") and value.endswith(">")
+
+
 def shortened(value: Any, most_characters: int = 60) -> str:
     text = str(value).lower() if isinstance(value, bool) else repr(value)
     return text if len(text) <= most_characters else f"{text[: most_characters - 3]}..."

@@ -1,6 +1,5 @@
 """Changes a study's keys by their dotted names, as `--set` and a sweep do."""
 
-import copy
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -16,13 +15,20 @@ def overridden(keys: Mapping[str, Any], changes: Mapping[str, Any], source: str)
     An entry of a list goes by its number from 1 (`event[2].above`, `event.2.above`) or by its name
     (`event."bus 4".below`). A list's only entry needs neither (`event.above`).
     """
-    keys = copy.deepcopy(dict(keys))
+    keys = _copied(dict(keys))
     for key, value in changes.items():
         try:
-            _assign(keys, ["".join(groups) for groups in _PART.findall(key)], value)
+            _assign(keys, ["".join(groups) for groups in _PART.findall(key)], _copied(value))
         except LookupError as error:
             raise InputError(source, f"cannot set {key}: {error.args[0]}") from None
     return keys
+
+
+def _copied(value: Any) -> Any:
+    """Copy the tables and lists, but not the grids, data frames and functions in them."""
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list) else value
 
 
 def _assign(holder: Any, parts: list[str], value: Any) -> None:

@@ -53,8 +53,10 @@ class Study:
     correlations: Mapping[str, Floats] = dataclasses.field(default_factory=dict)
     """The matrices read from tables, by their entries' keys, in the order of those entries' members."""
     custom_inputs: tuple[CustomInput, ...] = ()
+    functions: Mapping[str, Callable[[Any], Any]] = dataclasses.field(default_factory=dict)
+    """The quantities given as functions of a `Solution`, by their stand-in names in `spec`."""
     hashes: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    """The SHA-256 of each input file, by the name that the study gives it."""
+    """The SHA-256 of each input file, grid and data frame, by the name that the study gives it."""
     warnings: tuple[str, ...] = ()
     sweep: Any = None
     """The `[sweep]` section, with what it needs to load each of its points."""
@@ -65,6 +67,11 @@ class Study:
     def point(self) -> OperatingPoint:
         """The case's operating point, scaled."""
         return stored_point(self.grid)
+
+    @property
+    def has_custom_code(self) -> bool:
+        """Whether it runs functions of your own, whose changes no hash can show."""
+        return bool(self.custom_inputs or self.functions)
 
     @property
     def solver(self) -> Solver:

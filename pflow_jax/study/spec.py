@@ -1,10 +1,10 @@
 """The keys that every kind of study shares. A kind subclasses `StudySpec` and the sections it extends."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, WrapValidator, model_validator
 
-from pflow_jax.study.fields import Branches, Buses, NonNegative, Number, Positive, Section
+from pflow_jax.study.fields import Branches, Buses, NonNegative, Number, Positive, Section, is_stand_in
 from pflow_jax.study.inputs import (
     Correlation,
     Demand,
@@ -38,6 +38,9 @@ QuantityName = Literal[
 ]
 
 
+_OR_FUNCTION = WrapValidator(lambda value, check: value if is_stand_in(value, "function ") else check(value))
+
+
 class Scale(Section):
     load: NonNegative = 1.0
     generation: NonNegative = 1.0
@@ -63,7 +66,7 @@ class Quantity(Section):
     """Something to measure on each sample: the base of events and outputs."""
 
     name: str | None = None
-    quantity: QuantityName
+    quantity: Annotated[QuantityName, _OR_FUNCTION]
     buses: Buses | None = None
     areas: list[Number] | None = Field(default=None, min_length=1)
     branches: Branches | None = None
