@@ -4,11 +4,15 @@ Names are imported on first use, so that the command line starts without loading
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # so that editors know the results' types
+    from pflow_jax.driver import run as run
+    from pflow_jax.result import load_result as load_result
 
 _HOMES = {
-    "Auto": "estimators.auto.method",
-    "CrossEntropy": "estimators.cross_entropy",
+    "Auto": "estimators.methods.auto.method",
+    "CrossEntropy": "estimators.methods.cross_entropy",
     "CustomInput": "study.resolved",
     "Dc": "powerflow.options",
     "Draw": "uncertainty.inputs",
@@ -18,7 +22,7 @@ _HOMES = {
     "Growth": "powerflow.loading",
     "InputError": "errors",
     "Inputs": "uncertainty.inputs",
-    "MonteCarlo": "estimators.plans",
+    "MonteCarlo": "estimators.methods.monte_carlo",
     "Newton": "powerflow.options",
     "OperatingPoint": "network.point",
     "Proposal": "uncertainty.proposal",
@@ -31,7 +35,7 @@ _HOMES = {
     "curtail_ac": "operation.ac",
     "curtail_dc": "operation.dc",
     "estimate_risk": "estimators.risk",
-    "events_of": "kinds.risk.scores",
+    "events_of": "kinds.risk.problem",
     "find_limit": "estimators.inverse",
     "find_sensitivities": "estimators.sensitivity",
     "limit_violation_pu": "operation.ac",
@@ -41,6 +45,7 @@ _HOMES = {
     "loading_margin": "powerflow.loading",
     "lower_risk": "estimators.design",
     "nodal_margins": "powerflow.margins",
+    "probability": "estimators.probability",
     "pv_curve": "powerflow.loading",
     "restore": "operation.ac",
     "run": "driver",

@@ -1,11 +1,12 @@
 """Runs a study from end to end: its workers, its checkpoint, its clock and its record."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import os
 import platform
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,15 @@ from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Progress
 from pflow_jax.execution.checkpoint import Checkpoint
 from pflow_jax.execution.compilation import CompileClock
+from pflow_jax.execution.lock import holding
 from pflow_jax.execution.runner import Runner
-from pflow_jax.execution.workers import open_workers
+from pflow_jax.execution.workers import LocalWorkers, Workers
 from pflow_jax.io.result_file import FORMAT
 from pflow_jax.kinds import part_of_kind
 from pflow_jax.loading import StudySource, load_study
 from pflow_jax.report.network import network_of
 from pflow_jax.result import Result
+from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
 from pflow_jax.sweep import run_sweep
 
@@ -33,6 +36,7 @@ def run(
     study: StudySource | Study,
     overrides: Mapping[str, Any] | None = None,
     *,
+    method: Any = None,
     out: str | os.PathLike[str] | None = None,
     cluster: Any = None,
     threads: int | None = None,
@@ -40,6 +44,7 @@ def run(
 ) -> Result:
     """Run a study: a file's path, its keys as a dictionary, or what `load_study` returned.
 
+    `method`, such as `CrossEntropy()`, a `Proposal` or one of your own, replaces that of `[method]`.
     `out` is a folder for the result, the report and a checkpoint, from which the same call resumes.
     `cluster` is a Dask client, a scheduler's address or `"local:N"`; without one, local `threads` work.
     `on_progress` is told each stage's name and progress. Ctrl-C returns the estimates so far.
@@ -50,35 +55,56 @@ def run(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         study = study if isinstance(study, Study) else load_study(study, overrides)
+        if method is not None:
+            if study.spec.method.name not in SAMPLERS or not isinstance(study.spec.method, Estimation):
+                raise study.error("method", "a method from Python needs a study that samples, as auto does")
+            study = dataclasses.replace(study, method=method)
+        if out is not None:
+            stack.enter_context(holding(Path(out)))
         analyse = run_sweep if study.sweep else part_of_kind("study", study.spec.kind).run
         compiling = stack.enter_context(CompileClock())
-        checkpoint = None if out is None or study.custom_inputs else Checkpoint(Path(out), _identity(study))
+        checkpoint = None
+        if out is not None and not study.has_custom_code:
+            checkpoint = Checkpoint(Path(out), _identity(study), _sampling_keys(type(study.spec.method)()))
         runner = Runner(
-            workers=stack.enter_context(open_workers(cluster, threads)),
+            workers=stack.enter_context(_open_workers(cluster, threads)),
             checkpoint=checkpoint,
             deadline=started + (study.spec.method.max_seconds or float("inf")),
             on_progress=on_progress,
         )
         with runner.stopping_on_ctrl_c():
-            findings = analyse(study, runner)
+            found = analyse(study, runner)
+        seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
+        result = Result(_document(study, found, runner, seconds))
+        return result if out is None else _saved(result, Path(out))
 
-    seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
-    result = Result(_document(study, findings, runner, seconds))
-    return result if out is None else _saved(result, Path(out))
+
+@contextlib.contextmanager
+def _open_workers(cluster: Any, threads: int | None) -> Iterator[Workers]:
+    """Yield local threads, or the workers of a Dask client, a scheduler's address or `"local:N"`."""
+    if cluster is None:
+        yield LocalWorkers(threads)
+        return
+    try:
+        from pflow_jax.execution.cluster import ClusterWorkers, open_client
+    except ModuleNotFoundError as missing:
+        raise InputError("cluster", f"{missing.name} is not installed; install the extra [cluster]") from None
+    with open_client(cluster) as client:
+        yield ClusterWorkers(client)
 
 
 def _document(
-    study: Study, findings: dict[str, Any], runner: Runner, seconds: dict[str, float]
+    study: Study, found: dict[str, Any], runner: Runner, seconds: dict[str, float]
 ) -> dict[str, Any]:
     spec = study.spec
-    warnings = [*study.warnings, *findings.get("warnings", ()), *runner.warnings]
+    warnings = [*study.warnings, *found.get("warnings", ()), *runner.warnings]
     return {
         "format": FORMAT,
         "kind": spec.kind,
         "title": spec.title,
         "seed": spec.seed,
         "workers": runner.workers.processes_used,
-        **findings,
+        **found,
         "warnings": list(dict.fromkeys(warnings)),
         "seconds": seconds,
         "network": network_of(study.grid),
@@ -104,10 +130,14 @@ def _keys(study: Study) -> dict[str, Any]:
 def _identity(study: Study) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed. The study file's comments and layout need not."""
     keys = _keys(study)
-    keys["method"] = {key: value for key, value in keys["method"].items() if key not in _STOPPING_KEYS}
+    keys["method"] = _sampling_keys(study.spec.method)
     del keys["title"]
     files = {name: digest for name, digest in study.hashes.items() if name != Path(study.source).name}
     return {"study": keys, "files": files}
+
+
+def _sampling_keys(method: Any) -> dict[str, Any]:
+    return method.model_dump(mode="json", exclude_none=True, exclude=set(_STOPPING_KEYS))
 
 
 def _saved(result: Result, folder: Path) -> Result:

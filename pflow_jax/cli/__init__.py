@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,6 @@ import typer
 from pflow_jax.errors import InputError
 
 BAD_INPUT = 2
-INTERRUPTED = 130
 
 app = typer.Typer(
     help="How likely is an overload, a low voltage, a loss of load or a voltage collapse?",
@@ -123,6 +123,14 @@ def main() -> None:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT)
     except SystemExit as leaving:
-        if leaving.code == INTERRUPTED:  # a second Ctrl-C: do not wait for a thread that is compiling
-            os._exit(INTERRUPTED)
+        _leave_abandoned_work(leaving.code)
         raise
+
+
+def _leave_abandoned_work(status: object) -> None:
+    """Python would wait for a thread that is still compiling or solving what nobody needs."""
+    for thread in threading.enumerate():
+        if thread.name.startswith("pflow-jax") and (thread.join(0.5) or thread.is_alive()):  # type: ignore[func-returns-value]
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(status if isinstance(status, int) else 1)

@@ -1,4 +1,4 @@
-"""Applies a function of one draw to many, in batches whose one size compiles once."""
+"""Applies a function of one draw to many, in blocks whose one size compiles once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,66 +9,78 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pflow_jax.arrays import concatenate, take
+from pflow_jax.execution.blocks import Block, cut_into_blocks
+from pflow_jax.execution.cancellation import check_cancelled, in_threads
 from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 
 
 class Batched(eqx.Module):
-    """Makes a `BatchFunction` of a JAX function of one draw. New arrays inside a pytree do not recompile."""
+    """Maps `function(draw, wanted)` over a block. New arrays inside a pytree do not recompile.
 
-    function: Callable[[Draw], Any]
-
-    def __call__(self, draws: Draw) -> Any:
-        return _mapped(self.function, draws)
-
-
-@tuned(eqx.filter_jit)
-def _mapped(function: Callable[[Draw], Any], draws: Draw) -> Any:
-    return jax.vmap(lambda draw: function(draw))(draws)  # vmap would hash a function that holds arrays
-
-
-def in_one_call(function: Callable[[Draw], Array], draws: Draw, size: int, most: int) -> np.ndarray:
-    """Apply a function to `most` batches of `size` draws, or to fewer with the same compiled code.
-
-    Each call passes through several of XLA's threads, and a core can idle at every hand-over.
+    One compiled call loops over the block's batches of `size`, up to the last with a wanted draw. Each call
+    passes through several of XLA's threads, and a core can idle at every hand-over.
     """
-    rows = len(draws.normal)
-    if missing := most * size - rows:
-        draws = Draw(*(np.pad(field, [(0, missing)] + [(0, 0)] * (field.ndim - 1)) for field in draws))
-    return np.asarray(_looped(function, size, draws, np.int32(rows // size)))[:rows]
+
+    function: Callable[[Draw, Any], Any]
+    size: int = eqx.field(static=True)
+
+    def __call__(self, draws: Draw, wanted: Any) -> Any:
+        return _looped(self, draws, wanted)
 
 
 @tuned(eqx.filter_jit)
-def _looped(function: Callable[[Draw], Array], size: int, draws: Draw, batches: Any) -> Array:
-    @jax.jit  # so that finding the shape and filling the loop share one trace
-    def from_row(start: Array) -> Array:
-        batch = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, start, size), draws)
-        return _mapped(function, batch)
+def _looped(batched: Batched, draws: Draw, wanted: Array) -> Any:
+    size, rows = batched.size, len(wanted)
+    mapped = jax.vmap(lambda *one: batched.function(*one))  # vmap would hash a function that holds arrays
+    if rows <= size:
+        return mapped(draws, wanted)
 
-    def fill(number: Array, outputs: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(outputs, from_row(number * size), number * size, 0)
+    @jax.jit  # so that finding the shapes and filling the loop share one trace
+    def from_row(start: Array) -> Any:
+        return mapped(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (draws, wanted)))
 
-    like = jax.eval_shape(from_row, batches)
-    return lax.fori_loop(
-        np.int32(0), batches, fill, jnp.zeros((len(draws.normal), *like.shape[1:]), like.dtype)
+    def fill(number: Array, values: Any) -> Any:
+        start = number * size
+        return jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0), values, from_row(start)
+        )
+
+    batches = jnp.where(wanted, jnp.arange(rows) // size + 1, 0).max()
+    blank = jax.tree.map(
+        lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), jax.eval_shape(from_row, batches)
     )
+    return lax.fori_loop(jnp.zeros_like(batches), batches, fill, blank)
 
 
-def in_batches(function: Callable[[Any], Any], arguments: Any, size: int) -> Any:
-    """Apply a compiled function to any number of rows, in batches of its one size."""
-    total = len(jax.tree.leaves(arguments)[0])
-    results = []
-    for start in range(0, total, size):
-        whole = start + size <= total
-        rows = slice(start, start + size) if whole else np.minimum(start + np.arange(size), total - 1)
-        batch = take(arguments, rows)
-        results.append(take(jax.device_get(function(jax.device_put(batch))), slice(total - start)))
-    return concatenate(results)
+def in_blocks(function: Callable[[Any, Any], Any], arguments: Any, size: int) -> Any:
+    """Apply a compiled `function(rows, wanted)` to any number of rows that are on the host."""
+
+    def apply(block: Block) -> Any:
+        rows = take(arguments, block.start + np.minimum(np.arange(size), block.size - 1))
+        found = function(jax.device_put(rows), np.arange(size) < block.size)
+        return take(jax.device_get(found), slice(block.size))
+
+    return concatenate(in_threads(apply, cut_into_blocks(0, len(jax.tree.leaves(arguments)[0]), size)))
 
 
-def concatenate(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+def for_each(
+    where: Any, function: Callable[[np.ndarray, np.ndarray], Array], blank: Array, size: int
+) -> Array:
+    """Put `function(index, wanted)` in the rows of `blank` at which `where` is true, `size` at a time.
+
+    Only those flags come to the host. The rows that are not `wanted` repeat the last.
+    """
+    rows = np.flatnonzero(where)
+    for block in cut_into_blocks(0, len(rows), size):
+        check_cancelled()
+        index = rows[block.start + np.minimum(np.arange(size), block.size - 1)]
+        wanted = np.arange(size) < block.size
+        blank = _put(blank, np.where(wanted, index, len(blank)), function(index, wanted))
+    return blank
 
 
-def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda field: field[index], tree)
+@tuned(donate_argnums=0)
+def _put(values: Array, index: Array, new: Array) -> Array:
+    return values.at[index].set(new, mode="drop")

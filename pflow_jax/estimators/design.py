@@ -1,23 +1,27 @@
 """Risk-aware design: moves a score's parameters, within bounds, to lower its events' summed probability."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
+from pflow_jax.arrays import take
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.auto.method import Auto
-from pflow_jax.estimators.auto.pool import thinned
-from pflow_jax.estimators.batches import take
-from pflow_jax.estimators.events import UNSOLVED, Events, WorstScores
-from pflow_jax.estimators.plans import make_plans
-from pflow_jax.estimators.sampling import Sampler, Scored, Source, host_generator
+from pflow_jax.estimators.adaptation import adapt
+from pflow_jax.estimators.events import UNSOLVED, Events
+from pflow_jax.estimators.methods.auto.method import Auto
+from pflow_jax.estimators.methods.auto.pool import thinned
+from pflow_jax.estimators.sampling import Scored, Source, host_generator
 from pflow_jax.estimators.sensitivity import Where, parameter_gradients
 from pflow_jax.execution.runner import Runner
+from pflow_jax.sparse.compiling import tuned
 
 _SAMPLES_PER_STEP = 2048
 _GRADIENTS_PER_STEP = 256
@@ -75,49 +79,55 @@ def lower_risk(
     history: list[float] = []
     best, least, evaluations = position, math.inf, 0
     for step in range(steps + 1):
-        current, (adapting, drawing, thinning) = (
-            at(position),
-            jax.random.split(jax.random.fold_in(key, step), 3),
-        )
+        current, own = at(position), jax.random.fold_in(key, step)
+        adapting, drawing, thinning = (jax.random.fold_in(own, n) for n in range(3))
         fresh = step % _STEPS_PER_PROPOSAL == 0 or step == steps or history[-1] <= goal
         if fresh:
-            (plan,) = make_plans(current, Auto(), key=adapting, runner=runner)
-            evaluations += plan.evaluations
-        sampler = Sampler(WorstScores(current), events.block_size)
-        scored = sampler.collect(Source.of(drawing, plan.proposal), _SAMPLES_PER_STEP, runner)
-        evaluations += _SAMPLES_PER_STEP
-        history.append(float(np.mean(np.exp(scored.log_weight) * (scored.values.score > 0).sum(1))))
+            (plan,) = adapt(current, Auto(), key=adapting, runner=runner)
+            evaluations += int(plan.evaluations)
+        measure = functools.partial(_measured, current, where, Source.of(drawing, plan.proposal), thinning)
+        if (measured := runner.unless_stopped(measure, None)) is None:
+            break
+        probability, gradient, taken = measured
+        evaluations += _SAMPLES_PER_STEP + taken
+        history.append(probability)
         # An older proposal may miss a cause that the last steps made likely.
         if fresh and history[-1] < least:
             best, least = position, history[-1]
-        if least <= goal or step == steps or runner.stopped:
+        if least <= goal or step == steps:
             break
         if history[-1] <= goal:
             continue
-        gradient, taken = _gradient(current, where, scored, host_generator(thinning))
-        gradient, evaluations = gradient * (high - low) / history[-1], evaluations + taken
+        gradient = gradient * (high - low) / history[-1]
         update, memory = optimizer.update(gradient, memory, position)
         move = np.clip(position + np.asarray(update), 0, 1) - position
         position = position + move * _LARGEST_FALL / max(abs(gradient @ move), _LARGEST_FALL)
     return Design(at(best), tuple(history), evaluations)
 
 
-def _gradient(events: Events, where: Where, scored: Scored, rng: np.random.Generator) -> tuple[Any, int]:
-    """Return the gradient of the summed probability with its limits blurred, and the gradients taken.
+def _measured(events: Events, where: Where, source: Source, key: PRNGKeyArray) -> tuple[float, Any, int]:
+    """Return the summed probability, its gradient with the limits blurred, and the gradients taken."""
+    uniform = host_generator(key).random(_SAMPLES_PER_STEP * len(events.sizes))
+    probability, terms, draws, limits = _near_the_limits(events.collect(source, _SAMPLES_PER_STEP), uniform)
+    terms = np.asarray(terms)
+    slopes = parameter_gradients(events, where, draws, limits, terms > 0)
+    return float(probability), np.asarray(terms @ slopes), np.count_nonzero(terms)
 
-    The blur is wide, so that even a score with few values has a slope to follow.
-    """
-    weights, solved = np.exp(scored.log_weight)[:, None], scored.values.limit != UNSOLVED
-    scores = np.where(solved, scored.values.score, -np.inf)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        width = 0.6 * (weights * scores.clip(min=0)).sum(0) / (weights * (scores > 0)).sum(0)
-        log_terms = (
-            scored.log_weight[:, None] - (scores / width) ** 2 / 2 - np.log(width * math.sqrt(2 * math.pi))
-        )
-    rows, columns = np.nonzero(np.isfinite(log_terms))
-    if not len(rows):
-        return 0.0, 0
-    kept, log_terms = thinned(log_terms[rows, columns], _GRADIENTS_PER_STEP, rng)
-    rows, columns = rows[kept], columns[kept]
-    slopes = parameter_gradients(events, where, take(scored.draws, rows), scored.values.limit[rows, columns])
-    return np.exp(log_terms) @ slopes / len(weights), len(rows)
+
+@tuned()
+def _near_the_limits(scored: Scored, uniform: Array) -> tuple[Any, ...]:
+    """Weigh the samples by a normal kernel, so wide that even a score with few values has a slope to follow."""
+    draws, log_weight, worst = scored
+    weights = jnp.exp(log_weight)[:, None] / len(log_weight)
+    scores = jnp.where(worst.limit == UNSOLVED, -jnp.inf, worst.score)
+    width = 0.6 * (weights * scores.clip(min=0)).sum(0) / (weights * (scores > 0)).sum(0)
+    log_terms = (jnp.log(weights / (width * math.sqrt(2 * math.pi))) - (scores / width) ** 2 / 2).ravel()
+    log_terms = jnp.where(finite := jnp.isfinite(log_terms), log_terms, -jnp.inf)
+    kept, raised = thinned(log_terms, _GRADIENTS_PER_STEP, uniform[jnp.cumsum(finite) - 1])
+    terms = jnp.where(finite[kept], jnp.exp(log_terms[kept] + raised), 0)
+    return (
+        (weights * (worst.score > 0)).sum(),
+        terms,
+        take(draws, kept // scores.shape[1]),
+        worst.limit.ravel()[kept],
+    )

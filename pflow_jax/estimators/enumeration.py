@@ -1,294 +1,69 @@
-"""State enumeration: exact sums over the likeliest states, and bounds on what the others could add.
-
-A state is a *contingency* (how many of each group have failed, and which option each failing choice has
-taken) under a *condition* (a class of each normal, and an option of every other choice). Contingencies
-are selected, and each is taken under every condition.
-"""
+"""State enumeration: exact sums over the likeliest states of any problem. The others are left out."""
 
 import dataclasses
-import itertools
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Generic, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
-from scipy import special
 
-from pflow_jax.errors import InputError
-from pflow_jax.execution.blocks import Block, Progress, Stop, Sums
+from pflow_jax.estimators.adaptation import Plan
+from pflow_jax.estimators.estimate import Estimates, Sampler, reduce_block
+from pflow_jax.estimators.indices import Statistics
+from pflow_jax.estimators.problem import Problem, Sums
+from pflow_jax.estimators.states import StateSpace
+from pflow_jax.estimators.sums import WeightedSums, map_sums, merge_trees
+from pflow_jax.execution.blocks import Block, Progress
 from pflow_jax.execution.runner import Runner
-from pflow_jax.network.tables import Flags, Floats, Ints
-from pflow_jax.uncertainty.inputs import Draw, Inputs
-from pflow_jax.uncertainty.tilts import count_probabilities
-
-MOST_CONTINGENCIES = 10_000_000
-MOST_CONDITIONS = 1_000_000
-_CLASS_SPAN = 3.5
-# So that a state whose probability equals the least one is kept, however the logarithms round.
-_LOG_ROUNDING = 1e-12
-
-
-class Contingency(NamedTuple):
-    """Failures by group and options by failing choice, both by index. What is not named works."""
-
-    counts: Mapping[int, int]
-    options: Mapping[int, int] = {}
-
-
-def normal_classes(classes: int) -> tuple[Floats, Floats]:
-    """Cut ±3.5σ into equal classes; return their midpoints and probabilities, the tails in the outer two."""
-    width = 2 * _CLASS_SPAN / classes
-    midpoints = (np.arange(classes) - (classes - 1) / 2) * width
-    return midpoints, np.diff(special.ndtr([-np.inf, *(midpoints[:-1] + width / 2), np.inf]))
-
-
-class _Contingencies(NamedTuple):
-    """Each row names the few variables that differ from `usual`. Padding names one past the last."""
-
-    usual: Ints
-    variable: NDArray[np.int32]
-    value: NDArray[np.int32]
-    probability: Floats
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class StateSpace:
-    """The states to visit, in order. Build one with `select_states`."""
-
-    inputs: Inputs
-    failing_choices: Ints
-    first_twin: Ints
-    contingencies: _Contingencies
-    condition_normal: Floats
-    condition_option: Ints
-    condition_probability: Floats
-
-    @property
-    def n_contingencies(self) -> int:
-        return len(self.contingencies.probability)
-
-    def likeliest(self, count: int) -> "StateSpace":
-        """Keep at most so many contingencies, in their order."""
-        columns: list[Any]
-        usual, *columns = self.contingencies
-        kept = np.sort(np.argsort(-self.contingencies.probability, kind="stable")[:count])
-        return dataclasses.replace(self, contingencies=_Contingencies(usual, *(x[kept] for x in columns)))
-
-    def __len__(self) -> int:
-        return self.n_contingencies * len(self.condition_probability)
-
-    def conditions(self, block: Block, size: int) -> Draw:
-        """Return a block of the conditions, with nothing failed, filled up to `size` with copies."""
-        nothing = _from_list([np.ones(1)] * len(self.contingencies.usual), [{}])
-        return dataclasses.replace(self, contingencies=nothing).states(block, size)[0]
-
-    def states(self, block: Block, size: int) -> tuple[Draw, Floats]:
-        """Return a block's draws and probabilities, filled up to `size` with copies of probability 0."""
-        index: Ints = block.start + np.minimum(np.arange(size), block.size - 1)
-        row, condition = index // len(self.condition_probability), index % len(self.condition_probability)
-        listed, n_groups = self.contingencies, len(self.inputs.group_sizes)
-        values = np.tile(np.append(listed.usual, 0), (size, 1))
-        np.put_along_axis(values, listed.variable[row], listed.value[row], axis=1)
-        option = self.condition_option[condition]
-        option[:, self.failing_choices] = values[:, n_groups:-1]
-        choice = option[..., None] == np.arange(self.inputs.choice_probabilities.shape[1])
-        # Of a run of twins, the first ones stand for any that many.
-        place = np.arange(n_groups) - self.first_twin
-        count = (values[:, self.first_twin] - place).clip(0, np.asarray(self.inputs.group_sizes))
-        fields: Any = (self.condition_normal[condition], choice.astype(float), count * 1.0)
-        probability = listed.probability[row] * self.condition_probability[condition]
-        return Draw(*fields), np.where(np.arange(size) < block.size, probability, 0)
-
-
-def select_states(
-    inputs: Inputs,
-    *,
-    max_order: int | None = None,
-    min_probability: float = 0.0,
-    listed: Sequence[Contingency] | None = None,
-    classes: int = 7,
-    failing_choices: Sequence[int] = (),
-    may_fail: Flags | None = None,
-    first_twin: Ints | None = None,
-    normal_laws: Mapping[int, tuple[Floats, Floats]] | None = None,
-) -> StateSpace:
-    """Select the `listed` contingencies, or else all within `max_order` failures and `min_probability`.
-
-    They go by increasing order, the likelier first. Any option but the first of one of the
-    `failing_choices` counts as one failure. `may_fail` has a flag for each group and then each failing
-    choice: one that is off never fails in a selected state, and its failures count as not covered.
-    `normal_laws` gives some normals their own values and probabilities, in place of `classes`.
-    Twins are neighbouring groups of one item that can stand in for each other, so that only their number
-    of failures counts. `first_twin` gives each group the first of its run, or itself.
-    """
-    failing = np.asarray(failing_choices, np.int64)
-    options = np.asarray(inputs.choice_probabilities)
-    groups = np.arange(len(inputs.group_sizes))
-    first_twin = groups if first_twin is None or listed is not None else first_twin
-    sizes = np.bincount(first_twin, inputs.group_sizes, len(groups))
-    counts = count_probabilities(sizes, inputs.failure_rates)
-    laws = [law[: size + 1] for law, size in zip(counts, sizes.astype(int), strict=True)]
-    orders = [np.arange(len(law)) for law in laws] + [np.arange(options.shape[1]).clip(max=1)] * len(failing)
-    laws += list(options[failing])
-    if may_fail is not None:
-        laws = [law if may else law[:1] for law, may in zip(laws, may_fail, strict=True)]
-    if listed is None:
-        contingencies = _grow(laws, orders, math.inf if max_order is None else max_order, min_probability)
-    else:
-        first = len(inputs.group_sizes)
-        place = {choice: first + k for k, choice in enumerate(failing_choices)}
-        named = [{**c.counts, **{place[k]: option for k, option in c.options.items()}} for c in listed]
-        contingencies = _from_list(laws, named)
-    normals = [(normal_laws or {}).get(k, normal_classes(classes)) for k in range(inputs.n_normal)]
-    return StateSpace(inputs, failing, first_twin, contingencies, *_conditions(inputs, failing, normals))
-
-
-def _conditions(
-    inputs: Inputs, failing: Ints, normals: list[tuple[Floats, Floats]]
-) -> tuple[Floats, Ints, Floats]:
-    options = np.array(inputs.choice_probabilities)
-    options[failing] = np.arange(options.shape[1]) == 0
-    laws = [probabilities for _, probabilities in normals] + list(options)
-    possible = [np.flatnonzero(law) for law in laws]
-    if math.prod(map(len, possible)) > MOST_CONDITIONS:
-        raise InputError(
-            "enumeration",
-            f"{inputs.n_normal} normal and {len(options) - len(failing)} discrete inputs have more than "
-            f"{MOST_CONDITIONS:,} combinations; sample them instead",
-        )
-    taken = np.array(list(itertools.product(*possible)), np.int64)
-    probability = np.ones(len(taken))
-    for law, column in zip(laws, taken.T, strict=True):
-        probability *= law[column]
-    normal = np.empty((len(taken), inputs.n_normal))
-    for k, (values, _) in enumerate(normals):
-        normal[:, k] = values[taken[:, k]]
-    return normal, taken[:, inputs.n_normal :], probability
-
-
-def _from_list(laws: list[Floats], listed: list[dict[int, int]]) -> _Contingencies:
-    """Return each distinct contingency once: a repeat would count its probability twice."""
-    distinct = list(dict.fromkeys(tuple(sorted(item for item in c.items() if item[1])) for c in listed))
-    pairs = np.full((len(distinct), max(map(len, distinct), default=0), 2), (len(laws), 0), np.int32)
-    probability = np.empty(len(distinct))
-    for row, failures in enumerate(distinct):
-        pairs[row, : len(failures)] = np.reshape(failures, (-1, 2))
-        values = dict(failures)
-        probability[row] = math.prod(law[values.get(k, 0)] for k, law in enumerate(laws))
-    return _Contingencies(np.zeros(len(laws), np.int64), pairs[..., 0], pairs[..., 1], probability)
-
-
-def _grow(laws: list[Floats], orders: list[Ints], max_order: float, min_probability: float) -> _Contingencies:
-    """Grow a tree from the state of fewest failures, in which a child changes one more variable.
-
-    Variables take their turns by falling odds, so a node that one of them cannot extend is finished.
-    """
-    usual = np.array([np.argmax(law > 0) for law in laws], np.int64)
-    if not all(law.any() for law in laws):
-        return _from_list(laws, [])
-    with np.errstate(divide="ignore"):
-        log_odds = [np.log(law / law[first]) for law, first in zip(laws, usual, strict=True)]
-        floor = np.log(min_probability) - _LOG_ROUNDING
-    best = np.array([odds[k + 1 :].max(initial=-np.inf) for odds, k in zip(log_odds, usual, strict=True)])
-    # The tree's columns: parent, variable, value, order and log-probability.
-    root_order = sum(order[first] for order, first in zip(orders, usual, strict=True))
-    root_log = sum(math.log(law[first]) for law, first in zip(laws, usual, strict=True))
-    tree = [np.array([[0, len(laws), 0, root_order, root_log]], float)]
-    open_nodes, size = tree[0][:, [0, 3, 4]], 1
-    gain_left = best.clip(min=0).sum()
-    for variable in np.argsort(-best, kind="stable"):
-        gain_left = max(gain_left - max(best[variable], 0), 0)
-        hopeful = open_nodes[:, 2] + best[variable] + gain_left >= floor
-        open_nodes = parents = open_nodes[hopeful & (open_nodes[:, 1] < max_order)]
-        for value in np.flatnonzero(laws[variable])[1:]:
-            added = orders[variable][value] - orders[variable][usual[variable]]
-            grown = parents + np.array([0, added, log_odds[variable][value]])
-            grown = grown[(grown[:, 1] <= max_order) & (grown[:, 2] + gain_left >= floor)]
-            tree.append(np.insert(grown, [1, 1], [variable, value], axis=1))
-            grown[:, 0] = size + np.arange(len(grown))
-            open_nodes, size = np.concatenate([open_nodes, grown]), size + len(grown)
-            if size > MOST_CONTINGENCIES:
-                remedy = "lower max_order or raise min_probability"
-                raise InputError(
-                    "enumeration", f"there are over {MOST_CONTINGENCIES:,} contingencies; {remedy}"
-                )
-    return _flatten(np.concatenate(tree), usual, max_order, floor)
-
-
-def _flatten(tree: Floats, usual: Ints, max_order: float, log_floor: float) -> _Contingencies:
-    parent, variable, value = tree[:, :3].T.astype(np.int32)
-    order, log_probability = tree[:, 3:].T
-    kept = np.flatnonzero((order <= max_order) & (log_probability >= log_floor))
-    kept = kept[np.lexsort((-log_probability[kept], order[kept]))]
-    lineage = [kept.astype(np.int32)]
-    while parent[lineage[-1]].any():
-        lineage.append(parent[lineage[-1]])
-    nodes = np.stack(lineage, axis=1)
-    return _Contingencies(usual, variable[nodes], value[nodes], np.exp(log_probability[kept]))
-
-
-class Enumerated(NamedTuple, Generic[Sums]):
-    """Sums of probability × value over the states visited, whose probabilities add up to `covered`."""
-
-    sums: Sums
-    covered: float
-    states: int
-    stop: Stop
-
-    def bounds(self, total: float, largest: float = 1.0) -> tuple[float, float]:
-        """Bound the mean of a value that lies between 0 and `largest`, given its entry in `sums`."""
-        return float(total), float(total + max(1 - self.covered, 0) * largest)
-
-
-Evaluate = Callable[[Any, Draw, Flags], Any]
-"""`evaluate(params, draws, wanted)`, picklable: a pytree of arrays with one row for each draw."""
 
 
 @dataclasses.dataclass(frozen=True)
-class _WeighStates:
-    evaluate: Evaluate
-    space: StateSpace
-    block_size: int
+class _Weigh:
+    """The task. A state's weight is its probability."""
 
-    def __call__(self, params: Any, block: Block) -> tuple[Any, Floats]:
-        draws, probability = self.space.states(block, self.block_size)
-        wanted = probability > 0
-        values = jax.device_get(self.evaluate(params, draws, wanted))
-        sums = jax.tree.map(lambda x: np.einsum("s,s...->...", probability[wanted], x[wanted]), values)
+    sampler: Sampler
+    space: StateSpace
+
+    def __call__(self, params: None, block: Block) -> tuple[Sums, Any]:
+        draws, probability = self.space.states(block, self.sampler.size)
+        draws, log_weight = jax.device_put(draws), np.log(probability.clip(min=1e-320))
+        values = self.sampler.evaluate(draws, np.arange(len(probability)) < block.size)
+        sums = reduce_block(self.sampler.outputs, draws, log_weight, values, np.array(block), 1, None)
         return sums, np.asarray(probability.sum())
 
 
-def enumerate_states(
-    runner: Runner,
-    stage: str,
-    evaluate: Evaluate,
-    space: StateSpace,
-    *,
-    like: Sums,
-    block_size: int,
-    params: Any = None,
-    max_states: int | None = None,
-) -> Enumerated[Sums]:
-    """Sum probability × `evaluate` over the states. `like` has the shapes of one state's values.
-
-    A run that stops early has covered less, and its bounds still hold.
-    """
-    total = len(space)
-
-    def progress(sums: tuple[Sums, Floats], states: int) -> Progress:
-        return Progress(states / max(total, 1), f"{float(sums[1]):.4%} covered")
-
+def enumerate_states(problem: Problem, space: StateSpace, runner: Runner, max_states: int) -> Estimates:
+    """Sum probability × output over the states. A run that stops early has covered less."""
+    total, empty = len(space), (problem.empty(), np.zeros(()))
     done = runner.accumulate(
-        stage,
-        _WeighStates(evaluate, space, block_size),
-        params,
-        empty=(jax.tree.map(lambda x: np.zeros(np.shape(x)), like), np.zeros(())),
-        block_size=block_size,
-        max_samples=total if max_states is None else min(total, max_states),
-        progress=progress,
+        "enumeration",
+        _Weigh(Sampler.of(problem), space),
+        None,
+        empty=empty,
+        block_size=problem.events.block_rows,
+        max_samples=min(total, max_states),
+        progress=lambda sums, states: Progress(states / max(total, 1), f"{sums[1]:.4%} covered"),
+        merge=merge_trees,
+        migrate=lambda saved, _: functools.partial(merge_trees, _migrated(empty, saved.sums, saved.samples)),
     )
     sums, covered = done.sums
-    stop = Stop.ENOUGH if done.samples == total else done.stop
-    return Enumerated(sums, min(float(covered), 1.0), done.samples, stop)
+    # Totals, as the means of one sample.
+    sums = map_sums(lambda part: part._replace(mean=part.mean * part.samples, samples=np.ones(())), sums)
+    statistics, reached = Statistics(sums.outputs, problem.outputs.names, exact=True), done.samples == total
+    return Estimates(
+        *(problem, statistics, sums.details, done.samples, done.samples, np.full(problem.parts, reached)),
+        *(done.stop, Plan.of(problem.events), done.trace, space, min(float(covered), 1.0)),
+    )
+
+
+def _migrated(empty: Any, leaves: list[np.ndarray], states: int) -> Any:
+    """Checkpoint formats 1 and 2 kept the totals of the first few tables, and then the probability covered."""
+    *totals, covered = leaves
+
+    def filled(sums: WeightedSums) -> WeightedSums:
+        mean, total = np.zeros(sums.mean.shape), totals.pop(0) if totals else sums.mean
+        kept = mean if total.size == mean.size else mean[..., 0]
+        kept[...] = total.reshape(kept.shape)
+        return sums._replace(samples=np.float64(states), groups=np.float64(states), mean=mean / states)
+
+    return map_sums(filled, empty[0]), covered

@@ -1,4 +1,4 @@
-"""The question that an estimator answers: how likely is it that a score exceeds 0?"""
+"""Limit-state functions: an event happens where a score is above 0."""
 
 import dataclasses
 import itertools
@@ -11,29 +11,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.arrays import array_module, concatenate, take
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.batches import Batched, in_batches, in_one_call
-from pflow_jax.estimators.sampling import BLOCK_SIZE
+from pflow_jax.estimators.batches import Batched, in_blocks
+from pflow_jax.estimators.sampling import Scored, Source
+from pflow_jax.execution.blocks import Block, cut_into_blocks
+from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.precision import require_x64
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw, Inputs
+from pflow_jax.uncertainty.proposal import Proposal
 
-Score = Callable[[Draw], Array]
 Unsolved = Literal["event", "safe", "discard"]
 
+BLOCK_SIZE = 1024
 UNSOLVED = -1
 """Stands for the worst limit of a sample that has no scores."""
 
 _QUICK_BATCHES_PER_BLOCK = 4
-# With more inputs and limits than this, a batch is long enough alone, and padding it would cost too much.
-_MOST_LOOPED_NUMBERS = 256
+# With more inputs and limits than this, a batch is long enough alone.
+_MOST_QUICK_NUMBERS = 256
+
+
+class Score(eqx.Module):
+    """A score that can skip a draw. Override `batched` if a whole block needs more than a `vmap`."""
+
+    def __call__(self, draw: Draw, where: Any = True) -> Array:
+        raise NotImplementedError
+
+    def batched(self, size: int) -> Callable[[Draw, Any], Array]:
+        return Batched(self, size)
+
+
+class _Plain(Score):
+    function: Callable[[Draw], Array]
+
+    def __call__(self, draw: Draw, where: Any = True) -> Array:
+        return jnp.ravel(self.function(draw))
 
 
 class Worst(NamedTuple):
     """Each sample's highest score in each event, and the limit that has it: `[sample, event]`."""
 
-    score: np.ndarray
+    score: Any
     """For an unsolved sample, +∞ if that counts as the event and otherwise −∞."""
-    limit: np.ndarray
+    limit: Any
 
 
 class Events(eqx.Module):
@@ -42,7 +64,7 @@ class Events(eqx.Module):
     An event happens when any of its limits has a score above 0. NaN marks an unsolved sample.
     """
 
-    score: Score
+    score: Any
     inputs: Inputs
     columns: np.ndarray
     """The outputs of `score` that are limits, event after event, and then the guides."""
@@ -51,15 +73,15 @@ class Events(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
     unsolved: Unsolved = eqx.field(static=True)
     block_size: int = eqx.field(static=True)
+    """The draws in one batch."""
     autodiff: bool = eqx.field(static=True)
     rough: tuple[int, ...] = eqx.field(static=True)
-    looped: bool = eqx.field(static=True, default=False)
-    """Whether one compiled call takes all the batches of a block."""
+    batches_per_block: int = eqx.field(static=True, default=1)
 
     @classmethod
     def of(
         cls,
-        score: Score,
+        score: Callable[[Draw], Array],
         inputs: Inputs,
         *,
         sizes: Sequence[int] | None = None,
@@ -68,45 +90,49 @@ class Events(eqx.Module):
         block_size: int = BLOCK_SIZE,
         autodiff: bool = True,
         rough: Sequence[int] = (),
+        slow: bool = False,
     ) -> Self:
         """Group a score's outputs into events of these `sizes`. By default all make one event.
 
         The last `guides` outputs are negative scores that rise as a sample nears having no solution.
         Without `autodiff`, gradients are finite differences: more evaluations, but less to compile.
         `rough` lists the normals in which the score has steps or flats, so that its gradient misleads.
+        A run can stop only between blocks, so a `slow` score takes one batch at a time and others four.
         """
         require_x64()
         if unsolved not in ("event", "safe", "discard"):
             raise InputError("events", f'unsolved must be "event", "safe" or "discard", not {unsolved!r}')
         if sizes is None:
-            sizes = [jax.eval_shape(lambda draw: score(draw), central_draw(inputs)).size - guides]
+            like = Draw(np.zeros(inputs.n_normal), inputs.choice_probabilities, inputs.failure_rates)
+            sizes = [jax.eval_shape(lambda draw: score(draw), like).size - guides]
         if min(sizes, default=0) < 1:
             raise InputError("events", "every event needs a limit")
-        columns = np.arange(sum(sizes) + guides)
-        return cls(
-            score,
-            inputs,
-            columns,
-            np.zeros(len(columns)),
-            tuple(sizes),
-            unsolved,
-            block_size,
-            autodiff,
-            tuple(rough),
-            looped=block_size == BLOCK_SIZE and len(columns) + inputs.width <= _MOST_LOOPED_NUMBERS,
-        )
+        limits = sum(sizes) + guides
+        batches = 1 if slow or limits + inputs.width > _MOST_QUICK_NUMBERS else _QUICK_BATCHES_PER_BLOCK
+        settings = tuple(sizes), unsolved, block_size, autodiff, tuple(rough), batches
+        return cls(score, inputs, np.arange(limits), np.zeros(limits), *settings)
 
     def __call__(self, draws: Draw) -> np.ndarray:
-        """Return the scores of the draws: `[sample, limit]`. Multiples of `block_size` compile only once."""
-        outputs = np.asarray(_outputs(self, draws), float).reshape(len(draws.normal), -1)
-        if outputs.shape[1] <= self.columns.max():
-            raise InputError("events", f"the score has {outputs.shape[1]} outputs, too few for the sizes")
-        return outputs[:, self.columns] - self.offsets
+        """Return the scores of any number of draws, on the host: `[sample, limit]`."""
+        return self.scores(in_blocks(self.evaluate, jax.device_get(draws), self.block_rows))
 
     @property
-    def batches_per_block(self) -> int:
-        """How many batches of `block_size` a long run takes at a time. A slow score has a smaller size."""
-        return _QUICK_BATCHES_PER_BLOCK if self.block_size == BLOCK_SIZE else 1
+    def nominal(self) -> Proposal:
+        return Proposal.of(self.inputs)
+
+    @property
+    def evaluate(self) -> Callable[[Draw, Any], Array]:
+        """The score's outputs at a block of draws, or at those of them that are wanted."""
+        return (self.score if isinstance(self.score, Score) else _Plain(self.score)).batched(self.block_size)
+
+    @property
+    def block_rows(self) -> int:
+        return self.block_size * self.batches_per_block
+
+    @property
+    def limits(self) -> Self:
+        """The events without their score: enough to read its outputs, and quick to pass to `jit`."""
+        return dataclasses.replace(self, score=None)
 
     @property
     def spans(self) -> list[slice]:
@@ -117,12 +143,32 @@ class Events(eqx.Module):
     def guides(self) -> slice:
         return slice(sum(self.sizes), len(self.columns))
 
-    def worst(self, scores: np.ndarray) -> Worst:
-        limit = np.stack([span.start + scores[:, span].argmax(1) for span in self.spans], axis=1)
-        score = np.take_along_axis(scores, limit, 1)  # argmax finds a NaN first
-        failed = np.isnan(score)
-        score[failed] = np.inf if self.unsolved == "event" else -np.inf
-        return Worst(score, np.where(failed, UNSOLVED, limit))
+    def scores(self, outputs: Any) -> Any:
+        """Return `[sample, limit]`, from what `evaluate` gave."""
+        if outputs.shape[1] < len(self.columns):
+            raise InputError("events", f"the score has {outputs.shape[1]} outputs, too few for the sizes")
+        return outputs[:, self.columns] - self.offsets
+
+    def worst(self, scores: Any) -> Worst:
+        xp = array_module(scores)
+        limit = xp.stack([span.start + scores[:, span].argmax(1) for span in self.spans], axis=1)
+        score = xp.take_along_axis(scores, limit, 1)  # argmax finds a NaN first
+        failed, penalty = xp.isnan(score), np.inf if self.unsolved == "event" else -np.inf
+        return Worst(xp.where(failed, penalty, score), xp.where(failed, UNSOLVED, limit))
+
+    def collect(self, source: Source, samples: int, ignored: Any = False) -> Scored:
+        """Return the first samples with their `Worst` scores, on the device: a round of adaptation.
+
+        The `ignored` limits count only when broken. One that never moves would hide how near the others come.
+        """
+
+        def scored(block: Block) -> Scored:
+            draws, log_weight = source.draw(block.start, self.block_rows)
+            outputs = self.evaluate(draws, np.arange(self.block_rows) < block.size)
+            return Scored(draws, log_weight, jax.block_until_ready(outputs))
+
+        blocks = in_threads(scored, cut_into_blocks(0, samples, self.block_rows))
+        return _joined(self.limits, blocks, samples, np.broadcast_to(ignored, len(self.columns)))
 
     def only(self, *numbers: int) -> Self:
         """Return some of the events. They share the compiled score."""
@@ -136,51 +182,13 @@ class Events(eqx.Module):
         return dataclasses.replace(self, offsets=self.offsets + by * is_limit)
 
 
-def _outputs(events: Events, draws: Draw) -> Any:
-    batches, rest = divmod(len(draws.normal), events.block_size)
-    if events.looped and batches <= events.batches_per_block and not rest:
-        return in_one_call(events.score, draws, events.block_size, events.batches_per_block)
-    if batches > 1 and not rest:
-        return in_batches(Batched(events.score), jax.device_get(draws), events.block_size)
-    return Batched(events.score)(draws)
+@tuned(static_argnums=2)
+def _joined(events: Events, blocks: list[Scored], samples: int, ignored: Array) -> Scored:
+    scored = take(concatenate(blocks), slice(samples))
+    scores = events.scores(scored.values)
+    return scored._replace(values=events.worst(jnp.where(ignored & (scores <= 0), -jnp.inf, scores)))
 
 
-class WorstScores(eqx.Module):
-    """The batch function that keeps only each event's worst limit."""
-
-    events: Events
-    ignored: np.ndarray | None = None
-    """Limits that count only when broken. One that never moves would hide how near the others come."""
-
-    def __call__(self, draws: Draw) -> Worst:
-        scores = self.events(draws)
-        if self.ignored is not None and self.ignored.any():
-            scores[self.ignored & (scores <= 0)] = -np.inf
-        return self.events.worst(scores)
-
-
-def central_draw(inputs: Inputs) -> Draw:
-    """Return the likeliest draw."""
-    choices, sizes = np.asarray(inputs.choice_probabilities, float), np.asarray(inputs.group_sizes, float)
-    taken = np.zeros_like(choices)
-    if choices.size:
-        taken[np.arange(len(choices)), choices.argmax(1)] = 1
-    count = np.minimum(np.floor((sizes + 1) * np.asarray(inputs.failure_rates)), sizes)
-    return Draw(np.zeros(inputs.n_normal), taken, count)
-
-
-def is_random(inputs: Inputs) -> bool:
-    return inputs.n_normal > 0 or has_discrete(inputs)
-
-
-def has_discrete(inputs: Inputs) -> bool:
-    """Whether a choice or a count can take more than one value."""
-    rates, choices = np.asarray(inputs.failure_rates), np.asarray(inputs.choice_probabilities)
-    return bool(
-        np.any(rates * (1 - rates) * np.asarray(inputs.group_sizes)) or np.any((choices > 0).sum(-1) > 1)
-    )
-
-
-def limit_score(score: Score, draw: Draw, column: Any) -> Array:
+def limit_score(score: Callable[[Draw], Array], draw: Draw, column: Any) -> Array:
     """Return one output of a score."""
     return jnp.ravel(score(draw))[column].astype(float)

@@ -2,23 +2,29 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.auto.method import Auto
-from pflow_jax.estimators.events import UNSOLVED, Events, WorstScores, is_random
-from pflow_jax.estimators.plans import Method, MonteCarlo, make_plans
-from pflow_jax.estimators.sampling import Sampler, Source
+from pflow_jax.estimators.adaptation import Method, Plan, adapt
+from pflow_jax.estimators.estimate import estimate
+from pflow_jax.estimators.events import UNSOLVED, Events
+from pflow_jax.estimators.indices import Probability, Statistics
+from pflow_jax.estimators.methods.auto.method import Auto
+from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
+from pflow_jax.estimators.problem import Outputs, Problem
+from pflow_jax.estimators.sampling import Source
 from pflow_jax.estimators.stopping import Target
-from pflow_jax.estimators.sums import Diagnostics, WeightedSums, merge_trees, weighted_sums
-from pflow_jax.execution.blocks import Block, Progress
+from pflow_jax.estimators.sums import Diagnostics
 from pflow_jax.execution.runner import Runner
+from pflow_jax.uncertainty.points import Sampling
 from pflow_jax.uncertainty.proposal import Proposal
 
 _PILOT_SAMPLES = 4096
@@ -43,9 +49,10 @@ def find_limit(
     probability: float,
     *,
     key: PRNGKeyArray,
-    method: Method | None = None,
+    method: Method | Proposal | None = None,
     target: Target | None = None,
     runner: Runner | None = None,
+    sampling: Sampling = "random",
 ) -> Limit:
     """Find the lowest level that the one event's score exceeds with at most this probability.
 
@@ -53,64 +60,92 @@ def find_limit(
     """
     if not 0 < probability < 1 or len(events.sizes) != 1:
         raise InputError("find_limit", "it takes one event, and a probability between 0 and 1")
-    runner, target, (searching, drawing) = runner or Runner(), target or Target(), jax.random.split(key)
-    proposal, tail, evaluations = _search(events, probability, method or Auto(), searching, runner)
-    reader = _Reader(events, probability, *tail.levels_around(probability))
-    done = runner.accumulate(
-        "limit",
-        _Exceeding(Sampler(WorstScores(events), events.block_size)),
-        (Source.of(drawing, proposal), reader.levels),
-        empty=WeightedSums.empty(_LEVELS + 1, 1),
-        block_size=events.block_size,
-        max_samples=target.most_samples if is_random(events.inputs) else 2,
-        progress=lambda sums, _: reader.progress(sums, target),
-        merge=merge_trees,
+    runner, drawing = runner or Runner(), jax.random.fold_in(key, 1)
+    proposal, tail, evaluations = _search(
+        events, probability, method or Auto(), jax.random.fold_in(key, 0), runner
     )
-    at, level = reader.level(done.sums)
+    levels, is_step = tail.levels_around(probability)
+    index = _Exceedance(
+        "above", target="the limit", asked=probability, levels=levels, is_step=is_step, policy=events.unsolved
+    )
+    problem = Problem(
+        events, events.evaluate, _Exceeding(events.limits, levels), {"above": index}, _LEVELS + 1
+    )
+    plan = Plan.of(events, proposal)._replace(evaluations=evaluations)
+    settings: Any = {"sampling": sampling, "stage": "limit", "depends_on": levels}
+    found = estimate(problem, plan, target or Target(), key=drawing, runner=runner, **settings)
+    (at, level), kept = index.level(found.statistics), index.kept(found.statistics)
+    value, stderr = found.part(at)["above"]
     return Limit(
         level,
-        Estimate(*(float(column[at]) for column in reader.exceedance(done.sums))),
-        done.sums.estimate((_LEVELS, 0)),
-        done.sums.diagnostics((at, 0)),
-        evaluations + done.samples,
-        math.isfinite(level.stderr) and (target.reached(done.stop) or not is_random(events.inputs)),
+        Estimate(value / kept, max(stderr / kept, float(index.exceedance(found.statistics)[1][at]))),
+        found.part(_LEVELS)["above"],
+        found.statistics.diagnostics("above", at),
+        found.evaluations,
+        math.isfinite(level.stderr) and bool(found.reached.all()),
     )
 
 
-class _Reader(NamedTuple):
-    """Reads the answer off the probabilities of exceeding some levels, which rise from −∞ to +∞."""
+class _Exceeding(Outputs):
+    """Whether a sample is above each level, and lastly whether it is unsolved."""
 
     events: Events
-    probability: float
+    levels: np.ndarray
+
+    names: ClassVar = ("above",)
+
+    def __call__(self, values: Array) -> dict[str, Array]:
+        worst = self.events.worst(self.events.scores(values))
+        return {
+            "above": jnp.hstack(
+                [(worst.score > self.levels) | (worst.score == np.inf), worst.limit == UNSOLVED]
+            )
+        }
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class _Exceedance(Probability):
+    """Reads the answer off the probabilities of exceeding some levels, which rise from −∞ to +∞."""
+
+    asked: float
     levels: np.ndarray
     is_step: np.ndarray
     """Whether the score takes exactly that value with some probability."""
+    policy: str
 
-    def exceedance(self, sums: WeightedSums) -> tuple[np.ndarray, np.ndarray]:
-        mean, stderr = sums.mean[:, 0], sums.stderr[:, 0]
-        if self.events.unsolved != "discard" or not 0 < mean[_LEVELS] < 1:
-            return mean[:_LEVELS], stderr[:_LEVELS]
-        kept = 1 - mean[_LEVELS]
-        return mean[:_LEVELS] / kept, np.hypot(stderr, mean * stderr[_LEVELS] / kept)[:_LEVELS] / kept
+    def kept(self, statistics: Statistics) -> float:
+        unsolved = float(statistics.sums.mean[_LEVELS, 0])
+        return 1 - unsolved if self.policy == "discard" and unsolved < 1 else 1.0
 
-    def level(self, sums: WeightedSums) -> tuple[int, Estimate]:
+    def exceedance(self, statistics: Statistics) -> tuple[np.ndarray, np.ndarray]:
+        mean, kept = statistics.sums.mean[:, 0], self.kept(statistics)
+        stderr = 0 * mean if statistics.exact else statistics.sums.stderr[:, 0]
+        return mean[:_LEVELS] / kept, np.hypot(stderr, (kept < 1) * mean * stderr[_LEVELS] / kept)[
+            :_LEVELS
+        ] / kept
+
+    def level(self, statistics: Statistics) -> tuple[int, Estimate]:
         """Return the level's place and value. Its error is a quarter of the range that the samples allow."""
-        mean, stderr = self.exceedance(sums)
+        mean, stderr = self.exceedance(statistics)
         low, at, high = (
-            int(np.argmax(np.r_[(mean + side * stderr)[:-1] <= self.probability, True]))
-            for side in (-2, 0, 2)
+            int(np.argmax(np.r_[(mean + side * stderr)[:-1] <= self.asked, True])) for side in (-2, 0, 2)
         )
         if at in (0, _LEVELS - 1):
-            return at, Estimate(math.inf if mean[-1] > self.probability else math.nan, math.nan)
+            return at, Estimate(math.inf if mean[-1] > self.asked else math.nan, math.nan)
         # Between two levels nothing is known, unless the score steps at the upper one.
         width = float(self.levels[high] - self.levels[max(low - (not self.is_step[low]), 0)])
         return at, Estimate(float(self.levels[at]), width / 4 if math.isfinite(width) else math.nan)
 
-    def progress(self, sums: WeightedSums, target: Target) -> Progress:
-        at, level = self.level(sums)
-        if target.samples is None and (level.stderr == 0 or not math.isfinite(level.value)):
-            return Progress(float(sums.samples) / _SURE_SAMPLES)  # more samples would not move it
-        return target.progress(sums, (at if sums.hits[at, 0] else max(at - 1, 0), 0))
+    def seen(self, statistics: Statistics) -> Any:
+        return np.ones(_LEVELS + 1, bool)
+
+    def progress(self, statistics: Statistics, target: Target) -> Any:
+        at, level = self.level(statistics)
+        done = super().progress(statistics, target)
+        if level.stderr == 0 or not math.isfinite(level.value):
+            done[:] = statistics.sums.samples / _SURE_SAMPLES  # more samples would not move it
+        at = at if statistics.sums.hits[at, 0] else max(at - 1, 0)
+        return np.where(np.arange(len(done)) == at, done, np.inf)
 
 
 class _Tail(NamedTuple):
@@ -123,11 +158,13 @@ class _Tail(NamedTuple):
 
     @classmethod
     def of(cls, events: Events, proposal: Proposal, key: PRNGKeyArray, runner: Runner) -> "_Tail":
-        sampler = Sampler(WorstScores(events), events.block_size)
-        scored = sampler.collect(Source.of(key, proposal), _PILOT_SAMPLES, runner)
-        scores = scored.values.score[:, 0]
+        def pilot() -> Any:
+            scored = events.collect(Source.of(key, proposal), _PILOT_SAMPLES)
+            return jax.device_get((scored.values.score[:, 0], scored.log_weight))
+
+        scores, log_weight = runner.unless_stopped(pilot, np.zeros((2, 1)), needed=True)
         order = np.argsort(-scores, kind="stable")
-        weights = np.exp(scored.log_weight[order]) / _PILOT_SAMPLES
+        weights = np.exp(log_weight[order]) / _PILOT_SAMPLES
         tail = np.cumsum(weights)
         return cls(scores[order], tail, tail**2 / np.cumsum(weights**2).clip(min=1e-300))
 
@@ -163,7 +200,7 @@ class _Tail(NamedTuple):
 
 
 def _search(
-    events: Events, probability: float, method: Method, key: PRNGKeyArray, runner: Runner
+    events: Events, probability: float, method: Any, key: PRNGKeyArray, runner: Runner
 ) -> tuple[Proposal, _Tail, int]:
     """Adapt to one guess at the level after another, until a proposal suits the answer."""
     proposal = method if isinstance(method, Proposal) else Proposal.of(events.inputs)
@@ -174,11 +211,11 @@ def _search(
     for attempt in range(1, _MOST_ATTEMPTS + 1):
         if not math.isfinite(level) or runner.stopped:
             break
-        adapting, drawing = jax.random.split(jax.random.fold_in(key, attempt))
+        adapting, drawing = (jax.random.fold_in(jax.random.fold_in(key, attempt), n) for n in range(2))
         level -= 1e-9 * abs(level)  # a discrete score must be able to exceed it
-        (plan,) = make_plans(events.raised(level), method, key=adapting, runner=runner)
-        evaluations += plan.evaluations
-        if plan.nearest[0] is not None:
+        (plan,) = adapt(events.raised(level), method, key=adapting, runner=runner)
+        evaluations += int(plan.evaluations)
+        if not np.isnan(plan.nearest[0]):
             level += plan.nearest[0]
             continue
         proposal, tail = plan.proposal, _Tail.of(events, plan.proposal, drawing, runner)
@@ -190,17 +227,3 @@ def _search(
         # Aim a little short: a proposal covers what is rarer than its event, but not what is commoner.
         level = tail.guess(min(1.5 * probability, 0.5))
     return proposal, tail, evaluations
-
-
-@dataclasses.dataclass(frozen=True)
-class _Exceeding:
-    """The task that counts the samples above each level, and lastly the unsolved."""
-
-    sampler: Sampler
-
-    def __call__(self, params: tuple[Source, np.ndarray], block: Block) -> WeightedSums:
-        source, levels = params
-        _, log_weight, worst = self.sampler(source, block)
-        unsolved = worst.limit == UNSOLVED
-        above = (worst.score > levels) | (worst.score == np.inf)
-        return weighted_sums(np.hstack([above, unsolved])[..., None], log_weight)

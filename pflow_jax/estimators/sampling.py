@@ -1,40 +1,40 @@
-"""The task that draws a block of samples and scores it.
+"""Where samples come from."""
 
-Drawing and scoring compile apart. The score, which may hold a power flow, then compiles once for all
-stages, whatever their proposals and outputs.
-"""
-
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pflow_jax.errors import InputError
-from pflow_jax.estimators.batches import concatenate, take
-from pflow_jax.execution.blocks import Block, cut_into_blocks
-from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.inputs import Draw
-from pflow_jax.uncertainty.points import GROUP_SIZES, Sampling, unit_points
-from pflow_jax.uncertainty.proposal import Proposal
+from pflow_jax.uncertainty.points import Sampling
+from pflow_jax.uncertainty.proposal import Weighted
 
-BLOCK_SIZE = 1024
 
-BatchFunction = Callable[[Draw], Any]
-"""Maps draws with a leading axis to an array, or a pytree of arrays, with that axis. It must pickle."""
+class Distribution(Protocol):
+    """What a method samples from, such as a `Proposal`."""
+
+    @property
+    def nominal_weight(self) -> float:
+        """Its density is at least this times the nominal one, which bounds what no sample showed."""
+
+    def sample(self, key: PRNGKeyArray, size: int, start: int = 0) -> Weighted:
+        """Draw i depends on the key and on i alone. It may also take a `sampling`."""
 
 
 class Source(NamedTuple):
     """An endless sequence of samples. It holds plain arrays, so it can be a task's `params`."""
 
     key_data: Any
-    proposal: Proposal
+    proposal: Any
 
     @classmethod
-    def of(cls, key: PRNGKeyArray, proposal: Proposal) -> "Source":
-        return cls(np.asarray(jax.random.key_data(key)), proposal)
+    def of(cls, key: PRNGKeyArray, proposal: Distribution) -> "Source":
+        return cls(np.asarray(jax.random.key_data(key))[:2], proposal)
+
+    def draw(self, start: int, size: int, sampling: Sampling = "random") -> Weighted:
+        key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
+        return self.proposal.sample(key, size, start, *[sampling] * (sampling != "random"))
 
 
 class Scored(NamedTuple):
@@ -44,59 +44,7 @@ class Scored(NamedTuple):
     log_weight: Any
     values: Any
 
-    def rows(self, index: Any) -> "Scored":
-        return take(self, index)
-
-
-@dataclasses.dataclass(frozen=True)
-class Sampler:
-    """The task that draws a block and applies `function`. `block_size` must be a multiple of `group`."""
-
-    function: BatchFunction
-    block_size: int = BLOCK_SIZE
-    sampling: Sampling = "random"
-
-    def __post_init__(self) -> None:
-        if self.sampling not in GROUP_SIZES:
-            raise InputError("sampling", f"expected one of {', '.join(GROUP_SIZES)}, not {self.sampling!r}")
-        if self.block_size < 1 or self.block_size % self.group:
-            raise InputError("block_size", f"{self.sampling} sampling needs a multiple of {self.group}")
-
-    @property
-    def group(self) -> int:
-        return GROUP_SIZES[self.sampling]
-
-    def whole_groups(self, samples: int) -> int:
-        """Round a count up to whole groups."""
-        return -(-samples // self.group) * self.group
-
-    def __call__(self, source: Source, block: Block) -> Scored:
-        draws, log_weight = _start_drawing(source, block.start, self.block_size, self.sampling)
-        values = self.function(draws)  # before the weights are read, which would wait for the device
-        return Scored(draws, _masked(log_weight, block), values)
-
-    def collect(self, source: Source, samples: int, runner: Runner) -> Scored:
-        """Return the first samples themselves, on the host: for rounds of adaptation."""
-        blocks = runner.map(self, source, cut_into_blocks(0, samples, self.block_size))
-        return concatenate(blocks).rows(slice(samples))
-
-
-def draw_block(
-    source: Source, block: Block, size: int, sampling: Sampling = "random"
-) -> tuple[Draw, np.ndarray]:
-    """Return `size` draws and their log weights, which are −∞ past the end of a short block."""
-    draws, log_weight = _start_drawing(source, block.start, size, sampling)
-    return draws, _masked(log_weight, block)
-
-
-def _start_drawing(source: Source, start: int, size: int, sampling: Sampling) -> tuple[Draw, Any]:
-    return source.proposal.at(unit_points(source.key_data, start, size, source.proposal.dimension, sampling))
-
-
-def _masked(log_weight: Any, block: Block) -> np.ndarray:
-    return np.where(np.arange(len(log_weight)) < block.size, log_weight, -np.inf)
-
 
 def host_generator(key: PRNGKeyArray) -> np.random.Generator:
-    """Return NumPy's generator for a key, for the choices that adaptation makes on the host."""
+    """Return NumPy's generator for a key, for the choices that the search for causes makes on the host."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -9,28 +9,33 @@ and for a failure rate q, which changes the density and not the score, the likel
     ∂E[f]/∂q = E[f · (failed − size · q) / (q (1 − q))].
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
+from pflow_jax.arrays import take
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.batches import in_batches, take
-from pflow_jax.estimators.events import UNSOLVED, Events, Score, WorstScores, limit_score
+from pflow_jax.estimators.adaptation import Plan
+from pflow_jax.estimators.batches import for_each
+from pflow_jax.estimators.estimate import estimate
+from pflow_jax.estimators.events import UNSOLVED, Events, limit_score
+from pflow_jax.estimators.indices import Mean
+from pflow_jax.estimators.problem import Outputs, Problem
 from pflow_jax.estimators.risk import Risk
-from pflow_jax.estimators.sampling import Sampler, Source
-from pflow_jax.estimators.sums import WeightedSums, merge_trees, weighted_sums
-from pflow_jax.execution.blocks import Block, Stop
+from pflow_jax.estimators.stopping import Target
+from pflow_jax.estimators.sums import Weights
 from pflow_jax.execution.runner import Runner
 from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
+from pflow_jax.uncertainty.points import Sampling
 from pflow_jax.uncertainty.proposal import Proposal
 
 Where = Callable[[Any], Any]
@@ -67,100 +72,121 @@ def find_sensitivities(
     key: PRNGKeyArray,
     samples: int = 20_000,
     runner: Runner | None = None,
+    sampling: Sampling = "random",
 ) -> Sensitivities:
     """Differentiate one event, whose `risk` was estimated, on fresh samples of a proposal that suits it."""
     if len(events.sizes) != 1:
         raise InputError("find_sensitivities", "it takes one event: pass events.only(number)")
     flat, unravel = ravel_pytree(where(events.score))
     band = _BAND * risk.conditional_excess.value if events.inputs.n_normal else math.nan
-    done = (runner or Runner()).accumulate(
-        "sensitivities",
-        _Differentiating(events, where),
-        (
-            Source.of(key, _showing_every_failure(proposal)),
-            np.array([band, risk.probability.value, risk.expected_excess.value]),
-        ),
-        empty=(WeightedSums.empty(2, flat.size + np.size(events.inputs.group_sizes), 1), np.zeros(())),
-        block_size=events.block_size,
-        max_samples=samples,
-        merge=merge_trees,
+    outputs = _Terms(
+        events.limits, np.array(band), np.array([risk.probability.value, risk.expected_excess.value])
     )
-    sums, gradients = done.sums
     kept = 1 - risk.unsolved.value * (events.unsolved == "discard")
-    rows = np.stack([sums.mean[0], sums.stderr[0], sums.mean[1], sums.stderr[1]])[..., 0] / kept
+    parts = 2 * (flat.size + np.size(events.inputs.group_sizes))
+    problem = Problem(
+        events,
+        _Differentiating(events, where, outputs),
+        outputs,
+        {"": Mean("term", scale=1 / kept if kept else math.nan)},
+        parts,
+    )
+    plan, settings = (
+        Plan.of(events, _showing_every_failure(proposal)),
+        {"sampling": sampling, "stage": "sensitivities"},
+    )
+    found = estimate(problem, plan, Target(samples=samples), key=key, runner=runner or Runner(), **settings)
+    rows = np.reshape(found.indices[""], (2, 2, -1)).swapaxes(0, 1).reshape(4, -1)
     rates = np.asarray(events.inputs.failure_rates)
     rows[:2, : flat.size] *= 1 if band > 0 else math.nan
     rows[:, flat.size :] *= np.where((rates > 0) & (rates < 1), 1, math.nan)
     return Sensitivities(
         Derivatives(*(jax.device_get(unravel(row[: flat.size])) for row in rows)),
         Derivatives(*rows[:, flat.size :]),
-        done.samples + int(gradients),
-        done.stop == Stop.EXHAUSTED,
+        found.samples + int(found.details),
+        bool(found.reached.all()),
     )
 
 
-def parameter_gradients(events: Events, where: Where, draws: Draw, limits: np.ndarray) -> np.ndarray:
-    """Return the gradient of one limit's score at each draw, by the flattened parameters."""
-    gradients = in_batches(
-        lambda batch: _gradients(events.score, where, *batch),
-        (draws, events.columns[limits]),
-        min(_GRADIENT_BATCH, events.block_size),
-    )
-    return np.where(np.isfinite(gradients), gradients, 0)
+def parameter_gradients(events: Events, where: Where, draws: Draw, limits: Array, wanted: Any) -> Array:
+    """Return the gradient of one limit's score at each wanted draw, by the flattened parameters."""
+    blank = jnp.zeros((len(wanted), sum(map(np.size, jax.tree.leaves(where(events.score))))))
+
+    def gradients(index: np.ndarray, _: Any) -> Array:
+        return _gradients(events.score, where, events.columns, *jax.jit(take)((draws, limits), index))
+
+    return for_each(wanted, gradients, blank, min(_GRADIENT_BATCH, events.block_size))
 
 
 @tuned(eqx.filter_jit)
-def _gradients(score: Score, where: Where, draws: Draw, columns: Array) -> Array:
+def _gradients(score: Any, where: Where, columns: Array, draws: Draw, limits: Array) -> Array:
     flat, unravel = ravel_pytree(where(score))
 
     def scored(flat: Array, draw: Draw, column: Array) -> Array:
         return limit_score(eqx.tree_at(where, score, unravel(flat)), draw, column)
 
-    return jax.vmap(jax.grad(scored), in_axes=(None, 0, 0))(flat, draws, columns)
+    gradients = jax.vmap(jax.grad(scored), in_axes=(None, 0, 0))(flat, draws, columns[limits])
+    return jnp.where(jnp.isfinite(gradients), gradients, 0)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Differentiating:
-    """The task that sums both derivatives' terms, and counts the gradients that it took."""
+class _Terms(Outputs):
+    """The parts are the derivatives of the probability, and then of the excess, by each parameter and rate."""
 
     events: Events
-    where: Where
+    band: Any
+    means: Any
 
-    def __call__(self, params: tuple[Source, np.ndarray], block: Block) -> tuple[WeightedSums, np.ndarray]:
-        source, (band, *means) = params
-        events = self.events
-        draws, log_weight, worst = jax.device_get(
-            Sampler(WorstScores(events), events.block_size)(source, block)
-        )
-        score, unsolved = worst.score[:, 0], worst.limit[:, 0] == UNSOLVED
-        hit = (score > 0) & ~unsolved
-        factors = np.stack([_delta(score, band), hit], axis=1)
-        rows = np.flatnonzero(factors.any(1) & np.isfinite(log_weight))
-        slopes = np.zeros((len(score), sum(map(np.size, jax.tree.leaves(self.where(events.score))))))
-        if len(rows):
-            slopes[rows] = parameter_gradients(events, self.where, take(draws, rows), worst.limit[rows, 0])
+    names: ClassVar = ("term",)
 
-        outputs = np.stack([score > 0, np.where(hit, score, 0)], axis=1)
-        if events.unsolved == "discard":  # a rate also moves the share that is kept
-            outputs += unsolved[:, None] * np.array(means)
-        sizes, rates = np.asarray(events.inputs.group_sizes), np.asarray(events.inputs.failure_rates)
-        likelihood = (draws.count - sizes * rates) / np.maximum(rates * (1 - rates), 1e-300)
+    def __call__(self, values: Any) -> dict[str, Array]:
+        factors, slopes, outputs, likelihood = values
         terms = [factors[:, :, None] * slopes[:, None], outputs[:, :, None] * likelihood[:, None]]
-        return weighted_sums(np.concatenate(terms, axis=2)[..., None], log_weight), np.array(len(rows), float)
+        return {"term": jnp.concatenate(terms, axis=2)}
+
+    def details(self, draws: Draw, values: Any, weights: Weights) -> Array:
+        """Count the gradients."""
+        return jnp.sum(values[0].any(1), dtype=float)
+
+    def empty_details(self) -> Any:
+        return np.zeros(())
+
+    @tuned()
+    def factors(self, values: Array, count: Array, wanted: Array) -> tuple[Array, ...]:
+        """Return what multiplies ∂g/∂θ in each form, what multiplies the score of a rate, and that score."""
+        (score, limit), inputs = (
+            take(self.events.worst(self.events.scores(values)), (..., 0)),
+            self.events.inputs,
+        )
+        hit, band = (score > 0) & (limit != UNSOLVED), self.band
+        # Two nested bands stand for δ, weighted so that their errors of second order in the width cancel.
+        delta = jnp.where(band > 0, (4 * (abs(score) < band) - (abs(score) < 2 * band) / 2) / (6 * band), 0)
+        outputs = jnp.stack([score > 0, jnp.where(hit, score, 0)], axis=1)
+        if self.events.unsolved == "discard":  # a rate also moves the share that is kept
+            outputs += (limit == UNSOLVED)[:, None] * self.means
+        rates, factors = inputs.failure_rates, jnp.stack([delta, hit], axis=1) * wanted[:, None]
+        likelihood = (count - inputs.group_sizes * rates) / jnp.maximum(rates * (1 - rates), 1e-300)
+        return factors, outputs, likelihood, limit, factors.any(1)
 
 
-def _delta(score: np.ndarray, band: float) -> np.ndarray:
-    """Two nested bands, weighted so that their errors of second order in the width cancel."""
-    if not band > 0:
-        return np.zeros(len(score))
-    return (4 * (np.abs(score) < band) - (np.abs(score) < 2 * band) / 2) / (6 * band)
+class _Differentiating(NamedTuple):
+    events: Events
+    where: Where
+    terms: _Terms
+
+    def __call__(self, draws: Draw, wanted: Any) -> Any:
+        factors, *by_rates, limit, needed = self.terms.factors(
+            self.events.evaluate(draws, wanted), draws.count, wanted
+        )
+        return factors, parameter_gradients(self.events, self.where, draws, limit, needed), *by_rates
 
 
 def _showing_every_failure(proposal: Proposal) -> Proposal:
     """Make each group fail now and then: a derivative by a rate needs samples on both sides of it."""
-    count, true = np.asarray(proposal.tilts.count), np.asarray(proposal.truth.count)
+    if not isinstance(proposal, Proposal):
+        return proposal
+    count, usual = np.asarray(proposal.components.count), np.asarray(proposal.nominal.count)
     if count.shape[2] < 2:
         return proposal
-    share = min(0.05, 0.5 / count.shape[1]) * (true[:, :, 1:2] > 0)
+    share = min(0.05, 0.5 / count.shape[1]) * (usual[:, :, 1:2] > 0)
     count = (1 - share) * count + share * (np.arange(count.shape[2]) == 1)
-    return Proposal(proposal.truth, proposal.tilts._replace(count=count))
+    return Proposal(proposal.nominal, proposal.components._replace(count=count))

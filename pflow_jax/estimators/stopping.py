@@ -2,16 +2,14 @@
 
 import dataclasses
 import math
+from typing import Any
 
+import numpy as np
+
+from pflow_jax.arrays import array_module
 from pflow_jax.errors import InputError
-from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.sums import Index, WeightedSums
-from pflow_jax.execution.blocks import Progress, Stop
 
-# With fewer, the standard error is itself so uncertain that a lucky batch would end the run.
-_LEAST_EFFECTIVE_SAMPLES = 50
-_LEAST_GROUPS = 32
-_MOST_SAMPLES = 2**32  # a sample's index is folded into the key as 32 bits
+_MOST_SAMPLES = 2**53  # they are counted in floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,38 +30,12 @@ class Target:
     def most_samples(self) -> int:
         return self.max_samples if self.samples is None else self.samples
 
-    def progress(self, sums: WeightedSums, index: Index, estimate: Estimate | None = None) -> Progress:
-        """Judge the output `index`, or an `estimate` that rests on it. A fraction of 1 is enough."""
-        estimate = sums.estimate(index) if estimate is None else estimate
-        text = f"{estimate.value:.3g} ± {estimate.cov:.1%}" if math.isfinite(estimate.cov) else "not seen yet"
-        if self.samples is not None:
-            return Progress(float(sums.samples) / self.samples, text)
-        if math.isnan(estimate.cov):
-            return Progress(0.0, text)
-        fraction = min(
-            (self.cov / estimate.cov) ** 2 if estimate.cov else math.inf,
-            sums.diagnostics(index).effective_samples / _LEAST_EFFECTIVE_SAMPLES,
-            float(sums.groups) / _LEAST_GROUPS,
-        )
-        return Progress(fraction, text)
 
-    def reached(self, stop: Stop) -> bool:
-        """Whether a stage that ended so has met the target."""
-        return stop == Stop.ENOUGH or (stop == Stop.EXHAUSTED and self.samples is not None)
-
-
-def bound_on_part(sums: WeightedSums, event: Index, true_share: float) -> float:
-    """Bound, at 95% confidence, the probability of a part of an event that no sample showed."""
-    if not (seen := sums.diagnostics(event)).hits:
-        return upper_bound(float(sums.samples), true_share)
-    return float(sums.mean[event]) * upper_bound(seen.effective_samples)
-
-
-def upper_bound(samples: float, true_share: float = 1.0) -> float:
+def upper_bound(samples: Any, nominal_weight: Any = 1.0) -> Any:
     """Bound, at 95% confidence, the probability of what none of these independent samples showed.
 
-    `true_share` is the part of the proposal that is the true distribution. With none, there is no bound.
+    `nominal_weight` is that of the nominal distribution in the proposal. With none, there is no bound.
     """
-    if samples * true_share <= 0:
-        return 1.0
-    return min(1.0, -math.expm1(math.log(0.05) / samples) / true_share)
+    xp = array_module(samples, nominal_weight)
+    seen = -xp.expm1(np.log(0.05) / xp.maximum(samples, 1e-300))
+    return xp.minimum(seen / xp.maximum(nominal_weight, 1e-300), 1.0)

@@ -1,18 +1,18 @@
-"""Running sums of weighted samples: they merge, take constant memory, and give standard errors."""
+"""Running sums of weighted samples. A block is reduced on the device, and the sums merge anywhere."""
 
-import functools
-import math
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from pflow_jax.estimate import Estimate
+from pflow_jax.arrays import array_module, take
 
-Index = int | tuple[int, ...]
+_CHUNK = 256  # samples: their terms stay in the cache
 
 
 class Diagnostics(NamedTuple):
@@ -44,11 +44,7 @@ class Diagnostics(NamedTuple):
 
 
 class WeightedSums(NamedTuple):
-    """The moments of weight × output, for outputs of the shape `[..., k]`.
-
-    Covariances are kept along the last axis only: put there the outputs that will be combined, and give
-    it a length of 1 if there are none. An `Index` picks one output.
-    """
+    """The moments of weight × output, for outputs `[..., k]`. Covariances are kept along the last axis."""
 
     samples: Any
     groups: Any
@@ -67,21 +63,27 @@ class WeightedSums(NamedTuple):
         comoment = np.zeros((*shape, shape[-1]))
         return cls(np.zeros(()), np.zeros(()), zeros, comoment, zeros, zeros, zeros, zeros)
 
+    @classmethod
+    def of_moments(cls, samples: Any, group: int, totals: Any, products: Any) -> Self:
+        """From the totals of the groups' terms, and of their products. A hit is then any at all."""
+        xp, groups = array_module(samples, totals), samples / group
+        mean, square = totals / xp.maximum(samples, 1), xp.diagonal(products, 0, -2, -1)
+        comoment = products / group**2 - groups * _outer(mean)
+        return cls(samples, groups, mean, comoment, 1.0 * (square > 0), abs(totals), square, 0 * square)
+
     def merge(self, other: "WeightedSums") -> "WeightedSums":
         """Pool two sets of samples. Centred moments keep the digits of a small spread about a large mean."""
-        other = WeightedSums(*map(np.asarray, other))
-        groups = self.groups + other.groups
-        gap, part = other.mean - self.mean, other.groups / max(groups, 1)
-        between = gap[..., :, None] * gap[..., None, :] * (self.groups * part)
+        xp, groups = array_module(other.mean), self.groups + other.groups
+        gap, part = other.mean - self.mean, other.groups / xp.maximum(groups, 1)
         return WeightedSums(
             self.samples + other.samples,
             groups,
             self.mean + gap * part,
-            self.comoment + other.comoment + between,
+            self.comoment + other.comoment + _outer(gap) * (self.groups * part),
             self.hits + other.hits,
             self.absolute + other.absolute,
             self.square + other.square,
-            np.maximum(self.largest, other.largest),
+            xp.maximum(self.largest, other.largest),
         )
 
     def part(self, index: Any) -> "WeightedSums":
@@ -89,105 +91,131 @@ class WeightedSums(NamedTuple):
         return WeightedSums(self.samples, self.groups, *(field[index] for field in self[2:]))
 
     @property
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> Any:
         """The covariance of the means, which is unknown (NaN) with under two groups."""
-        return self.comoment / (self.groups * (self.groups - 1) if self.groups > 1 else math.nan)
+        pairs = self.groups * (self.groups - 1)
+        return self.comoment / array_module(pairs).where(pairs > 0, pairs, np.nan)
 
     @property
     def stderr(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return np.sqrt(np.diagonal(self.covariance, 0, -2, -1))
 
-    def estimate(self, index: Index) -> Estimate:
-        """Return the expectation of one output."""
-        return Estimate(float(self.mean[index]) if self.samples else math.nan, float(self.stderr[index]))
+    @property
+    def effective_samples(self) -> Any:
+        return self.absolute**2 / array_module(self.square).maximum(self.square, 1e-300)
 
-    def combined(self, value: float, gradient: dict[int, float]) -> Estimate:
-        """Give a function of the means its error, from its derivative by each. For outputs `[k]`."""
-        at, slope = list(gradient), np.array(list(gradient.values()))
-        variance = slope @ self.covariance[np.ix_(at, at)] @ slope
-        return Estimate(float(value) if self.samples else math.nan, float(np.sqrt(np.maximum(variance, 0))))
-
-    def ratio(self, top: int, bottom: int) -> Estimate:
-        """Return the ratio of two expectations, such as a conditional mean. For outputs `[k]`."""
-        if not self.mean[bottom]:
-            return Estimate(math.nan, math.nan)
-        value = self.mean[top] / self.mean[bottom]
-        return self.combined(value, {top: 1 / self.mean[bottom], bottom: -value / self.mean[bottom]})
-
-    def controlled(self, controls: Sequence[int], expected: ArrayLike) -> "WeightedSums":
-        """Regress the `controls`, whose expectations are known, out of every output. For outputs `[k]`."""
-        at = list(controls)
-        if self.groups <= len(at) + 2:
-            return self
-        spread = np.sqrt(np.diagonal(self.comoment)[at])
-        scale = np.divide(1, spread, out=np.zeros(len(at)), where=spread > 0)
-        inverse = np.linalg.pinv(self.comoment[np.ix_(at, at)] * np.outer(scale, scale), hermitian=True)
-        slopes = self.comoment[:, at] @ (inverse * np.outer(scale, scale))
-        residual = self.comoment - slopes @ self.comoment[at]
-        np.fill_diagonal(residual, np.diagonal(residual).clip(min=0))
+    def controlled(self, usable: np.ndarray) -> "WeightedSums":
+        """Regress the `usable` outputs, whose expectations are 1, out of the others: control variates."""
+        spread = np.sqrt(np.diagonal(self.comoment, 0, -2, -1))
+        scale = _outer(np.divide(usable, spread, out=np.zeros(usable.shape), where=spread > 0))
+        slopes = self.comoment @ (np.linalg.pinv(self.comoment * scale, hermitian=True) * scale)
+        freedom = np.maximum(self.groups - 1 - usable.sum(-1), 1)[..., None, None]
         return self._replace(
-            mean=self.mean - slopes @ (self.mean[at] - np.asarray(expected)),
-            comoment=residual * (self.groups - 1) / (self.groups - 1 - len(at)),
+            mean=self.mean - (slopes @ (self.mean - 1)[..., None])[..., 0],
+            comoment=(self.comoment - slopes @ self.comoment) * max(self.groups - 1, 1) / freedom,
         )
 
-    def diagnostics(self, index: Index) -> Diagnostics:
-        total, square = float(self.absolute[index]), float(self.square[index])
-        if not square:
-            return Diagnostics(0, 0.0, 0.0)
-        return Diagnostics(int(self.hits[index]), total**2 / square, float(self.largest[index]) / total)
+    def diagnostics(self, index: Any) -> Diagnostics:
+        largest_share = self.largest[index] / (self.absolute[index] or 1)
+        return Diagnostics(int(self.hits[index]), float(self.effective_samples[index]), float(largest_share))
 
 
-@functools.partial(jax.jit, static_argnames="group")
-def weighted_sums(
-    outputs: Float[ArrayLike, "sample ... k"], log_weight: Float[ArrayLike, " sample"], group: int = 1
-) -> WeightedSums:
-    """Reduce a block. A log weight of −∞ marks padding, which must fill whole groups."""
-    outputs, log_weight = jnp.asarray(outputs, float), jnp.asarray(log_weight)
-    column = (-1,) + (1,) * (outputs.ndim - 1)
-    used: Array = (log_weight != -jnp.inf).reshape(column)
-    terms = jnp.where(used, outputs * jnp.exp(log_weight).reshape(column), 0)
-    samples = used.sum().astype(float)
-    mean = terms.sum(0) / jnp.maximum(samples, 1)
-    deviations = jnp.where(used[::group], terms.reshape(-1, group, *mean.shape).mean(1) - mean, 0)
-    return WeightedSums(
-        samples,
-        samples / group,
-        mean,
-        jnp.einsum("n...i,n...j->...ij", deviations, deviations),
-        (terms != 0).sum(0).astype(float),
-        jnp.abs(terms).sum(0),
-        (terms**2).sum(0),
-        jnp.abs(terms).max(0),
-    )
+def _outer(x: Any) -> Any:
+    return x[..., :, None] * x[..., None, :]
 
 
-def host_sums(outputs: np.ndarray, weight: np.ndarray, samples: int, group: int = 1) -> WeightedSums:
-    """Reduce a block in NumPy, where a few outputs do not repay a compiled call.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Weights:
+    """A block's likelihood ratios, and its reductions. The rows past `samples` are padding."""
 
-    Of its `samples`, whole groups whose outputs are all 0 may be left out.
-    """
-    with np.errstate(invalid="ignore", over="ignore"):
-        terms = np.multiply(np.moveaxis(outputs, 0, -1), weight, order="C")  # NumPy reduces long rows fastest
-        mean, size, groups = terms.sum(-1) / samples, np.abs(terms), samples / group
-        grouped = terms if group == 1 else terms.reshape(*mean.shape, len(weight) // group, group).mean(-1)
-        deviations = grouped - mean[..., None]
-        left_out = (groups - grouped.shape[-1]) * mean[..., :, None] * mean[..., None, :]
+    ratio: Float[Array, " sample"]
+    samples: Any
+    group: int = dataclasses.field(metadata={"static": True}, default=1)
+    start: Any = 0
+    """The index of the first sample."""
+
+    @classmethod
+    def of(cls, log_weight: Array, samples: Any, group: int = 1, start: Any = 0) -> Self:
+        ratio = jnp.where(jnp.arange(len(log_weight)) < samples, jnp.exp(log_weight), 0)
+        return cls(ratio, jnp.asarray(samples, float), group, start)
+
+    def terms(self, outputs: Float[Array, "sample ..."]) -> Array:
+        """Return weight × output, which is 0 for a sample without weight, whatever its output."""
+        chex.assert_equal_shape_prefix([outputs, self.ratio], 1)
+        ratio = self.ratio.reshape(-1, *[1] * (outputs.ndim - 1))
+        return jnp.where(ratio > 0, ratio * outputs, 0)
+
+    def sums(self, outputs: Float[Array, "sample ... k"]) -> WeightedSums:
+        terms = self.terms(outputs)
+        mean, size, groups = (
+            terms.sum(0) / jnp.maximum(self.samples, 1),
+            jnp.abs(terms),
+            self.samples / self.group,
+        )
+        grouped = self._by_group(terms) / self.group
+        used = (jnp.arange(len(grouped)) < groups).reshape(-1, *[1] * mean.ndim)
+        deviations = jnp.where(used, grouped - mean, 0)
+        comoment = jnp.einsum("n...i,n...j->...ij", deviations, deviations)
+        hits = (terms != 0).astype(float).sum(0)
         return WeightedSums(
-            np.asarray(samples, float),
-            np.asarray(groups),
-            mean,
-            deviations @ deviations.swapaxes(-1, -2) + left_out,
-            np.count_nonzero(terms, axis=-1).astype(float),
-            size.sum(-1),
-            (size**2).sum(-1),
-            size.max(-1, initial=0),
+            self.samples, groups, mean, comoment, hits, size.sum(0), (size**2).sum(0), size.max(0)
         )
+
+    def given(
+        self, values: Float[Array, "sample value"], events: Float[Array, "sample event"]
+    ) -> WeightedSums:
+        """Return `[event, value, 2]`: each value times each event's indicator, and that indicator.
+
+        These give conditional means. The sums are products of matrices, so many cost little.
+        """
+        b, values = self.terms(events), jnp.where(self.ratio[:, None] > 0, values, 0.0)
+        if self.group == 1:
+            a, aa, ab = b.T @ values, (b**2).T @ values**2, (b**2).T @ values
+        else:
+            each, b = self._by_group(b[:, :, None] * values[:, None]), self._by_group(b)
+            a, aa, ab = each.sum(0), (each**2).sum(0), (each * b[:, :, None]).sum(0)
+        return pair_sums(self.samples, self.group, a, aa, ab, b.sum(0)[:, None], (b**2).sum(0)[:, None])
+
+    def in_chunks(
+        self, reduce: Callable[["Weights", Any], Any], rows: Any, where: Array, size: int = _CHUNK
+    ) -> Any:
+        """Return `reduce(weights, rows)` for terms that are 0 outside `where`. Those rows cost nothing."""
+        size = -(-min(size, len(where)) // self.group) * self.group
+        wanted = (self._by_group(where & (self.ratio > 0)) > 0).repeat(self.group)
+        queue, length = jnp.flatnonzero(wanted, size=len(wanted) + size), wanted.sum()
+
+        @jax.jit  # so that finding the shapes and filling the loop share one trace
+        def chunk(number: Array) -> Any:
+            index, left = jax.lax.dynamic_slice_in_dim(queue, number * size, size), length - number * size
+            ratio = jnp.where(jnp.arange(size) < left, self.ratio[index], 0)
+            return reduce(Weights(ratio, left.clip(max=size).astype(float), self.group), take(rows, index))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, length))
+        rest = {"samples": self.samples - length, "groups": (self.samples - length) / self.group}
+        zeros = map_sums(lambda sums: sums._replace(**rest), zeros)
+        return jax.lax.fori_loop(0, -(-length // size), lambda n, sums: merge_trees(sums, chunk(n)), zeros)
+
+    def _by_group(self, terms: Array) -> Array:
+        return terms.reshape(len(terms) // self.group, self.group, *terms.shape[1:]).sum(1)
+
+
+def pair_sums(samples: Any, group: int, a: Any, aa: Any, ab: Any, b: Any, bb: Any) -> WeightedSums:
+    """Return the sums `[..., 2]` of the terms a and b, from their totals and those of their products."""
+    xp = array_module(a)
+    b, bb = xp.broadcast_to(b, a.shape), xp.broadcast_to(bb, a.shape)
+    products = xp.stack([aa, ab, ab, bb], -1).reshape(*a.shape, 2, 2)
+    return WeightedSums.of_moments(samples, group, xp.stack([a, b], -1), products)
+
+
+def _is_sums(node: Any) -> bool:
+    return hasattr(node, "merge")
+
+
+def map_sums(function: Callable[[Any], Any], tree: Any) -> Any:
+    return jax.tree.map(lambda x: function(x) if isinstance(x, WeightedSums) else x, tree, is_leaf=_is_sums)
 
 
 def merge_trees(left: Any, right: Any) -> Any:
-    """Merge pytrees whose leaves are `WeightedSums`, or plain arrays, which add."""
-
-    def merge(a: Any, b: Any) -> Any:
-        return a.merge(b) if isinstance(a, WeightedSums) else a + b
-
-    return jax.tree.map(merge, left, right, is_leaf=lambda node: isinstance(node, WeightedSums))
+    """Merge pytrees whose leaves have a `merge`, or are plain arrays, which add."""
+    return jax.tree.map(lambda a, b: a.merge(b) if _is_sums(a) else a + b, left, right, is_leaf=_is_sums)

@@ -1,7 +1,7 @@
 """Saves what was adapted and each stage's sums, so that the same study carries on from them.
 
-`checkpoint.json` says which study it is, and `checkpoint.npz` holds the arrays, which
-docs/long-studies.md lists.
+`checkpoint.json` says which study it is. `checkpoint.npz` holds the sums, and `checkpoint.adapted.npz` the
+adaptations, which are written only when there is a new one. docs/long-studies.md lists their arrays.
 """
 
 import hashlib
@@ -12,19 +12,19 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from pflow_jax.atomic import replacing
 from pflow_jax.errors import InputError
 
-FORMAT = 2
-"""Format 1 is the same without adaptations."""
+FORMAT = 3
 
 _SECONDS_BETWEEN_SAVES = 1.0
 # Saving a large study's sums may take no more than this share of its time.
 _MOST_TIME_SAVING = 0.02
-_ADVICE = "choose another folder, or delete its checkpoint.json and checkpoint.npz to start afresh"
+_ADVICE = "choose another folder, or delete its checkpoint.* files to start afresh"
 
 
 class SavedStage(NamedTuple):
@@ -42,67 +42,89 @@ class SavedAdaptation(NamedTuple):
 
 
 class Checkpoint:
-    """The progress kept in one folder. Opening that of another study is refused."""
+    """The progress kept in one folder. Opening that of another study is refused.
 
-    def __init__(self, folder: Path, identity: Mapping[str, Any]) -> None:
-        self._record, self._arrays = folder / "checkpoint.json", folder / "checkpoint.npz"
+    `defaults` are those of the `[method]` keys, some of which an earlier release did not record.
+    """
+
+    def __init__(self, folder: Path, identity: Mapping[str, Any], defaults: Mapping[str, Any] = {}) -> None:
+        self._record, self._sums, self._adapted = (
+            folder / f"checkpoint.{x}" for x in ("json", "npz", "adapted.npz")
+        )
         self._identity = json.loads(json.dumps(identity))
-        self._next_save = 0.0
+        self._next_save, self._recorded, self._adapted_saved = 0.0, False, False
         self.stages: dict[str, SavedStage] = {}
+        self.released: dict[str, SavedStage] = {}
+        """The stages of formats 1 and 2, as they were written."""
         self.adaptations: dict[str, SavedAdaptation] = {}
         self.failure: str | None = None
         """Why the latest save failed, if it did."""
-        self._digest = _digest(self._identity)
-        self._recorded = False
         if _is_file(self._record):
-            self._resume()
+            self._resume(defaults)
 
-    def keep(self, name: str, saved: SavedStage | SavedAdaptation) -> None:
+    def keep_stage(self, name: str, saved: SavedStage) -> None:
         """Note some progress, and save it if the last save is some time ago."""
-        if isinstance(saved, SavedStage):
-            self.stages[name] = saved
-        else:
-            self.adaptations[name] = saved
+        self.stages[name] = saved
         if time.monotonic() >= self._next_save:
             self.save()
+
+    def keep_adaptation(self, name: str, saved: SavedAdaptation) -> None:
+        self.adaptations[name], self._adapted_saved = saved, False
+        if time.monotonic() >= self._next_save:
+            self.save()
+
+    def forget(self, name: str, released: bool) -> None:
+        self.stages.pop(name, None)
+        if released:
+            self.released.pop(name, None)
 
     def save(self) -> None:
         """Write everything noted so far. A failure is recorded, not raised: the study goes on."""
         started = time.monotonic()
-        arrays: dict[str, Any] = {"format": FORMAT, "identity": self._digest, "stages": list(self.stages)}
-        for k, saved in enumerate(self.stages.values()):
-            arrays |= {f"{k}/sums/{i}": leaf for i, leaf in enumerate(saved.sums)}
-            arrays |= {f"{k}/{name}": getattr(saved, name) for name in ("samples", "trace", "signature")}
-        arrays["adaptations"] = list(self.adaptations)
-        for k, adapted in enumerate(self.adaptations.values()):
-            arrays |= {f"adapted/{k}/arrays/{i}": array for i, array in enumerate(adapted.arrays)}
-            arrays[f"adapted/{k}/signature"] = adapted.signature
         try:
-            with replacing(self._arrays) as file:
-                np.savez(file, **arrays)
+            if self.adaptations and not self._adapted_saved:
+                self._write(self._adapted, _flattened("adaptations", "adapted/", self.adaptations))
+            self._write(
+                self._sums,
+                _flattened("stages", "", self.stages) | _flattened("released", "released/", self.released),
+            )
             if not self._recorded:
                 with replacing(self._record) as file:
                     file.write(json.dumps({"format": FORMAT, **self._identity}, indent=2).encode())
-            self._recorded, self.failure = True, None
+            self._recorded, self._adapted_saved, self.failure = True, True, None
         except OSError as error:
             self.failure = f"Progress could not be saved in {self._record.parent}: {error.strerror or error}."
         now = time.monotonic()
         self._next_save = now + max(_SECONDS_BETWEEN_SAVES, (now - started) / _MOST_TIME_SAVING)
 
-    def _resume(self) -> None:
+    def _write(self, path: Path, arrays: dict[str, Any]) -> None:
+        with replacing(path) as file:
+            np.savez(file, format=FORMAT, identity=_digest(self._identity), **arrays)
+
+    def _resume(self, defaults: Mapping[str, Any]) -> None:
         try:
             record = dict(json.loads(self._record.read_bytes()))
-            if (number := record.pop("format")) not in (1, FORMAT):
+            if (number := record.pop("format")) not in range(1, FORMAT + 1):
                 raise InputError(
-                    str(self._record), f"this release reads formats 1 and {FORMAT}, not {number!r}; {_ADVICE}"
+                    str(self._record), f"this release reads formats 1 to {FORMAT}, not {number!r}; {_ADVICE}"
                 )
-            if faults := list(_differences(record, self._identity)):
+            if changes := list(_differences(record, self._identity, defaults)):
                 raise InputError(
-                    str(self._record), f"it is from another study: {'; '.join(faults[:5])}; {_ADVICE}"
+                    str(self._record), f"it is from another study: {'; '.join(changes[:5])}; {_ADVICE}"
                 )
-            self._identity, self._digest, self._recorded = record, _digest(record), number == FORMAT
-            if self._arrays.exists():
-                self._read_arrays()
+            self._identity, self._recorded = record, number == FORMAT
+            if (arrays := self._read(self._sums)) is None:
+                raise ValueError("the two files are from different studies")
+            current = arrays.get("format") == FORMAT
+            self.stages = _nested(arrays, "stages", "", SavedStage) if current else {}
+            self.released = _nested(
+                arrays, *(("released", "released/") if current else ("stages", "")), SavedStage
+            )
+            adapted = (self._read(self._adapted) or {}) if current else arrays
+            self.adaptations, self._adapted_saved = (
+                _nested(adapted, "adaptations", "adapted/", SavedAdaptation),
+                current,
+            )
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -110,25 +132,40 @@ class Checkpoint:
                 str(self._record.parent), f"its checkpoint is damaged ({error}); {_ADVICE}"
             ) from None
 
-    def _read_arrays(self) -> None:
-        with self._arrays.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            if arrays["identity"] != self._digest:
-                raise ValueError("the two files are from different studies")
+    def _read(self, path: Path) -> dict[str, Any] | None:
+        """Return a file's arrays, or None if they are another study's."""
+        if not path.exists():
+            return {}
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return dict(arrays) if arrays["identity"] == _digest(self._identity) else None
 
-            def numbered(folder: str) -> list[NDArray[Any]]:
-                return [arrays[f"{folder}{i}"] for i in range(sum(key.startswith(folder) for key in arrays))]
 
-            for k, name in enumerate(arrays["stages"].tolist()):
-                self.stages[name] = SavedStage(
-                    numbered(f"{k}/sums/"),
-                    int(arrays[f"{k}/samples"]),
-                    arrays[f"{k}/trace"],
-                    arrays[f"{k}/signature"],
-                )
-            for k, name in enumerate(arrays["adaptations"].tolist() if arrays["format"] > 1 else ()):
-                self.adaptations[name] = SavedAdaptation(
-                    numbered(f"adapted/{k}/arrays/"), arrays[f"adapted/{k}/signature"]
-                )
+def restored(like: Any, leaves: list[NDArray[Any]]) -> Any:
+    """Return stored arrays in the structure and the shapes of the pytree `like`."""
+    own, tree = jax.tree.flatten(like)
+    try:
+        return tree.unflatten([np.reshape(x, np.shape(y)) for x, y in zip(leaves, own, strict=True)])
+    except ValueError:
+        raise InputError("checkpoint.npz", f"its sums do not fit this study; {_ADVICE}") from None
+
+
+def _flattened(listing: str, prefix: str, entries: Mapping[str, Any]) -> dict[str, Any]:
+    arrays: dict[str, Any] = {listing: list(entries)}
+    for k, entry in enumerate(entries.values()):
+        (name, leaves), *others = entry._asdict().items()
+        arrays |= {f"{prefix}{k}/{name}/{i}": leaf for i, leaf in enumerate(leaves)}
+        arrays |= {f"{prefix}{k}/{other}": value for other, value in others}
+    return arrays
+
+
+def _nested(arrays: Mapping[str, Any], listing: str, prefix: str, kind: Any) -> dict[str, Any]:
+    """Undo `_flattened`."""
+    entries = {}
+    for k, name in enumerate(arrays.get(listing, ())):
+        folder, *others = (f"{prefix}{k}/{field}" for field in kind._fields)
+        leaves = [arrays[f"{folder}/{i}"] for i in range(sum(key.startswith(f"{folder}/") for key in arrays))]
+        entries[str(name)] = kind(leaves, *(x.item() if not (x := arrays[key]).ndim else x for key in others))
+    return entries
 
 
 def _is_file(path: Path) -> bool:
@@ -142,8 +179,11 @@ def _digest(identity: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
 
 
-def _differences(saved: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
-    yield from _changed_keys(saved["study"], now["study"], "")
+def _differences(
+    saved: Mapping[str, Any], now: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Iterator[str]:
+    method = {"method": {**defaults, **saved["study"].get("method", {})}} if defaults else {}
+    yield from _changed_keys(saved["study"] | method, now["study"], "")
     for name in saved["files"].keys() & now["files"].keys():
         if saved["files"][name] != now["files"][name]:
             yield f"the file {name} has changed"

@@ -16,14 +16,14 @@ import dask
 import distributed
 
 from pflow_jax.errors import InputError
-from pflow_jax.execution import parcels
+from pflow_jax.execution import serialisation
 from pflow_jax.execution.blocks import Block, Sums, Task
 from pflow_jax.execution.signals import handling_ctrl_c
 from pflow_jax.execution.workers import POLL_SECONDS
 
 # The scheduler takes milliseconds for each job, so short blocks travel in batches of about this long.
 _SECONDS_PER_JOB = 0.25
-_SECONDS_BETWEEN_ROLL_CALLS = 2.0
+_SECONDS_BETWEEN_COUNTS = 2.0
 _CONNECT_SECONDS = 10
 _LOCAL_SETTINGS = {
     # By default Dask has glibc hand freed memory straight back, and every block then faults it in again.
@@ -78,7 +78,7 @@ class ClusterWorkers:
         self._grids: dict[str, distributed.Future] = {}
         self._processes: set[str] = set()
         self._threads: dict[str, int] = {}
-        self._next_roll_call = 0.0
+        self._next_count = 0.0
 
     @property
     def processes_used(self) -> int:
@@ -87,7 +87,7 @@ class ClusterWorkers:
     def results(
         self, task: Task[Sums], params: Any, blocks: Iterable[Block], give_up: Callable[[], bool]
     ) -> Generator[Sums]:
-        work, grids = parcels.pack((task, params))
+        work, grids = serialisation.pack((task, params))
         for grid in grids:
             if grid.name not in self._grids:
                 self._grids[grid.name] = self._publish(grid)
@@ -97,7 +97,7 @@ class ClusterWorkers:
         pending: collections.deque[tuple[str | None, distributed.Future]] = collections.deque()
         try:
             while True:
-                while len(pending) < 2 * max(sum(self._roll_call().values()), 1):
+                while len(pending) < 2 * max(sum(self._worker_threads().values()), 1):
                     if not (batch := list(itertools.islice(blocks, per_job))):
                         break
                     pending.append(
@@ -115,29 +115,31 @@ class ClusterWorkers:
             for _, job in pending:
                 job.release()
 
-    def _publish(self, parcel: parcels.Parcel) -> distributed.Future:
+    def _publish(self, data: serialisation.Serialised) -> distributed.Future:
         # A job, not `scatter`: scattered data dies with the worker that holds it.
-        return self._client.submit(parcels.Parcel, *parcel, key=f"pflow-jax-parcel-{uuid.uuid4().hex}")
+        return self._client.submit(serialisation.Serialised, *data, key=f"pflow-jax-data-{uuid.uuid4().hex}")
 
     def _submit(
         self, batch: list[Block], needs: list[distributed.Future], busy: list[str | None]
     ) -> tuple[str | None, distributed.Future]:
-        """Left to itself, the scheduler would favour the one worker that first has the parcels."""
-        threads, jobs = self._roll_call(), collections.Counter(busy)
+        """Left to itself, the scheduler would favour the one worker that first has the task."""
+        threads, jobs = self._worker_threads(), collections.Counter(busy)
         worker = min(threads, key=lambda worker: jobs[worker] / threads[worker], default=None)
         placement = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
         ranges = [tuple(block) for block in batch]
-        return worker, self._client.submit(parcels.compute_blocks, ranges, *needs, pure=False, **placement)
+        return worker, self._client.submit(
+            serialisation.compute_blocks, ranges, *needs, pure=False, **placement
+        )
 
-    def _roll_call(self) -> dict[str, int]:
+    def _worker_threads(self) -> dict[str, int]:
         """Return each worker's number of threads. Workers may come and go during a study."""
-        if time.monotonic() > self._next_roll_call:
+        if time.monotonic() > self._next_count:
             self._threads = self._client.nthreads()
-            self._next_roll_call = time.monotonic() + _SECONDS_BETWEEN_ROLL_CALLS
+            self._next_count = time.monotonic() + _SECONDS_BETWEEN_COUNTS
         return self._threads
 
 
-def _finished(job: distributed.Future, give_up: Callable[[], bool]) -> parcels.Done | None:
+def _finished(job: distributed.Future, give_up: Callable[[], bool]) -> serialisation.Done | None:
     # Not `result(timeout)`: running out of time in the middle of a fetch leaves Dask's client in disorder.
     finished = threading.Event()
     job.add_done_callback(lambda _: finished.set())

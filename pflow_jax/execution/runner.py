@@ -3,8 +3,10 @@
 import collections
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Callable, Iterable
+from concurrent import futures
 from typing import Any
 
 import jax
@@ -21,14 +23,24 @@ from pflow_jax.execution.blocks import (
     add_sums,
     cut_into_blocks,
 )
-from pflow_jax.execution.checkpoint import Checkpoint, SavedAdaptation, SavedStage
+from pflow_jax.execution.cancellation import (
+    THREAD_NAME,
+    Cancelled,
+    Result,
+    Scope,
+    check_cancelled,
+    is_cancelled,
+)
+from pflow_jax.execution.checkpoint import Checkpoint, SavedAdaptation, SavedStage, restored
 from pflow_jax.execution.signals import handling_ctrl_c
-from pflow_jax.execution.workers import LocalWorkers, Workers
+from pflow_jax.execution.workers import POLL_SECONDS, LocalWorkers, Workers
 
 # The trace gets a row whenever the samples have grown by this factor, so it stays short.
 _TRACE_GROWTH = 1.15
 # Another machine repeats a stage's parameters only to within rounding.
 _SAME_PARAMETERS = 1e-6
+# Out of time, a stage with no sample yet waits so much longer for its first block.
+_GRACE_SECONDS = 4.0
 
 
 class Runner:
@@ -47,15 +59,18 @@ class Runner:
         on_progress: Callable[[str, Progress], None] | None = None,
     ) -> None:
         self.workers = workers or LocalWorkers(threads)
+        self._threads = getattr(self.workers, "threads", None) or LocalWorkers(threads).threads
         self._checkpoint, self._deadline, self._on_progress = checkpoint, deadline, on_progress
         self._interrupted = False
         self._cut_short: Stop | None = None
-        self._samples_dropped = 0
         self._stages: collections.Counter[str] = collections.Counter()
+        self.samples_dropped = 0
+        self.notes: list[str] = []
+        """Further warnings."""
 
     @property
     def stopped(self) -> Stop | None:
-        """Why the study should wind up now, if it should. A long adaptation looks here between rounds."""
+        """Why the study should wind up now, if it should."""
         if self._interrupted:
             return Stop.INTERRUPTED
         return Stop.OUT_OF_TIME if time.monotonic() >= self._deadline else None
@@ -64,20 +79,20 @@ class Runner:
     def warnings(self) -> list[str]:
         """What the user should know about how the stages ran."""
         reasons = {Stop.INTERRUPTED: "was interrupted", Stop.OUT_OF_TIME: "reached method.max_seconds"}
-        warnings = []
+        warnings = list(self.notes)
         if self._cut_short:
             warnings.append(f"The study {reasons[self._cut_short]}: these are the estimates so far.")
-        if self._samples_dropped:
+        if self.samples_dropped:
             warnings.append(
-                f"{self._samples_dropped:,} samples of the checkpoint were drawn again: their stages now "
-                "sample differently, as they may with another target, memory budget, machine or release."
+                f"{self.samples_dropped:,} samples of the checkpoint were drawn again: their stages now "
+                "sample differently, as they may with another target, method, machine or release."
             )
         return warnings + (
             [self._checkpoint.failure] if self._checkpoint and self._checkpoint.failure else []
         )
 
     def interrupt(self) -> None:
-        """End this stage after the block in hand, and every later one at once."""
+        """End this stage, and every later one, at once."""
         self._interrupted = True
 
     def stopping_on_ctrl_c(self) -> contextlib.AbstractContextManager[None]:
@@ -90,26 +105,49 @@ class Runner:
 
         return handling_ctrl_c(handle)
 
+    def unless_stopped(self, function: Callable[[], Result], default: Result, needed: bool = False) -> Result:
+        """Return `function()`, or `default` as soon as the study must stop. `needed` work gets the grace."""
+        scope, pool = Scope(threading.Event(), self._threads), futures.ThreadPoolExecutor(1, THREAD_NAME)
+        try:
+            job = None
+            while not self._must_stop(patient=needed):
+                job = job or pool.submit(scope.run, function)
+                if futures.wait([job], POLL_SECONDS).done and not isinstance(job.exception(), Cancelled):
+                    return job.result()
+        finally:
+            scope.cancelled.set()
+            pool.shutdown(wait=False)
+        self._cut_short = self.stopped
+        return default
+
     def map(self, task: Task[Sums], params: Any, blocks: Iterable[Block]) -> list[Sums]:
-        """Return every block's result. For short rounds, such as those of adaptation, which are not saved."""
-        return list(self.workers.results(task, params, blocks, lambda: False))
+        """Return every block's result. For short work that is not saved: call it within `unless_stopped`."""
+        results = list(self.workers.results(task, params, blocks, is_cancelled))
+        check_cancelled()
+        return results
 
     def adapted(
-        self, stage: str, problem: Any, adapt: Callable[[], list[NDArray[Any]]]
-    ) -> list[NDArray[Any]]:
-        """Return the arrays of `adapt()`, or those that the checkpoint holds for this `problem`, a pytree.
+        self, stage: str, problem: Any, adapt: Callable[[], Result], default: Result, needed: bool = False
+    ) -> Result:
+        """As `unless_stopped`, but keep the result in the checkpoint if it is a pytree like `default`.
 
         Adaptation can magnify a last digit, so another machine might not find the proposal of the saved sums.
         """
         if self._checkpoint is None:
-            return adapt()
-        name, signature = self._numbered(stage), _signature(problem)
-        if (saved := self._checkpoint.adaptations.get(name)) and _alike(saved.signature, signature):
-            return saved.arrays
-        arrays = adapt()
-        if not self.stopped:  # or it may have been cut short
-            self._checkpoint.keep(name, SavedAdaptation(arrays, signature))
-        return arrays
+            return self.unless_stopped(adapt, default, needed)
+        name, signature, tree = self._numbered(stage), _signature(problem), jax.tree.structure(default)
+        saved = self._checkpoint.adaptations.get(name)
+        if saved and _alike(saved.signature, signature) and len(saved.arrays) == tree.num_leaves:
+            return tree.unflatten(saved.arrays)
+        found = self.unless_stopped(adapt, default, needed)
+        if found is not default and jax.tree.structure(found) == tree:
+            self._checkpoint.keep_adaptation(name, SavedAdaptation(jax.tree.leaves(found), signature))
+        return found
+
+    def released(self, stage: str) -> list[SavedStage]:
+        """Return the stages of this name that an earlier release kept, in their order."""
+        stages = self._checkpoint.released.items() if self._checkpoint else ()
+        return [saved for name, saved in stages if name.rpartition(" #")[0] == stage]
 
     def accumulate(
         self,
@@ -123,48 +161,74 @@ class Runner:
         progress: Callable[[Sums, int], Progress] | None = None,
         merge: Callable[[Sums, Sums], Sums] = add_sums,
         trace: Callable[[Sums], ArrayLike] | None = None,
+        first: int = 0,
+        identity: Any = None,
+        migrate: Callable[[SavedStage, bool], Callable[[Sums], Sums] | None] | None = None,
     ) -> Accumulated[Sums]:
-        """Merge blocks until `progress(sums, samples)` reaches 1, or `max_samples` are done.
+        """Merge blocks from the sample `first` on, until `progress(sums, samples)` is 1 or `max_samples` are done.
 
-        `stage` names it to the user and in the checkpoint. `trace` picks the numbers whose history is kept.
-        Out of time, a stage still takes one block, so that it has an estimate. Interrupted, it may have none.
+        `stage` names it to the user and in the checkpoint, whose sums count if they have the same `identity`:
+        by default, the `params`. `trace` picks the numbers whose history is kept. An earlier release's sums
+        stay apart: `migrate(saved, same_identity)` returns what pools them with the new ones, or None.
         """
-        name, signature, checkpoint = self._numbered(stage), _signature(params), self._checkpoint
-        sums, samples, rows = self._resumed(name, signature, empty, block_size)
+        name, checkpoint = self._numbered(stage), self._checkpoint
+        signature = _signature(params if identity is None else identity)
+        released, saved = (
+            (checkpoint.released.get(name), checkpoint.stages.get(name)) if checkpoint else (None, None)
+        )
+        most_saved = max([first, *(found.samples for found in (released, saved) if found)])
+        sums, samples, rows, pool = empty, first, [], None
+        if most_saved <= max_samples:
+            if released and migrate and (pool := migrate(released, _alike(released.signature, signature))):
+                samples, rows = released.samples, list(released.trace)
+            if saved and _alike(saved.signature, signature) and (pool or not released):
+                sums, samples, rows = restored(empty, saved.sums), saved.samples, list(saved.trace)
         # Neither a shorter run, nor one whose adaptation was cut short, may overwrite another's progress.
-        if samples > max_samples or (self.stopped and not samples):
-            sums, samples, rows, checkpoint = empty, 0, [], None
-        if checkpoint is not None and name in checkpoint.stages and not samples:
-            self._samples_dropped += checkpoint.stages[name].samples
+        if (
+            checkpoint is None
+            or most_saved > max_samples
+            or (self.stopped and (samples < most_saved or not saved))
+        ):
+            checkpoint = None
+        elif samples < most_saved:
+            self.samples_dropped += most_saved - samples
+            checkpoint.forget(name, released=not pool)
+        pooled = pool or (lambda sums: sums)
 
         def has_enough() -> bool:
-            now = Progress(0.0) if progress is None else progress(sums, samples)
+            now = Progress(0.0) if progress is None else progress(pooled(sums), samples)
             if self._on_progress is not None:
                 shown = max(now.fraction, samples / max_samples)
-                self._on_progress(stage, Progress(shown, now.text or f"{samples:,} samples"))
+                self._on_progress(stage, Progress(float(shown), now.text or f"{samples:,} samples"))
             return now.fraction >= 1
 
         def must_stop() -> bool:
-            return self._interrupted or (samples > 0 and self.stopped is not None)
+            return self._must_stop(patient=not samples)
 
         enough = samples > 0 and has_enough()
         blocks = () if enough or must_stop() else cut_into_blocks(samples, max_samples, block_size)
         with contextlib.closing(self.workers.results(task, params, blocks, must_stop)) as results:
             for result in results:
-                sums, samples = merge(sums, result), min(samples + block_size, max_samples)
-                if trace is not None and (not rows or samples >= _TRACE_GROWTH * rows[-1][0]):
-                    rows.append(np.append(samples, trace(sums)))
-                if checkpoint is not None and samples % block_size == 0:
-                    checkpoint.keep(
+                sums, whole = merge(sums, result), (samples // block_size + 1) * block_size
+                samples = min(whole, max_samples)
+                if trace and samples == whole and (not rows or samples >= _TRACE_GROWTH * rows[-1][0]):
+                    rows.append(np.append(samples, trace(pooled(sums))))
+                if checkpoint is not None:
+                    checkpoint.keep_stage(
                         name, SavedStage(jax.tree.leaves(sums), samples, np.array(rows), signature)
                     )
                 if (enough := has_enough()) or must_stop():
                     break
         if self._checkpoint is not None:
             self._checkpoint.save()
-        if trace is not None and rows and rows[-1][0] != samples:
-            rows.append(np.append(samples, trace(sums)))
-        return Accumulated(sums, samples, self._ending(enough, samples >= max_samples), np.array(rows))
+        if trace is not None and samples and (not rows or rows[-1][0] != samples):
+            rows.append(np.append(samples, trace(pooled(sums))))
+        return Accumulated(
+            pooled(sums), samples, self._ending(enough, samples >= max_samples), np.array(rows)
+        )
+
+    def _must_stop(self, patient: bool) -> bool:
+        return self._interrupted or time.monotonic() >= self._deadline + patient * _GRACE_SECONDS
 
     def _numbered(self, stage: str) -> str:
         self._stages[stage] += 1
@@ -176,22 +240,10 @@ class Runner:
         self._cut_short = self.stopped or Stop.INTERRUPTED
         return self._cut_short
 
-    def _resumed(
-        self, name: str, signature: NDArray[np.float64], empty: Sums, block_size: int
-    ) -> tuple[Sums, int, list[NDArray[np.float64]]]:
-        """Return a stage's saved sums, samples and trace, or empty ones."""
-        saved, tree = self._checkpoint and self._checkpoint.stages.get(name), jax.tree.structure(empty)
-        if (
-            saved
-            and saved.samples % block_size == 0
-            and len(saved.sums) == len(jax.tree.leaves(empty))
-            and _alike(saved.signature, signature)
-        ):
-            return jax.tree.unflatten(tree, saved.sums), saved.samples, list(saved.trace)
-        return empty, 0, []
-
 
 def _alike(saved: NDArray[np.float64], signature: NDArray[np.float64]) -> bool:
+    """A later release may add to the end of a signature."""
+    signature = signature[: len(saved)]
     return saved.shape == signature.shape and np.allclose(saved, signature, rtol=_SAME_PARAMETERS, atol=0)
 
 

@@ -1,9 +1,9 @@
 """Who computes the blocks. Whoever it is, their results come back in index order."""
 
 import collections
-import contextlib
 import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator
+import threading
+from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ import jax
 
 from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Block, Sums, Task
+from pflow_jax.execution.cancellation import THREAD_NAME, Scope
 from pflow_jax.sparse.tuning import available_threads
 
 POLL_SECONDS = 0.1
@@ -27,11 +28,6 @@ class Workers(Protocol):
         """Yield each block's result in order, working ahead. End early if `give_up()` while waiting."""
 
 
-def compute(task: Task[Sums], params: Any, block: Block) -> Sums:
-    with jax.enable_x64(True):
-        return jax.device_get(task(params, block))
-
-
 class LocalWorkers:
     """Threads of this process. With several JAX devices, the blocks are sharded across them in turn."""
 
@@ -41,7 +37,7 @@ class LocalWorkers:
         if threads is not None and not (isinstance(threads, int) and threads >= 1):
             raise InputError("threads", f"expected a whole number from 1, not {threads!r}")
         self._devices = jax.local_devices()
-        # A spare thread keeps the cores busy while another waits for its turn at Python.
+        # A core idles while XLA passes a call between its own threads, unless another block is ready.
         self.threads = threads or max(available_threads(per_core=2), len(self._devices))
 
     def results(
@@ -50,9 +46,10 @@ class LocalWorkers:
         def compute_on(device: Any, block: Block) -> Sums:
             # Naming the only device would compile again what the caller has compiled without naming it.
             with jax.default_device(device if len(self._devices) > 1 else None):
-                return compute(task, params, block)
+                return jax.device_get(scope.run(task, params, block))
 
-        jobs, pool = zip(itertools.cycle(self._devices), blocks), futures.ThreadPoolExecutor(self.threads)
+        jobs, scope = zip(itertools.cycle(self._devices), blocks), Scope(threading.Event())
+        pool = futures.ThreadPoolExecutor(self.threads, THREAD_NAME)
         try:
             # Twice the threads, so that none waits while a slow block holds up the order.
             pending = collections.deque(
@@ -65,18 +62,5 @@ class LocalWorkers:
                 elif give_up():
                     return
         finally:
+            scope.cancelled.set()
             pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def open_workers(cluster: Any, threads: int | None) -> Iterator[Workers]:
-    """Yield local threads, or the workers of a Dask client, a scheduler's address or `"local:N"`."""
-    if cluster is None:
-        yield LocalWorkers(threads)
-        return
-    try:
-        from pflow_jax.execution.cluster import ClusterWorkers, open_client
-    except ModuleNotFoundError as missing:
-        raise InputError("cluster", f"{missing.name} is not installed; install the extra [cluster]") from None
-    with open_client(cluster) as client:
-        yield ClusterWorkers(client)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pflow_jax.estimators.enumeration import Contingency, StateSpace, select_states
-from pflow_jax.network.equipment import UnitTable
+from pflow_jax.estimators.states import Contingency, StateSpace, select_states
+from pflow_jax.network.equipment import Outages, UnitTable
+from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.scenarios import InputLabel, Scenarios
 from pflow_jax.scenarios.chronology import HourlyLoad
@@ -34,7 +35,11 @@ def refuse_custom_inputs(study: Study) -> None:
 
 
 def select(
-    study: Study, model: Scenarios, may_fail: Flags | None = None, most: int | None = None
+    study: Study,
+    model: Scenarios,
+    may_fail: Flags | None = None,
+    most: int | None = None,
+    intact_only: bool = False,
 ) -> StateSpace:
     """Follow the study's list or limits. Without any, take the `most` likeliest contingencies."""
     method = study.spec.method
@@ -46,10 +51,12 @@ def select(
         classes=method.forecast_classes or 7,
         failing_choices=np.asarray(model.failures.derated_choice).tolist(),
         may_fail=may_fail,
-        first_twin=_first_twins(study, model),
+        first_identical=_first_identical(study, model),
         normal_laws={kinds.index("hour"): _hours(study, model)} if "hour" in kinds else {},
     )
-    if listed := getattr(method, "states", None):
+    if intact_only:
+        return states(listed=[Contingency({})])
+    if listed := method.states:
         places = (study.place(f"method.states[{number}]") for number in range(1, len(listed) + 1))
         return states(listed=[_contingency(study, model, *item) for item in zip(listed, places, strict=True)])
     if method.max_order is not None or method.min_probability is not None:
@@ -62,16 +69,29 @@ def select(
     return space.likeliest(most)
 
 
-def _first_twins(study: Study, model: Scenarios) -> Ints:
-    """Find neighbouring units that have generators of their own, and differ in nothing but their names."""
+def identical_units(outages: Outages, grid: Grid) -> Ints:
+    """Return, for each row of units, the first that differs from it only in its name and its count."""
+    units, derated = outages.units or UnitTable.empty(), [unit.row for unit in outages.derated]
+    columns = [values for name, values in units.columns().items() if name not in ("name", "count", "gen")]
+    columns += [
+        np.where(units.gen >= 0, x[units.gen], 0) for x in grid.gen.columns().values() if x.dtype.kind != "U"
+    ]
+    own_row = np.where(np.isin(np.arange(len(units)), derated), np.arange(len(units)), -1)
+    keys = np.nan_to_num(np.column_stack([own_row, *columns]), nan=-1)
+    _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first[kind]
+
+
+def _first_identical(study: Study, model: Scenarios) -> Ints:
+    """Find neighbouring units that are identical, though each has a generator of its own."""
     units, first = study.outages.units or UnitTable.empty(), np.arange(len(model.labels.count))
-    row_groups = np.asarray(model.failures.unit_group)[: len(units)]
-    columns = [values for name, values in units.columns().items() if name not in ("name", "gen")]
-    columns += [values[units.gen] for name, values in model.grid.gen.columns().items() if name != "name"]
+    row_groups, kind = (
+        np.asarray(model.failures.unit_group)[: len(units)],
+        identical_units(study.outages, model.grid),
+    )
     single = (units.gen >= 0) & (units.count == 1) & (row_groups >= 0)
     single &= np.bincount(units.gen + 1, minlength=1)[units.gen + 1] == 1
-    alike = np.all([np.isclose(x[1:], x[:-1], rtol=0, atol=0, equal_nan=True) for x in columns], axis=0)
-    for group in row_groups[1:][alike & single[1:] & single[:-1]]:
+    for group in row_groups[1:][(kind[1:] == kind[:-1]) & single[1:] & single[:-1]]:
         first[group] = first[group - 1]
     return first
 

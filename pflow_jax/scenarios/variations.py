@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import special
 
+from pflow_jax.estimators.states import normal_classes
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.scenarios.labels import InputLabel, InputRegister
@@ -59,9 +60,14 @@ class Hours(eqx.Module):
 class ForecastError(eqx.Module):
     normal: Int[Array, ""]
     std_pct: Float[Array, ""]
+    classes: int | None = eqx.field(static=True)
 
     def __call__(self, conditions: Conditions, normal: Array) -> Conditions:
-        return conditions.with_loads_times(1 + normal[self.normal] * self.std_pct / 100)
+        error = normal[self.normal]
+        if self.classes is not None:
+            midpoints = jnp.asarray(normal_classes(self.classes)[0])
+            error = midpoints[jnp.abs(midpoints - error).argmin()]
+        return conditions.with_loads_times(1 + error * self.std_pct / 100)
 
 
 class WindFarms(eqx.Module):
@@ -120,7 +126,7 @@ def build_variations(study: Study, register: InputRegister, mean_p_mw: Floats) -
         yield _hours(study, register, mean_p_mw)
     if spec.demand.forecast_std_pct:
         (normal,) = register.add_normals([InputLabel("forecast", "load forecast error")])
-        yield ForecastError(normal, np.float64(spec.demand.forecast_std_pct))  # type: ignore[arg-type]
+        yield ForecastError(normal, np.float64(spec.demand.forecast_std_pct), spec.method.forecast_classes)  # type: ignore[arg-type]
     for number, wind in enumerate(spec.wind, 1):
         place = study.place(f"wind[{number}]")
         shape, scale = (_per_site(wind, key, place) for key in ("weibull_shape", "weibull_scale_m_s"))

@@ -62,6 +62,8 @@ class Study:
     """The `[sweep]` section, with what it needs to load each of its points."""
     base_grid: Grid | None = None
     """The solver's grid, where the points of a sweep share one so that they compile once."""
+    method: Any = None
+    """A method from Python, in place of the one that `[method]` names."""
 
     @property
     def point(self) -> OperatingPoint:

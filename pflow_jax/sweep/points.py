@@ -1,24 +1,25 @@
 """Runs the points of a sweep: paired sample by sample where the method allows, otherwise one by one."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.stopping import Target
+from pflow_jax.estimators.paired import compare
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds import part_of_kind
-from pflow_jax.kinds.sweep import distribution, risk
-from pflow_jax.kinds.sweep.differences import Swept, paired_indices, separate_indices
-from pflow_jax.kinds.sweep.joint import Plans, sample_jointly, unseen
-from pflow_jax.kinds.sweep.mixing import KindPlanner, Planner
+from pflow_jax.kinds.estimation import Posed, target_of
+from pflow_jax.study.methods import SAMPLERS
 from pflow_jax.study.resolved import Study
 from pflow_jax.study.sweep import Sweep
+from pflow_jax.sweep.proposals import Planner
 from pflow_jax.sweep.sharing import on_shared_grids
 
-_SAMPLING_METHODS = ("auto", "monte-carlo", "cross-entropy")
+_MOST_COVARIANCES = 2**23
+_UNKNOWN = Estimate(math.nan, math.nan)
 # What each of a result's lists gives to a sweep, under `<name>: <key>`.
 _LISTED = {
     "outputs": ("mean", "std", "probability"),
@@ -30,7 +31,8 @@ _LISTED = {
 
 
 class _Found(NamedTuple):
-    indices: dict[str, Swept]
+    indices: dict[str, tuple[list[Estimate], np.ndarray]]
+    """Each one's estimates, and the errors of their differences."""
     reached: list[bool]
     evaluations: int
     warnings: list[list[str]]
@@ -43,15 +45,18 @@ def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
         if getattr(study.spec, key, None):
             raise study.error(key, "a sweep would leave this out; run it on one point, without [sweep]")
     studies = on_shared_grids(
-        [dataclasses.replace(at, custom_inputs=study.custom_inputs) for at in sweep.studies]
+        [
+            dataclasses.replace(at, custom_inputs=study.custom_inputs, method=study.method)
+            for at in sweep.studies
+        ]
     )
-    planned = None if any(map(_changes_the_sampling, sweep.axes)) else _planned(studies, sweep, runner)
-    found = _one_by_one(studies, runner) if planned is None else _paired(*planned, study, runner)
+    posed = _posed(studies, sweep, runner)
+    found = _one_by_one(studies, runner) if posed is None else _paired(posed, sweep, runner)
     points = [
         {
             "values": values,
             "reached_target": found.reached[k],
-            "indices": {name: swept.estimates[k] for name, swept in found.indices.items()},
+            "indices": {name: estimates[k] for name, (estimates, _) in found.indices.items()},
         }
         for k, values in enumerate(sweep.points)
     ]
@@ -59,48 +64,47 @@ def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
         "evaluations": found.evaluations,
         "reached_target": all(found.reached),
         "sweep": {
-            "paired": planned is not None,
+            "paired": posed is not None,
             "points": points,
-            "difference_stderr": {
-                name: _rounded(swept.difference_stderr) for name, swept in found.indices.items()
-            },
+            "difference_stderr": {name: _rounded(stderr) for name, (_, stderr) in found.indices.items()},
         },
         "warnings": _placed(found.warnings),
     }
 
 
-def _changes_the_sampling(key: str) -> bool:
-    return key == "seed" or key.startswith("method.")
+def _posed(studies: Sequence[Study], sweep: Sweep, runner: Runner) -> list[Posed] | None:
+    """Return each point's problem, or None if the points cannot be sampled together."""
+    spec = studies[0].spec
+    pose = getattr(part_of_kind("study", spec.kind), "pose", None)
+    if any(key == "seed" or key.startswith("method.") for key in sweep.axes):
+        return None
+    if pose is None or spec.method.name not in SAMPLERS or spec.method.control_variates:
+        return None
+    first = pose(studies[0], runner)
+    return None if first is None else [first, *(pose(study, runner) for study in studies[1:])]
 
 
-def _planned(studies: Sequence[Study], sweep: Sweep, runner: Runner) -> tuple[Plans, int] | None:
-    """Return each point's plans and the evaluations that they took, or None for a method that has none."""
-    study, kind = studies[0], studies[0].spec.kind
-    planner: Planner | None = None
-    if kind == "distribution" and distribution.can_pair(study):
-        return distribution.distribution_plans(studies, runner), 0
-    if kind == "risk" and risk.can_pair(study):
-        planner = risk.RiskPlanner(studies, runner)
-    plan_of = getattr(part_of_kind("study", kind), "plan", None)
-    if plan_of is not None and study.spec.method.name in _SAMPLING_METHODS:
-        planner = KindPlanner(studies, runner, plan_of)
-    return None if planner is None else (planner.plan(sweep.lines), planner.evaluations)
-
-
-def _paired(plans: Plans, evaluations: int, study: Study, runner: Runner) -> _Found:
-    method = study.spec.method
-    paired = sample_jointly(plans, Target(method.target_cov, method.max_samples, method.samples), runner)
-    warnings = []
-    for parts, row in zip(plans, paired.sums, strict=True):
-        found: list[str | None] = [warning for plan in parts for warning in plan.warnings]
-        for plan, sums in zip(parts, row, strict=True):
-            found += [sums.diagnostics(output).warning(f'"{name}"') for name, output in plan.targets.items()]
-            found += [
-                f'No sample showed "{name}": it is out of reach, or too rare.' for name in unseen(plan, sums)
-            ]
-        warnings.append([warning for warning in found if warning])
-    reached = [bool(parts.all()) for parts in paired.reached]
-    return _Found(paired_indices(plans, paired), reached, evaluations + paired.evaluations, warnings)
+def _paired(points: list[Posed], sweep: Sweep, runner: Runner) -> _Found:
+    study, problem = points[0].study, points[0].problem
+    if problem.parts * (len(problem.outputs.names) * len(points)) ** 2 > _MOST_COVARIANCES:
+        cause = f"{problem.parts:,} outputs at {len(points)} points are too many to pair; list fewer of them"
+        raise study.error("sweep", cause)
+    planner, problems = Planner(points, runner), [point.problem for point in points]
+    settings = {"key": points[0].key, "runner": runner, "sampling": study.spec.method.sampling}
+    paired = compare(problems, planner.plans(sweep.lines), target_of(study), **settings)
+    everywhere = [name for name in problem.indices if all(name in other.indices for other in problems)]
+    names = problem.names or {name: (name, 0) for name in problem.indices}
+    stderr = {index: paired.difference_stderr(index) for index in everywhere}
+    indices = {
+        name: ([point.part(part)[index] for point in paired.points], stderr[index][part])
+        for name, (index, part) in names.items()
+        if index in stderr
+    }
+    warnings = [
+        [*point.warnings, *found.warnings()] for point, found in zip(points, paired.points, strict=True)
+    ]
+    reached = [bool(point.reached.all()) for point in paired.points]
+    return _Found(indices, reached, planner.evaluations + paired.evaluations, warnings)
 
 
 def _one_by_one(studies: Sequence[Study], runner: Runner) -> _Found:
@@ -115,7 +119,13 @@ def _one_by_one(studies: Sequence[Study], runner: Runner) -> _Found:
         reached.append(bool(found["reached_target"]))
         evaluations += found.get("evaluations", 0)
         warnings.append(list(found.get("warnings", ())))
-    return _Found(separate_indices(indices), reached, evaluations, warnings)
+    swept = {}
+    for name in dict.fromkeys(name for own in indices for name in own):
+        estimates = [own.get(name, _UNKNOWN) for own in indices]
+        # However two estimates are correlated, their difference errs by no more than their errors' sum.
+        stderr = np.array([estimate.stderr for estimate in estimates])
+        swept[name] = estimates, stderr[:, None] + stderr
+    return _Found(swept, reached, evaluations, warnings)
 
 
 def _indices_in(found: Mapping[str, Any], study: Study) -> dict[str, Estimate]:
@@ -123,7 +133,10 @@ def _indices_in(found: Mapping[str, Any], study: Study) -> dict[str, Estimate]:
     for section, keys in _LISTED.items():
         for entry in found.get(section, ()):
             indices |= {f"{entry['name']}: {key}": entry.get(key) for key in keys}
-            if "quantiles" in entry and distribution.asks_for_quantiles(study):
+            if (
+                "quantiles" in entry
+                and study.spec.quantiles != type(study.spec).model_fields["quantiles"].default
+            ):
                 indices |= {f"{entry['name']}: quantile {q}": x for q, x in entry["quantiles"].items()}
     indices["unsolved"] = found.get("unsolved")
     return {name: estimate for name, estimate in indices.items() if isinstance(estimate, Estimate)}
@@ -142,4 +155,5 @@ def _placed(warnings: list[list[str]]) -> list[str]:
 
 
 def _rounded(stderr: np.ndarray) -> list[list[float]]:
+    stderr = np.where(np.eye(len(stderr), dtype=bool), 0, stderr)
     return [[float(f"{x:.4g}") for x in row] for row in stderr.tolist()]

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from pflow_jax.arrays import array_module, is_traced
 from pflow_jax.errors import InputError
 
 
@@ -28,11 +29,35 @@ class Inputs(eqx.Module):
     """Rows sum to 1, and are padded with zeros."""
     group_sizes: Float[Array, " binomial"]
     failure_rates: Float[Array, " binomial"]
+    largest_group: int = eqx.field(static=True, init=False)
+
+    def __post_init__(self) -> None:
+        self.largest_group = int(np.max(self.group_sizes, initial=0))
 
     @property
     def width(self) -> int:
         """How many numbers a draw holds."""
         return self.n_normal + np.size(self.choice_probabilities) + np.size(self.group_sizes)
+
+    @property
+    def has_discrete(self) -> bool:
+        """Whether a choice or a count can take more than one value."""
+        rates, sizes = np.asarray(self.failure_rates), np.asarray(self.group_sizes)
+        options = (np.asarray(self.choice_probabilities) > 0).sum(-1)
+        return bool(np.any(rates * (1 - rates) * sizes) or np.any(options > 1))
+
+    @property
+    def is_random(self) -> bool:
+        return self.n_normal > 0 or self.has_discrete
+
+    def mode(self) -> Draw:
+        """Return the likeliest draw."""
+        choices, sizes = np.asarray(self.choice_probabilities, float), np.asarray(self.group_sizes, float)
+        taken = np.zeros_like(choices)
+        if choices.size:
+            taken[np.arange(len(choices)), choices.argmax(1)] = 1
+        count = np.minimum(np.floor((sizes + 1) * np.asarray(self.failure_rates)), sizes)
+        return Draw(np.zeros(self.n_normal), taken, count)
 
     @classmethod
     def of(
@@ -47,16 +72,16 @@ class Inputs(eqx.Module):
         table: Any = np.zeros((len(choices), max(map(len, choices), default=1)))
         for row, options in zip(table, choices, strict=True):
             row[: len(options)] = options
-        rates: Any = np.array(failure_rates, float).ravel()
+        rates: Any = array_module(failure_rates).array(failure_rates, float).ravel()
         sizes: Any = np.array(group_sizes, float).ravel()
         checks = {
             "normals cannot be negative": normals >= 0,
             "each choice needs probabilities that sum to 1": np.all(table >= 0)
             and np.allclose(table.sum(1), 1),
-            "failure_rates must lie from 0 to 1": np.all((rates >= 0) & (rates <= 1)),
+            "failure_rates must lie from 0 to 1": is_traced(rates) or np.all((rates >= 0) & (rates <= 1)),
             "group_sizes must be whole numbers from 1": np.all((sizes >= 1) & (sizes == sizes.round())),
             "group_sizes must be one number, or one for each rate": len(sizes) in (1, len(rates)),
         }
-        if faults := [fault for fault, holds in checks.items() if not holds]:
-            raise InputError("inputs", faults)
+        if errors := [error for error, holds in checks.items() if not holds]:
+            raise InputError("inputs", errors)
         return cls(normals, table / table.sum(1, keepdims=True), sizes * np.ones(len(rates)), rates)

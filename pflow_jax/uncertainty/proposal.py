@@ -1,7 +1,7 @@
-"""The distribution that samples are drawn from: a mixture of tilted forms of the true inputs."""
+"""The distribution that samples are drawn from: a mixture of tilted forms of the nominal inputs."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,20 +10,28 @@ import numpy as np
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from pflow_jax.arrays import array_module, concatenate, is_traced
 from pflow_jax.errors import InputError
+from pflow_jax.sparse.compiling import tuned
+from pflow_jax.uncertainty.components import MixtureComponents, components_of, unit
 from pflow_jax.uncertainty.inputs import Draw, Inputs
-from pflow_jax.uncertainty.points import standard_normal, unit_points
-from pflow_jax.uncertainty.tilts import Tilts, join, tilts_of
+from pflow_jax.uncertainty.points import Sampling, random_points, standard_normal, stratified_points
+
+Weighted = tuple[Draw, Float[Array, " size"]]
+"""Draws, and the logarithms of their likelihood ratios."""
 
 
 class Proposal(eqx.Module):
-    """A mixture to draw from, which weights each draw back to the true inputs.
+    """A mixture to draw from, with the likelihood ratio that weights each draw back to the nominal inputs.
 
-    Build it outside `jit`; its methods are pure JAX. Mixtures of one length share their compiled code.
+    It is pure JAX. Mixtures of one length share their compiled code.
     """
 
-    truth: Tilts
-    tilts: Tilts
+    nominal: MixtureComponents
+    components: MixtureComponents
+
+    def __init__(self, truth: MixtureComponents, tilts: MixtureComponents) -> None:
+        self.nominal, self.components = truth, tilts
 
     @classmethod
     def of(
@@ -34,64 +42,89 @@ class Proposal(eqx.Module):
         choice_probabilities: ArrayLike | None = None,
         failure_rates: ArrayLike | None = None,
     ) -> Self:
-        """Tilt each input within its family. What is left out stays true; a leading axis makes a mixture."""
-        truth, tilts = tilts_of(inputs), tilts_of(inputs, shift, choice_probabilities, failure_rates)
-        for name, table in (("choice_probabilities", tilts.choice), ("failure_rates", tilts.count)):
-            if table.size and not (np.all(table >= 0) and np.allclose(table.sum(-1), 1)):
+        """Tilt each input within its family. What is left out stays; a leading axis makes a mixture."""
+        tilted = components_of(inputs, shift, choice_probabilities, failure_rates)
+        for name, table in (("choice_probabilities", tilted.choice), ("failure_rates", tilted.count)):
+            if table.size and not (
+                is_traced(table) or (np.all(table >= 0) and np.allclose(table.sum(-1), 1))
+            ):
                 raise InputError("proposal", f"{name} are not probabilities")
-        return cls(truth, tilts)
+        return cls(components_of(inputs), tilted)
 
     @classmethod
     def mix(cls, parts: Sequence[tuple[float, "Proposal"]]) -> Self:
-        """Mix `(share, proposal)` pairs. With a share s of the true inputs, no weight exceeds 1 / s."""
-        if min(share for share, _ in parts) < 0 or (total := sum(share for share, _ in parts)) <= 0:
+        """Mix `(weight, proposal)` pairs. With a weight s on the nominal inputs, no ratio exceeds 1 / s."""
+        if min(weight for weight, _ in parts) < 0 or (total := sum(weight for weight, _ in parts)) <= 0:
             raise InputError("proposal", "shares cannot be negative, or all zero")
-        return cls(parts[0][1].truth, join([part.tilts.scaled(share / total) for share, part in parts]))
+        scaled = [part.components.scaled(weight / total) for weight, part in parts]
+        return cls(parts[0][1].nominal, concatenate(scaled))
 
     @property
     def dimension(self) -> int:
         """The number of uniforms that make one draw: the inputs', the component's and the edge's."""
-        return self.truth.shift.shape[1] + self.truth.choice.shape[1] + self.truth.count.shape[1] + 2
+        return sum(table.shape[1] for table in self.nominal[1:4]) + 2
 
     @property
-    def true_share(self) -> float:
-        """The part of the mixture that is the true distribution. No weight exceeds its inverse."""
+    def nominal_weight(self) -> Any:
+        """The weight of the nominal distribution in the mixture. No likelihood ratio exceeds its inverse."""
+        xp, components = array_module(self), self.components
         same = [
-            (np.asarray(tilted) == np.asarray(true)).all(tuple(range(1, tilted.ndim)))
-            for tilted, true in zip(self.tilts[1:4], self.truth[1:4], strict=True)
+            (xp.asarray(tilted) == xp.asarray(usual)).all(tuple(range(1, tilted.ndim)))
+            for tilted, usual in zip(components[1:4], self.nominal[1:4], strict=True)
         ]
-        return float(np.sum(self.tilts.share * np.all(same, axis=0)))
+        return xp.sum(components.weight * (same[0] & same[1] & same[2]))
 
-    def sample(self, key: PRNGKeyArray, size: int, start: int = 0) -> tuple[Draw, Float[Array, " size"]]:
-        """Return the draws `start` to `start + size` of this key, and their log weights."""
-        return self.at(unit_points(jax.random.key_data(key), start, size, self.dimension))
+    # The first releases' names.
+    truth = property(lambda self: self.nominal)
+    tilts = property(lambda self: self.components)
+    true_share = nominal_weight
 
-    # Not `tuned`: a change in the last bit moves adaptation, and format 1 checkpoints must repeat theirs.
-    @jax.jit
-    def at(self, points: Float[ArrayLike, "size dimension"]) -> tuple[Draw, Float[Array, " size"]]:
-        """Turn points of the unit cube into draws and their log weights, by inverting distributions."""
-        draws = jax.vmap(self._draw)(jnp.asarray(points))
-        return draws, self.log_weight(draws)
+    def sample(self, key: PRNGKeyArray, size: int, start: int = 0, sampling: Sampling = "random") -> Weighted:
+        """Return the draws `start` to `start + size` of this key, and their log likelihood ratios."""
+        key_data = jax.random.key_data(key)
+        if sampling in ("random", "antithetic"):
+            return _sample(self, key_data, start, size, sampling == "antithetic", self._has_edges)
+        return self.at(stratified_points(key_data, start, size, self.dimension, sampling))
 
-    def log_weight(self, draw: Draw) -> Array:
-        """Return the logarithm of the true density over the mixture's, for one draw or many."""
-        ratios = self.tilts.log_ratios(self.truth, draw, jnp, jax.scipy.special)
-        return -jax.nn.logsumexp(ratios + jnp.log(self.tilts.share), axis=-1)
+    def at(self, points: Float[ArrayLike, "size dimension"]) -> Weighted:
+        """Turn points of the unit cube into weighted draws, by inverting distributions."""
+        return _at(self, points, self._has_edges)
 
-    def _draw(self, point: Array) -> Draw:
-        t = self.tilts
+    def log_weight(self, draw: Draw, edges: bool = True) -> Array:
+        """Return the log likelihood ratio, of the nominal density to the mixture's, for one draw or many."""
+        ratios = self.components.log_ratios(self.nominal, draw, edges)
+        return -jax.nn.logsumexp(ratios + jnp.log(self.components.weight), axis=-1)
+
+    @property
+    def _has_edges(self) -> bool:
+        """A mixture without them takes less to compile and to run."""
+        return is_traced(self.components.edge_share) or bool(np.asarray(self.components.edge_share).any())
+
+    def _draw(self, point: Array, edges: bool) -> Draw:
+        t = self.components
         n_choice, n_option = t.choice.shape[1:]
         u_normal, u_choice, u_count = jnp.split(point[2:], np.cumsum([t.shift.shape[1], n_choice]))
-        k = _invert(_survival(t.share), point[0])
-        normal, direction, r = standard_normal(u_normal), t.directions(jnp)[k], t.sharpness[k]
-        beyond = -ndtri(point[1] / t.edge_share[k] * (erfc(t.depth / np.sqrt(2)) / 2)[k])
-        along = r * beyond + (jnp.sqrt(1 - r**2) - 1) * (direction @ normal)
-        option = _invert(_survival(t.choice)[k], u_choice)
-        return Draw(
-            normal=normal + jnp.where(point[1] < t.edge_share[k], along * direction, t.shift[k]),
-            choice=jax.nn.one_hot(option, n_option, dtype=float),
-            count=_invert(_survival(t.count)[k], u_count).astype(float),
-        )
+        k = _invert(_survival(t.weight), point[0])
+        normal, shift = jax.lax.optimization_barrier(standard_normal(u_normal)), t.shift[k]
+        if edges:
+            direction, r = unit(t.shift)[k], t.sharpness[k]
+            beyond = -ndtri(point[1] / t.edge_share[k] * (erfc(t.depth / np.sqrt(2)) / 2)[k])
+            along = r * beyond + (jnp.sqrt(1 - r**2) - 1) * (direction @ normal)
+            shift = jnp.where(point[1] < t.edge_share[k], along * direction, shift)
+        choice = jax.nn.one_hot(_invert(_survival(t.choice)[k], u_choice), n_option, dtype=float)
+        return Draw(normal + shift, choice, _invert(_survival(t.count)[k], u_count).astype(float))
+
+
+@tuned(static_argnums=(3, 4, 5))
+def _sample(proposal: Proposal, key_data: Any, start: Any, size: int, paired: bool, edges: bool) -> Weighted:
+    points = random_points(key_data, start, size, proposal.dimension, paired)
+    return _at(proposal, jax.lax.optimization_barrier(points), edges)
+
+
+@tuned(static_argnums=2)
+def _at(proposal: Proposal, points: Array, edges: bool) -> Weighted:
+    draws = jax.vmap(lambda point: proposal._draw(point, edges))(points)
+    return draws, proposal.log_weight(draws, edges)
 
 
 def _survival(probabilities: Array) -> Array:

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from pflow_jax.estimators.auto.method import Auto
-from pflow_jax.estimators.auto.mixture import TRUE_SHARE
+from pflow_jax.estimators.methods.auto.method import Auto
+from pflow_jax.estimators.methods.auto.mixture import NOMINAL_WEIGHT
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.risk import estimate_risk
 from pflow_jax.estimators.stopping import Target
@@ -22,11 +22,8 @@ def errors_over_seeds(problem, seeds):
     return np.array([(run.probability.value - problem.probability) / run.probability.stderr for run in runs])
 
 
-@pytest.mark.slow
 def test_intervals_cover_the_truth():
-    seeds = [3, 20, 20, 20]  # the first problem has 1,000 dimensions
-    runs = zip(EXACT.values(), seeds, strict=True)
-    errors = np.concatenate([errors_over_seeds(problem(), count) for problem, count in runs])
+    errors = np.concatenate([errors_over_seeds(problem(), 20) for problem in EXACT.values()])
     assert 0.88 <= np.mean(np.abs(errors) < 1.96) <= 0.99
     assert abs(errors.mean()) < 0.35 and 0.8 < errors.std() < 1.25
 
@@ -76,7 +73,7 @@ def test_steps_by_hand_give_a_proposal_with_bounded_weights():
     state = method.init(events, key=KEY)
     while not state.finished:
         state = method.step(state, events, key=jax.random.key(state.rounds + 1))
-    assert np.exp(state.proposal.sample(KEY, 1024)[1]).max() <= 1 / TRUE_SHARE + 1e-9
+    assert np.exp(state.proposal.sample(KEY, 1024)[1]).max() <= 1 / NOMINAL_WEIGHT + 1e-9
     (risk,) = estimate_risk(events, key=KEY, method=state.proposal)
     assert agrees(risk.probability, exact, 0.0105) and risk.evaluations == risk.samples
 
@@ -85,3 +82,14 @@ def test_the_answer_does_not_depend_on_the_threads():
     events, _ = problems.two_tails()
     one, three = (estimate_risk(events, key=KEY, runner=Runner(threads)) for threads in (1, 3))
     assert one == three
+
+
+def test_a_common_event_is_sampled_plainly_with_no_search():
+    union, _ = problems.half_spaces([0.5, 1.0], 20)
+    events = Events.of(union.score, union.inputs, sizes=[1, 1])
+    state = Auto().init(events, key=KEY)
+    assert state.finished and state.proposal.nominal_weight == 1 and not state.causes.components.size
+    first, second = estimate_risk(events, key=KEY)
+    assert agrees(first.probability, 0.308538, 0.0105) and agrees(second.probability, 0.158655, 0.0105)
+    assert first.evaluations == first.samples + state.evaluations and state.evaluations == 1024
+    assert first.diagnostics.effective_samples == first.diagnostics.hits

@@ -6,10 +6,8 @@ import pytest
 import pflow_jax as pf
 
 
-@pytest.mark.parametrize(
-    ("normals", "block_size", "looped"), [(3, 1024, True), (300, 1024, False), (3, 64, False)]
-)
-def test_any_number_of_batches_gets_its_own_scores_from_one_trace(normals, block_size, looped):
+@pytest.mark.parametrize(("normals", "block_size", "batches"), [(3, 1024, 4), (300, 1024, 1), (3, 64, 4)])
+def test_any_number_of_draws_gets_its_own_scores_from_one_trace(normals, block_size, batches):
     traces = []
 
     def score(draw):
@@ -26,8 +24,6 @@ def test_any_number_of_batches_gets_its_own_scores_from_one_trace(normals, block
         np.testing.assert_allclose(events(first), expected[:rows], atol=1e-12)
         np.testing.assert_allclose(events.only(1)(first), expected[:rows, 1:], atol=1e-12)
 
-    for batches in (1, 4, 3):
-        check(batches * block_size)
-    assert len(traces) == 1 and events.looped == looped
-    check(9 * block_size)
-    check(5)
+    for rows in (block_size, 4 * block_size, 3 * block_size, 9 * block_size, 5):
+        check(rows)
+    assert len(traces) == 1 and events.batches_per_block == batches

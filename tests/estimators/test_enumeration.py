@@ -7,8 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pflow_jax.errors import InputError
-from pflow_jax.estimators import enumeration
-from pflow_jax.estimators.enumeration import Contingency, enumerate_states, normal_classes, select_states
+from pflow_jax.estimators import states
+from pflow_jax.estimators.enumeration import enumerate_states
+from pflow_jax.estimators.events import Events
+from pflow_jax.estimators.risk import risk_problem
+from pflow_jax.estimators.states import Contingency, normal_classes, select_states
 from pflow_jax.execution.blocks import Block, Stop
 from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.inputs import Inputs
@@ -39,9 +42,9 @@ def test_selects_what_brute_force_selects(groups, max_order, least):
     space = select_states(inputs, max_order=max_order, min_probability=least, failing_choices=[0])
     assert len(space) == len(expected)
     draws, probability = space.states(Block(0, len(space)), len(space))
-    states = np.column_stack([draws.count, draws.choice.argmax(axis=2)])
-    assert dict(zip(map(tuple, states), probability, strict=True)) == pytest.approx(expected)
-    assert (np.diff(draws.count.sum(axis=1) + (states[:, -1] > 0)) >= 0).all()
+    taken = np.column_stack([draws.count, draws.choice.argmax(axis=2)])
+    assert dict(zip(map(tuple, taken), probability, strict=True)) == pytest.approx(expected)
+    assert (np.diff(draws.count.sum(axis=1) + (taken[:, -1] > 0)) >= 0).all()
 
 
 def test_seven_classes_are_the_textbook_ones():
@@ -50,8 +53,8 @@ def test_seven_classes_are_the_textbook_ones():
     assert probabilities == pytest.approx([0.0062, 0.0606, 0.2417, 0.3829, 0.2417, 0.0606, 0.0062], abs=5e-5)
 
 
-def two_down_at_high_load(params, draws, wanted):
-    return {"fails": (draws.count.sum(axis=1) >= 2) * (draws.normal[:, 0] > 0) * draws.choice[:, 0, 1]}
+def two_down_at_high_load(draw):
+    return (draw.count.sum() >= 2) * (draw.normal[0] > 0) * draw.choice[0, 1]
 
 
 def test_bounds_close_in_on_the_exact_answer():
@@ -59,8 +62,9 @@ def test_bounds_close_in_on_the_exact_answer():
     exact = sum(binomial(k, 5, 0.1) for k in range(2, 6)) * normal_classes(3)[1][2] * 0.25
     for order in range(1, 6):
         space = select_states(inputs, max_order=order, classes=3)
-        found = enumerate_states(Runner(), "s", two_down_at_high_load, space, like={"fails": 0}, block_size=7)
-        lower, upper = found.bounds(found.sums["fails"])
+        problem = risk_problem(Events.of(two_down_at_high_load, inputs, block_size=7, slow=True))
+        found = enumerate_states(problem, space, Runner(), 10**6)
+        lower, upper = found.part()["probability"].value + np.array([0, 1 - found.covered])
         assert lower - 1e-15 <= exact <= upper + 1e-15
         assert found.covered == pytest.approx(sum(binomial(k, 5, 0.1) for k in range(order + 1)))
         assert found.stop == Stop.ENOUGH
@@ -81,7 +85,7 @@ def test_what_may_not_fail_is_not_covered():
 
 
 def test_too_many_states_are_refused(monkeypatch):
-    monkeypatch.setattr(enumeration, "MOST_CONTINGENCIES", 1000)
+    monkeypatch.setattr(states, "MOST_CONTINGENCIES", 1000)
     with pytest.raises(InputError, match="lower max_order"):
         select_states(inputs_of([1] * 20, [0.1] * 20))
     with pytest.raises(InputError, match="sample them instead"):

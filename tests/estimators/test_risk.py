@@ -8,13 +8,11 @@ import pytest
 from scipy import stats
 
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.auto.method import Auto
-from pflow_jax.estimators.batches import Batched
-from pflow_jax.estimators.cross_entropy import CrossEntropy
 from pflow_jax.estimators.events import Events
-from pflow_jax.estimators.plans import MonteCarlo
+from pflow_jax.estimators.methods.auto.method import Auto
+from pflow_jax.estimators.methods.cross_entropy import CrossEntropy
+from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
 from pflow_jax.estimators.risk import estimate_risk
-from pflow_jax.estimators.sampling import Sampler
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.proposal import Proposal
@@ -142,7 +140,7 @@ def test_a_poor_proposal_is_flagged():
 def test_cross_entropy_finds_the_published_tilt():
     """For X ~ N(100, 30) and X² ≥ 40,000, the tilted mean tends to 207.8."""
     events = Events.of(lambda draw: (100 + 30 * draw.normal[0]) ** 2 - 40_000, inputs_of(2))
-    tilt = CrossEntropy().adapt(Sampler(Batched(events.score)), events.inputs, key=KEY, runner=Runner())
+    tilt = CrossEntropy().adapt(events, key=KEY)
     assert tilt.reached and 100 + 30 * tilt.shift[0] == pytest.approx(207.8, abs=1)
     assert agrees(estimate_risk(events, key=KEY, method=tilt.proposal)[0].probability, 4.2906e-4, 0.0105)
 
@@ -150,9 +148,7 @@ def test_cross_entropy_finds_the_published_tilt():
 def test_cross_entropy_keeps_every_outage_possible():
     events, exact = failing_units(20, 500.5)
     method = CrossEntropy(round_samples=1000)
-    tilt = method.adapt(
-        Sampler(Batched(lambda draw: events.score(draw)[0])), events.inputs, key=KEY, runner=Runner()
-    )
+    tilt = method.adapt(events, key=KEY)
     assert (tilt.failure_rates / events.inputs.failure_rates).min() == pytest.approx(0.5)
     assert agrees(estimate_risk(events, key=KEY, method=CrossEntropy())[0].probability, exact, 0.0105)
 

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import signal
+import threading
 import time
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 
 from pflow_jax import InputError
 from pflow_jax.execution.blocks import Progress, Stop, block_size_for
+from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.execution.checkpoint import Checkpoint
 from pflow_jax.execution.runner import Runner
 
@@ -77,7 +79,7 @@ def test_saved_sums_are_used_only_where_they_fit(tmp_path):
     resume(max_samples=305)
     starts = []
     assert resume(max_samples=100) == triangle(100)
-    assert resume(max_samples=400, task=recording(starts)) == triangle(400) and min(starts) == 300
+    assert resume(max_samples=400, task=recording(starts)) == triangle(400) and min(starts) == 305
 
 
 def test_saved_sums_that_no_longer_fit_are_drawn_again_with_a_warning(tmp_path):
@@ -97,9 +99,9 @@ def test_a_run_that_is_out_of_time_before_it_samples_leaves_the_saved_sums_alone
 def test_an_adaptation_is_kept_if_it_is_whole_and_used_for_its_own_problem(tmp_path):
     def adapted(problem, found, **settings):
         runner = Runner(checkpoint=Checkpoint(tmp_path, IDENTITY), **settings)
-        return runner.adapted("tilt", np.array(problem), lambda: [np.array(found)])
+        return runner.adapted("tilt", np.array(problem), lambda: [np.array(found)], [np.array(0)])
 
-    assert adapted(1.0, found=1, deadline=0) == [1]
+    assert adapted(1.0, found=1, deadline=0) == [0]
     assert adapted(1.0, found=2) == [2]
     assert adapted(1.0, found=3, deadline=0) == adapted(1 + 1e-12, found=4) == [2]
     assert adapted(1.1, found=5) == [5]
@@ -127,7 +129,7 @@ def test_the_checkpoint_of_another_study_is_refused_with_the_reason(tmp_path, id
         ("checkpoint.npz", b"PK\x03\x04 cut short", "damaged"),
         ("checkpoint.npz", b"", "damaged"),
         ("checkpoint.json", b"[1]", "damaged"),
-        ("checkpoint.json", json.dumps({"format": 3}).encode(), "reads formats 1 and 2, not 3"),
+        ("checkpoint.json", json.dumps({"format": 4}).encode(), "reads formats 1 to 3, not 4"),
     ],
 )
 def test_a_damaged_or_later_checkpoint_is_refused_and_left_alone(tmp_path, name, content, reason):
@@ -175,3 +177,34 @@ def test_blocks_shrink_to_the_memory_budget(monkeypatch):
     assert block_size_for(1000, 4096) == 4096
     monkeypatch.setenv("PFLOW_JAX_MEMORY_MB", "4")
     assert block_size_for(1000, 4096) == 1024 and block_size_for(10**9, 4096) == 1
+
+
+def test_an_adaptation_is_written_once(tmp_path):
+    runner = Runner(checkpoint=Checkpoint(tmp_path, IDENTITY))
+    runner.adapted("tilt", np.array(1.0), lambda: [np.array(1)], [np.array(0)])
+    written = (tmp_path / "checkpoint.adapted.npz").stat()
+    accumulate(runner)
+    assert (tmp_path / "checkpoint.adapted.npz").stat().st_ino == written.st_ino
+
+
+def test_slow_work_is_abandoned_at_the_deadline_and_ends_at_its_next_check():
+    ended = threading.Event()
+
+    def endless():
+        try:
+            while True:
+                in_threads(time.sleep, [0.01] * 4)
+        finally:
+            ended.set()
+
+    runner = Runner(deadline=time.monotonic() + 0.2)
+    assert runner.unless_stopped(endless, "default") == "default" and "max_seconds" in runner.warnings[0]
+    assert ended.wait(60)
+
+
+def test_a_first_block_that_outlasts_the_grace_is_given_up(monkeypatch):
+    monkeypatch.setattr("pflow_jax.execution.runner._GRACE_SECONDS", 0.2)
+    released = threading.Event()
+    done = accumulate(Runner(deadline=time.monotonic()), task=lambda *_: released.wait(60))
+    released.set()
+    assert (done.samples, done.stop) == (0, Stop.OUT_OF_TIME)

@@ -88,7 +88,7 @@ def saved_samples(folder):
         return int(arrays.get("0/samples", 0))
 
 
-def signalled_once_saved(study, folder, signal_number, *arguments):
+def signalled_once_saved(study, folder, signal_number, *arguments, meanwhile=lambda: None):
     """Start a run that would take hours, and signal it as soon as it has saved some samples."""
     line = [*COMMAND, "run", study, "--json", "--out", folder, "--set", "method.samples=4e9", *arguments]
     with subprocess.Popen(
@@ -100,14 +100,19 @@ def signalled_once_saved(study, folder, signal_number, *arguments):
                 assert process.poll() is None, process.stderr.read()
                 assert time.monotonic() < deadline
                 time.sleep(0.02)
+            meanwhile()
             os.killpg(process.pid, signal_number)
             return *process.communicate(timeout=120), process.returncode
         finally:
             process.kill()
 
 
-def test_a_run_killed_outright_resumes_to_the_same_result(study, tmp_path):
-    assert signalled_once_saved(study, tmp_path, signal.SIGKILL)[2] == -signal.SIGKILL
+def test_a_run_holds_its_folder_until_it_is_killed_and_then_resumes_to_the_same_result(study, tmp_path):
+    def second_run():
+        refused = command("run", study, "--out", tmp_path)
+        assert refused.returncode == 2 and "another run is using this folder" in refused.stderr
+
+    assert signalled_once_saved(study, tmp_path, signal.SIGKILL, meanwhile=second_run)[2] == -signal.SIGKILL
     saved, fractions = saved_samples(tmp_path), []
     longer = {"method.samples": saved + 100_000}
     resumed = pf.run(
@@ -126,8 +131,8 @@ def test_a_resumed_run_does_not_adapt_again(study, tmp_path, monkeypatch, method
     changes = {"method.name": method, "method.control_variates": True}
     uninterrupted = pf.run(study, changes | {"method.samples": 20_000}).to_dict()
     pf.run(study, changes | {"method.samples": 10_000}, out=tmp_path)
-    monkeypatch.delattr(pf.Auto, "adapt")
-    monkeypatch.delattr(pf.CrossEntropy, "adapt")
+    for own in (pf.Auto, pf.CrossEntropy):
+        monkeypatch.setattr(own, "init", lambda *_, **__: pytest.fail("it adapted again"))
     assert_same_result(
         pf.run(study, changes | {"method.samples": 20_000}, out=tmp_path).to_dict(), uninterrupted
     )

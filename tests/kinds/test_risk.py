@@ -10,12 +10,8 @@ import pytest
 from scipy import stats
 
 import pflow_jax as pf
-from pflow_jax.estimators.auto.method import Auto
-from pflow_jax.estimators.sampling import Sampler, Source
-from pflow_jax.execution.runner import Runner
+from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.kinds.risk import report
-from pflow_jax.kinds.risk.scores import events_of
-from pflow_jax.uncertainty.tilts import tilts_of
 from tests.estimators.problems import agrees
 
 STUDIES = Path(__file__).parents[2] / "studies"
@@ -66,14 +62,14 @@ def test_sensitivities_agree_with_differences_on_common_random_numbers():
     path = STUDIES / "ieee14-overload.toml"
     (event,) = pf.run(path, {"sensitivities.samples": 50_000})["events"]
     rows = {row["name"]: row for row in event["sensitivities"]}
-    events = events_of(pf.load_study(path))
+    events = pf.events_of(pf.load_study(path))
     proposal = Auto().adapt(events, key=jax.random.key(1)).proposal
 
     def terms(events):
-        source = Source.of(
-            jax.random.key(2), eqx.tree_at(lambda p: p.truth, proposal, tilts_of(events.inputs))
+        draws, log_weight = pf.Proposal(events.nominal.nominal, proposal.components).sample(
+            jax.random.key(2), 50_000
         )
-        _, log_weight, scores = Sampler(events).collect(source, 50_000, Runner())
+        scores = events(draws)
         return np.exp(log_weight) * np.array([scores[:, 0] > 0, scores[:, 0].clip(min=0)])
 
     changes = {
@@ -130,7 +126,7 @@ def test_two_tails_of_correlated_loads():
 
 @pytest.mark.parametrize(
     "method",
-    [{"sampling": "sobol"}, {"name": "monte-carlo", "control_variates": True}, {"gradients": "autodiff"}],
+    [{"sampling": "sobol"}, {"name": "monte-carlo", "control_variates": True}, {"gradients": "differences"}],
     ids=str,
 )
 def test_method_keys(method):

@@ -169,6 +169,7 @@ def test_the_published_study_lies_within_the_bounds_of_its_enumeration():
     for name, (value, stderr) in sampled["indices"].items():
         bounds = listed["bounds"][name]
         assert bounds["lower"] - 4 * stderr < value < bounds["upper"] + 4 * stderr
+        assert value > 0 or bounds["lower"] < 1e-5
     share = sampled["outages"][0]["share"]  # the rest is mostly the loss of all three units at bus 7
     assert abs(share.value - listed["outages"][0]["share"].value) < 4 * share.stderr
     assert share.value + 3 * share.stderr < 1

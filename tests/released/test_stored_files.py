@@ -1,13 +1,18 @@
 """What earlier releases wrote still opens. Never write these folders again: add one for each new format."""
 
 import json
+import math
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import pflow_jax as pf
 from tests.commands import assert_same_result, numbers_of
+
+HEADLINE = re.compile(r"(events/\d+/|: )probability$|indices/|limit$")
 
 
 def folders_with(name):
@@ -24,25 +29,66 @@ def test_a_study_and_its_result_open_whole(folder):
     assert pf.load_study(folder / "study.toml").spec.kind == stored["kind"]
 
 
+def estimates_of(document):
+    numbers = numbers_of(document)
+    places = [at.removesuffix("/stderr") for at in numbers if at.endswith("/stderr") and numbers[at]]
+    return {at: (numbers[f"{at}/value"], numbers[f"{at}/stderr"]) for at in places}
+
+
+def run_in(folder, changes):
+    """Return the result, and the progress that each stage began with."""
+    starts = {}
+    result = pf.run(
+        folder / "study.toml",
+        changes,
+        out=folder,
+        on_progress=lambda stage, now: starts.setdefault(stage, now.fraction),
+    )
+    assert not any("drawn again" in warning or "disagree" in warning for warning in result["warnings"])
+    return result.to_dict(), starts
+
+
 @folders_with("checkpoint.npz")
-def test_a_checkpoint_carries_on_to_the_result_of_an_uninterrupted_run(folder, tmp_path):
+def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
-    study = tmp_path / "study.toml"
-    saved = pf.load_study(study).spec.method.samples
+    stored, method = (
+        json.loads((folder / "result.json").read_bytes()),
+        pf.load_study(folder / "study.toml").spec.method,
+    )
+    same, starts = run_in(tmp_path, {})
+    assert min(starts.values()) == 1 and numbers_of(stored).keys() <= numbers_of(same).keys()
+    again = estimates_of(same)
+    for at, (value, stderr) in estimates_of(stored).items():
+        assert again[at][0] == pytest.approx(value, rel=1e-6, abs=1e-3 * stderr), at
+        # An error may now allow for what few samples could not show.
+        assert again[at][1] is None or again[at][1] >= 0.999 * stderr, at
 
-    def resumed(times):
-        fractions = []
-        result = pf.run(
-            study,
-            {"method.samples": times * saved},
-            out=tmp_path,
-            on_progress=lambda _, progress: fractions.append(progress.fraction),
-        )
-        return fractions[0], result.to_dict()
+    count = "max_samples" if method.name == "enumeration" else "samples"
+    changes = {f"method.{count}": 2 * getattr(method, count)}
+    (longer, starts), fresh = run_in(tmp_path, changes), pf.run(folder / "study.toml", changes).to_dict()
+    assert next(iter(starts.values())) >= 0.5
+    assert_same_result(run_in(tmp_path, changes)[0], longer)
+    if method.name == "enumeration":
+        assert numbers_of(longer["indices"]) == pytest.approx(numbers_of(fresh["indices"]), rel=1e-9)
+    # These draw the very samples that the release would have. Another processor rounds their normals differently.
+    same_samples = method.name != "auto" or stored["kind"] == "distribution"
+    found, expected = estimates_of(longer), estimates_of(fresh)
+    for at in filter(lambda at: at in expected and (same_samples or HEADLINE.search(at)), found):
+        (value, stderr), (other, other_stderr) = found[at], expected[at]
+        assert abs(value - other) <= (
+            0.01 * stderr if same_samples else 4 * math.hypot(stderr, other_stderr)
+        ), at
+        assert not same_samples or stderr == pytest.approx(other_stderr, rel=0.01), at
 
-    start, same = resumed(1)
-    stored = json.loads((folder / "result.json").read_bytes())
-    assert start == 1 and numbers_of(stored).keys() <= numbers_of(same).keys()
-    start, longer = resumed(2)
-    assert start == 0.5
-    assert_same_result(longer, pf.run(study, {"method.samples": 2 * saved}).to_dict())
+
+def test_released_samples_that_disagree_with_the_new_ones_are_set_aside(tmp_path):
+    shutil.copytree(Path(__file__).parent / "format-1" / "reliability", tmp_path, dirs_exist_ok=True)
+    with np.load(tmp_path / "checkpoint.npz") as file:
+        arrays = dict(file)
+    np.savez(tmp_path / "checkpoint.npz", **arrays | {"0/sums/2": 0.7 * arrays["0/sums/2"]})
+    result = pf.run(tmp_path / "study.toml", {"method.samples": 65_536}, out=tmp_path)
+    assert "32,768 samples, from an earlier release, disagree" in result["warnings"][0]
+    assert (
+        result.samples == 32_768
+        and abs(result.indices.lolp.value - 0.084578) < 4 * result.indices.lolp.stderr
+    )

@@ -47,7 +47,6 @@ def test_an_output_may_be_a_function():
     assert own.mean == pytest.approx(built_in.mean)
 
 
-@pytest.mark.xfail(strict=True, reason="a distribution gives one column to a quantity with no elements")
 def test_an_output_has_a_column_for_each_entry_of_a_vector():
     outputs = pf.run(STUDY, {"kind": "distribution", "output": [BUILT_IN, {"quantity": exports_mw}]}).outputs
     assert [own.mean.value for own in outputs[2:]] == pytest.approx([x.mean.value for x in outputs[:2]])

@@ -137,6 +137,7 @@ def test_a_sweep_agrees_with_a_run_of_its_own(study, index, changes):
     assert result["sweep"]["paired"]
     assert abs(values[0] - wanted.value) < 4 * np.hypot(stderr[0], wanted.stderr)
     assert result.difference(index, 1, 0).stderr < 0.5 * np.hypot(*stderr[:2])
+    assert result.difference(index, 1, 0).value > -result.difference(index, 1, 0).stderr
     assert result.difference(index, 2, 0).value > 0
 
 

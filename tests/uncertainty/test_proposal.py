@@ -4,9 +4,15 @@ import pytest
 from scipy import stats
 
 from pflow_jax.errors import InputError
-from pflow_jax.uncertainty.points import GROUP_SIZES, standard_normal, unit_points
+from pflow_jax.uncertainty.points import (
+    GROUP_SIZES,
+    random_points,
+    seeded,
+    standard_normal,
+    stratified_points,
+)
 from pflow_jax.uncertainty.proposal import Proposal
-from pflow_jax.uncertainty.tilts import count_probabilities
+from pflow_jax.uncertainty.components import count_probabilities
 from tests.estimators.problems import inputs_of
 
 KEY = jax.random.key(0)
@@ -15,7 +21,7 @@ INPUTS = inputs_of(3, sizes=[1, 4, 2], rates=[0.01, 0.1, 0.0], choices=[[0.2, 0.
 
 @pytest.fixture(scope="module")
 def mixture():
-    """The truth, and a component with a shift, a soft edge and other tables."""
+    """The nominal distribution, and a component with a shift, a soft edge and other tables."""
     tilted = Proposal.of(
         INPUTS,
         shift=[1.5, -2.0, 0.0],
@@ -24,7 +30,7 @@ def mixture():
     )
     edge = {"edge_share": np.array([0.7]), "sharpness": np.array([0.95]), "depth": np.array([2.0])}
     return Proposal.mix(
-        [(1, Proposal.of(INPUTS)), (3, Proposal(tilted.truth, tilted.tilts._replace(**edge)))]
+        [(1, Proposal.of(INPUTS)), (3, Proposal(tilted.nominal, tilted.components._replace(**edge)))]
     )
 
 
@@ -42,8 +48,40 @@ def test_weights_give_back_the_true_distribution(mixture):
         terms = values * np.exp(log_weight)
         assert abs(terms.mean() - exact) < 4 * stats.sem(terms) < 0.6 * exact
     assert not draws.choice[:, [0, 1], [2, 0]].any() and not draws.count[:, 2].any()
-    assert mixture.true_share == 0.25
+    assert mixture.nominal_weight == mixture.true_share == mixture.tilts.share[0] == 0.25
     assert np.exp(log_weight).max() <= 4 + 1e-12
+
+
+def unit_points(key_data, start, size, dimension, sampling="random"):
+    if GROUP_SIZES[sampling] > 2:
+        return stratified_points(key_data, start, size, dimension, sampling)
+    return jax.jit(random_points, static_argnums=(2, 3, 4))(
+        key_data, start, size, dimension, sampling != "random"
+    )
+
+
+def test_the_points_are_those_of_jax_s_own_threefry():
+    expected = [jax.random.uniform(jax.random.fold_in(KEY, index), (5,)) + 2.0**-53 for index in (7, 8)]
+    np.testing.assert_array_equal(unit_points(jax.random.key_data(KEY), 7, 2, 5), expected)
+
+
+@pytest.mark.parametrize("sampling", GROUP_SIZES)
+def test_no_point_comes_again_after_2_to_the_32(sampling):
+    starts = (0, 2**32, 2**33, 2**40, 2**41)
+    points = np.concatenate([unit_points(jax.random.key_data(KEY), at, 1024, 5, sampling) for at in starts])
+    assert len(np.unique(points[:, 0])) == len(points)
+
+
+@pytest.mark.parametrize(
+    "setting", [lambda: jax.default_prng_impl("rbg"), lambda: jax.threefry_partitionable(False)]
+)
+def test_the_draws_do_not_depend_on_jax_s_settings(mixture, setting):
+    def normals():
+        return mixture.sample(jax.random.fold_in(seeded(5), 1), 8)[0].normal
+
+    expected = normals()
+    with setting():
+        np.testing.assert_array_equal(normals(), expected)
 
 
 @pytest.mark.parametrize("sampling", GROUP_SIZES)
@@ -68,7 +106,7 @@ def test_normals_keep_seven_digits_in_both_tails():
 def test_counts_are_binomial():
     sizes, rates = np.array([1, 6, 3, 3]), np.array([0.2, 1e-9, 0.0, 1.0])
     exact = stats.binom.pmf(np.arange(7), sizes[:, None], rates[:, None])
-    np.testing.assert_allclose(count_probabilities(sizes, rates), exact, rtol=1e-12)
+    np.testing.assert_allclose(count_probabilities(sizes, rates, 6), exact, rtol=1e-12)
 
 
 def test_tables_that_are_not_probabilities_are_refused():

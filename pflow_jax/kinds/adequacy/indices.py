@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.enumeration import normal_classes
+from pflow_jax.estimators.states import normal_classes
 from pflow_jax.kinds.adequacy.capacity import CapacityTable
 from pflow_jax.network.tables import Floats
 from pflow_jax.operation.dc.problem import FAILURE_MW
@@ -21,32 +21,14 @@ _CAPABILITY_TOLERANCE_MW = 1e-5
 _ROUNDING = 1e-11
 
 
-def loss_of_load_indices(
-    lolp: Estimate,
-    epns_mw: Estimate,
-    frequency_per_h: Estimate | None,
-    lold_h: Estimate | None,
-    period_h: float,
-) -> Indices:
-    return {
-        "lolp": lolp,
-        "epns_mw": epns_mw,
-        "lole_h": times(lolp, period_h),
-        "eens_mwh": times(epns_mw, period_h),
-        "lolf_per_yr": None if frequency_per_h is None else times(frequency_per_h, period_h),
-        "lold_h": lold_h,
-    }
-
-
 def exact_indices(lolp: float, epns_mw: float, frequency_per_h: float, period_h: float) -> Indices:
     """A frequency of NaN is not known."""
-    frequency = None if math.isnan(frequency_per_h) else Estimate(float(frequency_per_h))
-    lold_h = Estimate(float(lolp / frequency_per_h)) if frequency_per_h > 0 else None
-    return loss_of_load_indices(Estimate(float(lolp)), Estimate(float(epns_mw)), frequency, lold_h, period_h)
-
-
-def times(estimate: Estimate, factor: float) -> Estimate:
-    return Estimate(estimate.value * factor, estimate.stderr * factor)
+    lold_h = lolp / frequency_per_h if frequency_per_h > 0 else math.nan
+    values = lolp, epns_mw, lolp * period_h, epns_mw * period_h, frequency_per_h * period_h, lold_h
+    names = "lolp", "epns_mw", "lole_h", "eens_mwh", "lolf_per_yr", "lold_h"
+    return {
+        name: None if math.isnan(x) else Estimate(float(x)) for name, x in zip(names, values, strict=True)
+    }
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from pflow_jax.arrays import concatenate
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.batches import concatenate
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Floats, Ints
@@ -99,11 +99,11 @@ class Moves(NamedTuple):
 class Moving:
     """The task that applies a function of draws to a block of moves."""
 
-    function: Callable[[Draw], Any]
+    function: Callable[[Draw, Any], Any]
     block_size: int
 
     def __call__(self, moves: Moves, block: Block) -> Any:
-        return self.function(moves.draws(block, self.block_size))
+        return self.function(moves.draws(block, self.block_size), np.arange(self.block_size) < block.size)
 
 
 def in_blocks(task: Callable[[Any, Block], Any], params: Any, size: int, rows: int, runner: Runner) -> Any:

@@ -18,7 +18,7 @@ from scipy import special
 from pflow_jax.execution.blocks import Block
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.distribution.axes import Axis, Moves, check_size, discrete_axes, in_blocks
-from pflow_jax.kinds.distribution.outputs import Meter
+from pflow_jax.kinds.distribution.outputs import Monitor
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.sparse.compiling import tuned
@@ -65,7 +65,7 @@ class _Probe(NamedTuple):
 class _Probing:
     """The task that solves a block of moves, each with its derivative along one normal."""
 
-    meter: Meter
+    monitor: Monitor
     block_size: int
 
     def __call__(self, params: tuple[Moves, Ints], block: Block) -> _Probe:
@@ -73,14 +73,14 @@ class _Probing:
         draws = moves.draws(block, self.block_size)
         directions = np.zeros(draws.normal.shape)
         directions[: block.size] = along[block.start :][: block.size, None] == np.arange(directions.shape[1])
-        return _probe(self.meter, draws, directions)
+        return _probe(self.monitor, draws, directions)
 
 
 @tuned(eqx.filter_jit)
-def _probe(meter: Meter, draws: Draw, directions: Any) -> _Probe:
+def _probe(monitor: Monitor, draws: Draw, directions: Any) -> _Probe:
     def one(draw: Draw, direction: Array) -> _Probe:
         def read(normal: Array) -> tuple[Array, Array]:
-            reading = meter(draw._replace(normal=normal))
+            reading = monitor(draw._replace(normal=normal))
             return reading.values, reading.solved
 
         return _Probe(*jax.jvp(read, (draw.normal,), (direction,), has_aux=True))
@@ -88,12 +88,12 @@ def _probe(meter: Meter, draws: Draw, directions: Any) -> _Probe:
     return jax.vmap(one)(draws, directions)
 
 
-def linearise(study: Study, meter: Meter, runner: Runner) -> Linearised:
+def linearise(study: Study, monitor: Monitor, runner: Runner) -> Linearised:
     """Expand about `method.points` levels of the total load.
 
     The total's normal is split into a Gauss-Hermite rule over the points, and a narrower normal about each.
     """
-    model, points = meter.model, study.spec.method.points
+    model, points = monitor.model, study.spec.method.points
     linear = np.flatnonzero([label.kind in _LINEAR_KINDS for label in model.labels.normal])
     axes = [*_curved_axes(study, model), *discrete_axes(model)]
     nominal = jax.device_get(model.nominal_draw())
@@ -101,12 +101,12 @@ def linearise(study: Study, meter: Meter, runner: Runner) -> Linearised:
     # After the moves, the base comes once more for each linear normal, to give its derivative.
     along = np.concatenate([np.full(len(moves.axis), -1), linear])
     padded = moves._replace(axis=np.pad(moves.axis, (0, len(linear)), constant_values=-1))
-    check_size(study.source, points * len(along), len(meter.limits.above))
+    check_size(study.source, points * len(along), len(monitor.limits.above))
 
     direction = _load_direction(study, model, linear) if points > 1 else np.zeros(model.inputs.n_normal)
     nodes, weights = special.roots_hermitenorm(points)
     between = 1 - 3 / (points + 2)  # the points' share of the variance: more would leave gaps between them
-    task = _Probing(meter, min(_BLOCK_SIZE, meter.block_size))
+    task = _Probing(monitor, min(_BLOCK_SIZE, monitor.block_size))
     expansions = []
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         base = nominal._replace(normal=np.sqrt(between) * node * direction)

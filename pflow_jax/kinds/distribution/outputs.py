@@ -1,7 +1,7 @@
-"""What a distribution study watches: one column for each element of each output, then one for each event."""
+"""What a distribution study monitors: one column for each element of each output, then one for each event."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Reading(NamedTuple):
     solved: Array
 
 
-class Meter(eqx.Module):
+class Monitor(eqx.Module):
     """Solves a draw and reads every column."""
 
     model: Scenarios
@@ -52,8 +52,8 @@ class Meter(eqx.Module):
     events: tuple[MonitoredQuantity, ...]
     limits: Limits
 
-    def __call__(self, draw: Draw) -> Reading:
-        outcome, limits = self.model.solve(draw), self.limits
+    def __call__(self, draw: Draw, where: Any = True) -> Reading:
+        outcome, limits = self.model.solve(draw, where), self.limits
         parts = [measure(outcome) for measure in self.outputs]
         for column, measure in enumerate(self.events, sum(map(len, parts))):
             found = measure(outcome)  # an event's column is its element that is furthest beyond the limits
@@ -74,7 +74,7 @@ class Meter(eqx.Module):
         return block_size_for(8 * (8 * len(self.limits.above) + 16 * (grid.n_bus + grid.n_branch)), 2048)
 
 
-def build_meter(study: Study) -> tuple[Meter, list[Column]]:
+def build_monitor(study: Study) -> tuple[Monitor, list[Column]]:
     spec = study.spec
     outputs = spec.output or _every_voltage_and_flow(study)
     keys = [f"output[{n + 1}]" for n in range(len(outputs))]
@@ -98,7 +98,7 @@ def build_meter(study: Study) -> tuple[Meter, list[Column]]:
         limits.append(_limits(study, entry, measure, 1))
     joined = Limits(*map(np.concatenate, zip(*limits, strict=True)))
     split = len(outputs)
-    return Meter(Scenarios.of(study), tuple(measures[:split]), tuple(measures[split:]), joined), columns
+    return Monitor(Scenarios.of(study), tuple(measures[:split]), tuple(measures[split:]), joined), columns
 
 
 def _every_voltage_and_flow(study: Study) -> list[Output]:
@@ -111,7 +111,8 @@ def _every_voltage_and_flow(study: Study) -> list[Output]:
 def _columns(study: Study, entry: Output, measure: MonitoredQuantity) -> list[Column]:
     whole = Column(entry.name or measure.default_name, measure.quantity, measure.unit)
     if measure.element is None:
-        return [whole]
+        labels = measure.labels if len(measure.labels) > 1 else ()
+        return [whole._replace(name=f"{entry.name} of {x}" if entry.name else x) for x in labels] or [whole]
     index = np.array(measure.index)
     numbers = study.grid.bus_ids[index] if measure.element == "bus" else index + 1
     names = [f"{entry.name or measure.quantity} of {label}" for label in measure.labels]

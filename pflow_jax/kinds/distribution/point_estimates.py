@@ -16,7 +16,7 @@ from pflow_jax.kinds.distribution.axes import (
 )
 from pflow_jax.kinds.distribution.cumulants import cumulants_of, gram_charlier, raw_moments, spread
 from pflow_jax.kinds.distribution.marginals import Approximation
-from pflow_jax.kinds.distribution.outputs import Meter
+from pflow_jax.kinds.distribution.outputs import Monitor
 from pflow_jax.network.tables import Floats
 from pflow_jax.study.resolved import Study
 
@@ -44,8 +44,8 @@ def concentrations(axis: Axis, scheme: str, inputs: int) -> tuple[Floats, np.nda
     return axis.mean + std * scores, weights
 
 
-def estimate_at_points(study: Study, meter: Meter, runner: Runner) -> Approximation:
-    model, scheme, columns = meter.model, study.spec.method.scheme, len(meter.limits.above)
+def estimate_at_points(study: Study, monitor: Monitor, runner: Runner) -> Approximation:
+    model, scheme, columns = monitor.model, study.spec.method.scheme, len(monitor.limits.above)
     nodes, density = special.roots_hermitenorm(7)  # has a normal's first 13 moments
     axes = [Axis("normal", place, nodes, density / density.sum()) for place in range(model.inputs.n_normal)]
     axes += discrete_axes(model)
@@ -54,7 +54,13 @@ def estimate_at_points(study: Study, meter: Meter, runner: Runner) -> Approximat
     rows = len(moves.axis)
     check_size(study.source, rows, columns)
 
-    found = in_blocks(Moving(Batched(meter), meter.block_size), moves, meter.block_size, rows, runner)
+    found = in_blocks(
+        Moving(Batched(monitor, monitor.block_size), monitor.block_size),
+        moves,
+        monitor.block_size,
+        rows,
+        runner,
+    )
     if unsolved := rows - int(found.solved[:rows].sum()):
         return Approximation.failed(
             columns,
@@ -65,7 +71,7 @@ def estimate_at_points(study: Study, meter: Meter, runner: Runner) -> Approximat
     weights = np.concatenate([[0.0], *(weights for _, weights in rules)])
     cumulants = cumulants_of(raw_moments(found.values[:rows] - found.values[0], weights, _ORDER))
     cumulants[0] += found.values[0]
-    std = spread(cumulants[1], meter.limits.resolution)
+    std = spread(cumulants[1], monitor.limits.resolution)
     curves, warnings = gram_charlier(cumulants, std)
     if negative := int(np.isnan(std).sum()):
         warnings += (

@@ -4,14 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from pflow_jax.estimate import Estimate
+from pflow_jax.estimators.stopping import upper_bound
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.distribution.convolution import convolve
 from pflow_jax.kinds.distribution.cumulants import gram_charlier, mixture_cumulants, spread
 from pflow_jax.kinds.distribution.linear import linearise
-from pflow_jax.kinds.distribution.marginals import Approximation, Curves, Marginals
-from pflow_jax.kinds.distribution.outputs import Column, Limits, Meter, build_meter
+from pflow_jax.kinds.distribution.marginals import Approximation, Curves, Estimates, Marginals
+from pflow_jax.kinds.distribution.outputs import Column, Limits, Monitor, build_monitor
 from pflow_jax.kinds.distribution.point_estimates import estimate_at_points
-from pflow_jax.kinds.distribution.sampling import sample, unseen_bound
+from pflow_jax.kinds.distribution.problem import pose as pose
+from pflow_jax.kinds.distribution.problem import posed_on
+from pflow_jax.kinds.estimation import Posed, coverage_warnings
 from pflow_jax.study.resolved import Study
 
 _HISTOGRAM_BINS = 40
@@ -21,17 +25,22 @@ _HISTOGRAM_TAIL = 1e-4
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
     spec, method = study.spec, study.spec.method
-    meter, columns = build_meter(study)
+    monitor, columns = build_monitor(study)
     levels = np.unique(spec.quantiles)
-    if not method.is_quick:
-        found = sample(study, meter, levels, runner)
-    else:
+    if method.is_quick:
         quick = estimate_at_points if method.name == "point-estimate" else _from_linearisation
-        found = quick(study, meter, runner).marginals(meter.limits, levels, spec.operation.unsolved)
+        unfinished = Approximation.failed(
+            len(columns), 0, f"{method.name} has no answer until it is through."
+        )
+        approximation = runner.unless_stopped(lambda: quick(study, monitor, runner), unfinished, needed=True)
+        found = approximation.marginals(monitor.limits, levels, spec.operation.unsolved)
+        record = {"method": method.name, "unseen_bound": None}
+    else:
+        found, record = _estimated(posed_on(study, monitor, columns, runner), levels, runner)
 
     entries = [
         {
-            **_described(column, meter.limits, found, k),
+            **_described(column, monitor.limits, found, k),
             "mean": found.mean.at(k),
             "std": found.std.at(k),
             "quantiles": {repr(level): found.quantiles.at(k, j) for j, level in enumerate(levels.tolist())},
@@ -39,26 +48,49 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         }
         for k, (column, histogram) in enumerate(zip(columns, _histograms(found.curves), strict=True))
     ]
-    n_outputs = len(columns) - len(meter.events)
+    n_outputs = len(columns) - len(monitor.events)
     return {
-        "method": "monte-carlo" if not method.is_quick else method.name,
+        **record,
         "evaluations": found.evaluations,
         "reached_target": found.reached_target,
         "unsolved": found.unsolved,
-        "unseen_bound": unseen_bound(found) if not method.is_quick else None,
         "outputs": entries[:n_outputs],
         "events": entries[n_outputs:],
-        "warnings": [*meter.model.warnings, *found.warnings, *_unsolved_warning(study, found)],
+        "warnings": [*monitor.model.warnings, *found.warnings, *_unsolved_warning(study, found)],
     }
 
 
-def _from_linearisation(study: Study, meter: Meter, runner: Runner) -> Approximation:
-    method, linear = study.spec.method, linearise(study, meter, runner)
+def _estimated(posed: Posed, levels: np.ndarray, runner: Runner) -> tuple[Marginals, dict[str, Any]]:
+    found, warnings = posed.estimate(runner), []
+    solved, exact = float(found.statistics.of("effective_samples", "solved")[0]), found.statistics.exact
+    quantiles = found.details.quantiles(levels, 1e30 if exact else solved)
+    is_zero = (quantiles.value == 0) & (quantiles.stderr == 0) & (not exact)
+    quantiles.stderr[is_zero] = np.broadcast_to(
+        posed.problem.outputs.scale.resolution[:, None], is_zero.shape
+    )[is_zero]  # type: ignore[attr-defined]
+    mean, std, beyond = (Estimates(*found.indices[name]) for name in ("mean", "std", "probability"))
+    unsolved, record = found.part()["unsolved"], posed.record(found)
+    if found.covered is not None:
+        unsolved = Estimate(max(round(unsolved.value + found.covered - 1, 12), 0.0))
+        warnings = coverage_warnings(posed.study, 1 - found.covered, "a probability", found.covered, 1e-3)
+    if not (enough := bool(np.isfinite(std.value).all())):
+        warnings.append("Too few samples have a solution to give a distribution.")
+    record.pop("samples", None)
+    record["unseen_bound"] = None if exact else float(upper_bound(solved))
+    reached = record["reached_target"] and enough
+    curves = found.details.curves()
+    return Marginals(
+        mean, std, quantiles, beyond, curves, unsolved, found.evaluations, reached, tuple(warnings)
+    ), record
+
+
+def _from_linearisation(study: Study, monitor: Monitor, runner: Runner) -> Approximation:
+    method, linear = study.spec.method, linearise(study, monitor, runner)
     if not linear.expansions:
         warning = "The power flow has no solution where it would be linearised; use monte-carlo."
-        return Approximation.failed(len(meter.limits.above), linear.evaluations, warning)
+        return Approximation.failed(len(monitor.limits.above), linear.evaluations, warning)
     cumulants = mixture_cumulants(linear.expansions, method.order)
-    std = spread(cumulants[1].clip(min=0), meter.limits.resolution)
+    std = spread(cumulants[1].clip(min=0), monitor.limits.resolution)
     curves, warnings = (
         gram_charlier(cumulants, std)
         if method.name == "cumulants"

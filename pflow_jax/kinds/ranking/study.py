@@ -8,19 +8,23 @@ relevance is its mean score over the failed states.
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from pflow_jax.arrays import take
+from pflow_jax.estimate import Estimate
+from pflow_jax.estimators.batches import for_each
+from pflow_jax.estimators.indices import Ratio
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.reliability.enumeration import enumerated_findings
-from pflow_jax.kinds.reliability.findings import sampled_findings
-from pflow_jax.kinds.reliability.sampling import sample
-from pflow_jax.kinds.reliability.study import prepare
-from pflow_jax.kinds.reliability.system import System
-from pflow_jax.kinds.reliability.terms import Scoring
-from pflow_jax.network.tables import Floats, Ints
+from pflow_jax.kinds.reliability import study as reliability
+from pflow_jax.kinds.reliability.problem import Losses
+from pflow_jax.kinds.reliability.system import Assessment, System
 from pflow_jax.scenarios import InputLabel
-from pflow_jax.scenarios.chronology import period_hours
 from pflow_jax.scenarios.contingencies import failing_labels, refuse_custom_inputs
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -34,39 +38,49 @@ class Component(NamedTuple):
     size: int
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Repair:
-    """Scores failed states. An *item* is a group of a draw, or a derated unit."""
+class _Repair(eqx.Module):
+    """Assesses states, and scores the failed ones. An *item* is a group of a draw, or a derated unit."""
 
     system: System
-    scoring: Scoring
-    component_of_item: Ints
-    sizes: Floats
+    losses: Losses
+    derated: np.ndarray
+    component_of_item: np.ndarray
+    sizes: np.ndarray
 
-    def __call__(self, draws: Draw) -> tuple[Floats, int]:
-        derated = np.asarray(self.system.model.failures.derated_choice)
-        out = np.hstack([draws.count, 1 - draws.choice[:, derated, 0]])
-        states, items = np.nonzero(out)
-        cured = np.zeros(len(states), bool)
-        for first in range(0, len(states), size := self.system.block_size):
-            trials = first + np.arange(size)
-            wanted, trials = trials < len(states), trials.clip(max=len(states) - 1)
-            repaired = _repaired(Draw(*(x[states[trials]] for x in draws)), items[trials], derated)
-            cured[trials[wanted]] = ~self.scoring.failed(self.system.assess(repaired, wanted))[wanted]
-        n_out, cures = np.zeros((2, len(out), len(self.sizes)))
-        at = states, self.component_of_item[items]
-        np.add.at(n_out, at, out[states, items])
-        np.maximum.at(cures, at, cured)
-        return cures * n_out / self.sizes, len(states)
+    def __call__(self, draws: Draw, wanted: Any) -> Assessment:
+        found = self.system(draws, wanted)
+        out = self._out(draws, found)
 
+        def cured(trials: np.ndarray, wanted: np.ndarray) -> Array:
+            return ~self._failed(self.system(self._repaired(draws, trials), wanted))
 
-def _repaired(draws: Any, items: Ints, derated: Ints) -> Draw:
-    """Repair one item in each draw, in place."""
-    n_groups = draws.count.shape[1]
-    grouped, single = np.flatnonzero(items < n_groups), np.flatnonzero(items >= n_groups)
-    draws.count[grouped, items[grouped]] -= 1
-    draws.choice[single, derated[items[single] - n_groups]] = np.arange(draws.choice.shape[2]) == 0
-    return draws
+        cures = for_each(out > 0, cured, jnp.zeros(out.size, bool), len(wanted))
+        return found._replace(**self._scores(out, cures))
+
+    @tuned()
+    def _failed(self, found: Assessment) -> Array:
+        return self.losses(found)["failed"]
+
+    @tuned()
+    def _out(self, draws: Draw, found: Assessment) -> Array:
+        """`[state, item]`: how many are out, in the failed states."""
+        return jnp.hstack([draws.count, 1 - draws.choice[:, self.derated, 0]]) * self._failed(found)[:, None]
+
+    @tuned()
+    def _repaired(self, draws: Draw, trials: Array) -> Draw:
+        states, items = jnp.divmod(trials, len(self.component_of_item))
+        draws, repaired = take(draws, states), items[:, None] == np.arange(len(self.component_of_item))
+        groups, units = jnp.split(repaired, [draws.count.shape[1]], axis=1)
+        whole = jnp.where(
+            units[..., None], np.arange(draws.choice.shape[2]) == 0, draws.choice[:, self.derated]
+        )
+        return Draw(draws.normal, draws.choice.at[:, self.derated].set(whole), draws.count - groups)
+
+    @tuned()
+    def _scores(self, out: Array, cures: Array) -> dict[str, Array]:
+        members = jax.nn.one_hot(self.component_of_item, len(self.sizes))
+        relevance = (cures.reshape(out.shape) @ members > 0) * (out @ members) / self.sizes
+        return {"relevance": relevance, "repairs": (out > 0).sum(1)}
 
 
 def _component(study: Study, label: InputLabel) -> Component:
@@ -87,21 +101,26 @@ def _component(study: Study, label: InputLabel) -> Component:
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
     refuse_custom_inputs(study)
-    study, task, warnings = prepare(study)
-    system, scoring = task.system, task.scoring
+    posed = reliability.pose(study, runner, keep_rows=False)
+    study, system = posed.study, reliability.system_of(posed)
     of_item = [_component(study, label) for label in failing_labels(system.model)]
     places = {component: place for place, component in enumerate(dict.fromkeys(of_item))}
     place_of_item = np.array([places[component] for component in of_item], np.int64)
-    repair = _Repair(
-        system, scoring, place_of_item, np.array([component.size for component in places], float)
+    losses: Any = dataclasses.replace(posed.problem.outputs, components=len(places))  # type: ignore[call-arg]
+    sizes, derated = (
+        np.array([c.size for c in places], float),
+        np.asarray(system.model.failures.derated_choice),
+    )
+    problem = dataclasses.replace(
+        posed.problem, evaluate=_Repair(system, losses, derated, place_of_item, sizes), outputs=losses
     )
 
-    sampled = sample(study, dataclasses.replace(task, probe=repair, n_scores=len(places)), runner)
-    whole = sampled_findings(sampled, task, period_hours(study), system.rates is not None)
-    relevance = [sampled.done.sums.scores.part(place).ratio(0, 1) for place in places.values()]
-    values = np.nan_to_num([estimate.value for estimate in relevance])
+    sampled = posed._replace(problem=problem).estimate(runner)
+    whole = reliability.sampled(posed, sampled)
+    scores = np.array(Ratio(is_share=True).estimate(sampled.detail(sampled.details[1])))[:, 0]
+    relevance, values = [Estimate(*pair) for pair in scores.T.tolist()], np.nan_to_num(scores[0])
     ranked = values >= study.spec.method.min_relevance
-    found = enumerated_findings(study, system, scoring, runner, ranked[place_of_item])
+    found = reliability.enumerated(posed, runner, ranked[place_of_item])
     entries = [
         {"kind": c.kind, "number": c.number, "name": c.name, "relevance": relevance[place]}
         for c, place in places.items()
@@ -115,5 +134,5 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         "ranking": [entries[place] for place in order if ranked[place]],
         "unranked": [entries[place] for place in order if not ranked[place] and values[place] > 0],
         "sampled_indices": whole["indices"],
-        "warnings": [*warnings, *whole["warnings"], *found["warnings"]],
+        "warnings": [*whole["warnings"], *found["warnings"]],
     }

@@ -5,29 +5,35 @@ safe. That can only lose failures. An audit evaluates a random share of the skip
 that share, which makes the estimates unbiased again.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
 
+from pflow_jax.arrays import concatenate
 from pflow_jax.cases.merit_order import STATIONS_BY_MERIT
+from pflow_jax.estimators.adaptation import Plan
 from pflow_jax.estimators.clustering import ALGORITHMS, nearest
-from pflow_jax.estimators.sampling import Source, draw_block
 from pflow_jax.execution.blocks import Block, cut_into_blocks
+from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.reliability.sampling import Stream, stream_key
+from pflow_jax.kinds.estimation import Posed, stream
 from pflow_jax.kinds.reliability.system import System
-from pflow_jax.kinds.reliability.terms import Scoring
 from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.powerflow.options import Dc
 from pflow_jax.powerflow.solve import solve
+from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.elements import find_branches
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
-from pflow_jax.uncertainty.points import unit_points
-from pflow_jax.uncertainty.proposal import Proposal
+from pflow_jax.uncertainty.points import Sampling, random_points
+from pflow_jax.uncertainty.proposal import Proposal, Weighted
 
+_PILOT_STREAM, _AUDIT_STREAM = 2, 3
 _TRAINING_SHARE = 0.0025
 _CRITICAL_LOADING = 0.8
 _CRITICAL_LOADING_AT_WEAK_BUS = 0.5
@@ -36,81 +42,87 @@ _HIGH_LOAD, _LOW_RESERVE = 0.8, 0.05
 _LOW_LOAD, _HIGH_RESERVE = 0.7, 0.15
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Features:
-    """A state's load, its reserve and its critical branches out, each over its `scale`."""
+@tuned()
+def _features(system: System, critical_groups: Flags, draws: Draw) -> Array:
+    """Return each state's load, its reserve and its critical branches out."""
+    demand_mw, supply_mw = system.balances(draws)
+    return jnp.stack([demand_mw, supply_mw - demand_mw, draws.count @ critical_groups], axis=1)
 
+
+class Screened(eqx.Module):
+    """Plain sampling that skips the states of the safe classes, but for an audit."""
+
+    nominal: Proposal
     system: System
     critical_groups: Flags
     scale: Floats
-
-    def of(self, draws: Draw) -> Floats:
-        demand_mw, supply_mw = self.system.balances(draws)
-        critical_out = np.asarray(draws.count)[:, self.critical_groups].sum(axis=1)
-        return np.column_stack([demand_mw, supply_mw - demand_mw, critical_out]) / self.scale
-
-    def __call__(self, source: Source, block: Block) -> Floats:
-        return self.of(draw_block(source, block, self.system.block_size)[0])[: block.size]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Label:
-    """The task that tells which of the picked states fail."""
-
-    system: System
-    scoring: Scoring
-
-    def __call__(self, params: tuple[Source, Ints], block: Block) -> Flags:
-        source, picked = params
-        wanted = np.isin(block.start + np.arange(self.system.block_size), picked)
-        return self.scoring.failed(
-            self.system.assess(draw_block(source, block, self.system.block_size)[0], wanted)
-        )[wanted]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class ClassGate:
-    """Lets through the states of the classes that are not safe, and an audit of the others."""
-
-    features: _Features
     centres: Floats
     safe: Flags
-    audit_fraction: float
     audit_key_data: Any
+    nominal_weight: float = eqx.field(static=True)
+    """The share that is audited."""
 
-    def __call__(self, draws: Draw, block: Block) -> Floats:
-        safe = self.safe[nearest(self.features.of(draws), self.centres)]
-        if not self.audit_fraction:
-            return np.where(safe, 0.0, 1.0)
-        lots = np.asarray(unit_points(self.audit_key_data, block.start, len(safe), 1))
-        return np.where(safe, (lots[:, 0] < self.audit_fraction) / self.audit_fraction, 1)
+    skips: ClassVar[bool] = True
+
+    def sample(self, key: PRNGKeyArray, size: int, start: int = 0, sampling: Sampling = "random") -> Weighted:
+        draws = self.nominal.sample(key, size, start, sampling)[0]
+        return draws, self._log_weight(draws, start)
+
+    @tuned()
+    def _log_weight(self, draws: Draw, start: Array) -> Array:
+        features = _features(self.system, self.critical_groups, draws) / self.scale
+        safe = self.safe[((features[:, None] - self.centres) ** 2).sum(2).argmin(1)]
+        audited = random_points(self.audit_key_data, start, len(safe), 1)[:, 0] < self.nominal_weight
+        return jnp.where(safe, jnp.where(audited, -jnp.log(self.nominal_weight), -jnp.inf), 0)
 
 
-class Trained(NamedTuple):
-    gate: ClassGate
-    critical_branches: Ints
-    training_states: int
-
-
-def train(study: Study, system: System, scoring: Scoring, runner: Runner) -> Trained:
+def train(posed: Posed, runner: Runner) -> tuple[Plan, dict[str, Any]]:
     """Cluster a few states from a pilot sample of its own, and evaluate them to find the safe classes."""
-    method, critical = study.spec.method, critical_branches(study, system)
+    study, events, method = posed.study, posed.problem.events, posed.study.spec.method
+    system, size, nominal, key = (
+        events.score.system,
+        events.block_rows,
+        events.nominal,
+        stream(study, _PILOT_STREAM),
+    )
+    critical = critical_branches(study, system)
     groups = np.array([x.kind == "branch" and x.element in critical for x in system.model.labels.count], bool)
-    source = Source.of(stream_key(study, Stream.PILOT), Proposal.of(system.model.inputs))
-    blocks = list(cut_into_blocks(0, method.pilot_samples, system.block_size))
-    pilot = np.concatenate(runner.map(_Features(system, groups, np.ones(3)), source, blocks))
-    scale = np.append(np.abs(pilot[:, :2].max(axis=0)).clip(min=1e-9), 1)
-    picked = _pick(pilot / scale, round(_TRAINING_SHARE * len(pilot)))
-    holding_any = [blocks[number] for number in np.unique(picked // system.block_size)]
-    failed = np.concatenate(runner.map(_Label(system, scoring), (source, picked), holding_any))
 
-    points = pilot[picked] / scale
-    centres = ALGORITHMS[method.algorithm](points, method.clusters, np.random.default_rng(study.spec.seed))
-    members, failures = (np.bincount(nearest(points, centres), x, len(centres)) for x in (None, failed))
-    audit_key_data = np.asarray(jax.random.key_data(stream_key(study, Stream.AUDIT)))
-    safe = (members > 0) & (failures == 0)
-    gate = ClassGate(_Features(system, groups, scale), centres, safe, method.audit_fraction, audit_key_data)
-    return Trained(gate, critical, len(picked))
+    def features(block: Block) -> Floats:
+        return np.asarray(_features(system, groups, nominal.sample(key, size, block.start)[0]))[: block.size]
+
+    def trained() -> tuple[Any, ...]:
+        blocks = list(cut_into_blocks(0, method.pilot_samples, size))
+        pilot = concatenate(in_threads(features, blocks))
+        scale = np.append(np.abs(pilot[:, :2].max(axis=0)).clip(min=1e-9), 1)
+        picked = _pick(pilot / scale, round(_TRAINING_SHARE * len(pilot)))
+
+        def fails(number: int) -> Flags:
+            wanted = np.isin(number * size + np.arange(size), picked)
+            return (
+                np.asarray(events.evaluate(nominal.sample(key, size, number * size)[0], wanted))[wanted].max(
+                    1
+                )
+                > 0
+            )
+
+        failed, points = (
+            concatenate(in_threads(fails, np.unique(picked // size).tolist())),
+            pilot[picked] / scale,
+        )
+        centres = ALGORITHMS[method.algorithm](
+            points, method.clusters, np.random.default_rng(study.spec.seed)
+        )
+        members, failures = (np.bincount(nearest(points, centres), x, len(centres)) for x in (None, failed))
+        return scale, centres, (members > 0) & (failures == 0), len(picked)
+
+    untrained = np.ones(3), np.zeros((1, 3)), np.zeros(1, bool), 0
+    scale, centres, safe, states = runner.adapted("clustering", system, trained, untrained)
+    audit_key_data = jax.random.key_data(stream(study, _AUDIT_STREAM))
+    screened = Screened(nominal, system, groups, scale, centres, safe, audit_key_data, method.audit_fraction)
+    summary = {"classes": len(safe), "safe_classes": int(safe.sum()), "training_states": int(states)}
+    plan = Plan.of(events, screened)._replace(evaluations=states)
+    return plan, summary | {"critical_branches": (critical + 1).tolist()}
 
 
 def _pick(features: Floats, count: int) -> Ints:
@@ -150,9 +162,9 @@ def _merit_order_mw(study: Study, system: System, load_mw: float) -> Floats:
     """Return each generator's output. Rows are in merit order, but for a built-in system's own units."""
     installed_mw, units = np.asarray(system.model.fleet.installed_mw), study.outages.units
     order = np.arange(len(installed_mw))
-    if units is not None and study.spec.outages.units == "case" and study.spec.case in STATIONS_BY_MERIT:
+    if units is not None and study.spec.outages.units == "case" and study.grid.name in STATIONS_BY_MERIT:
         order = np.argsort(
-            [STATIONS_BY_MERIT[study.spec.case].index(s) for s in units.station], kind="stable"
+            [STATIONS_BY_MERIT[study.grid.name].index(s) for s in units.station], kind="stable"
         )
     output_mw = np.diff(np.minimum(np.cumsum(installed_mw[order]), load_mw), prepend=0)
     return np.bincount(np.asarray(system.model.host)[order], output_mw, system.model.grid.n_gen).astype(float)

@@ -26,6 +26,17 @@ class NetRates(eqx.Module):
         rate += (draw.choice * self.options).sum()
         return rate if self.hours is None else rate + self.hours(draw.normal[self.hour_normal])[0]
 
+    def extremes(self, group_sizes: np.ndarray) -> tuple[float, float]:
+        """Return the least and the greatest net rate of any state."""
+        options, hours = (
+            np.asarray(self.options),
+            np.zeros(1) if self.hours is None else np.asarray(self.hours.values),
+        )
+        least = group_sizes @ np.asarray(self.working) + options.min(axis=1, initial=0).sum() + hours.min()
+        return least, group_sizes @ np.asarray(self.failed) + options.max(
+            axis=1, initial=0
+        ).sum() + hours.max()
+
 
 def net_rates(study: Study, model: Scenarios) -> NetRates | None:
     """Return None unless everything that varies has rates, and one load level says how hard an hour is."""

@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 
 from pflow_jax.network.equipment import Outages, UnitTable
+from pflow_jax.network.grid import Grid
+from pflow_jax.scenarios.contingencies import identical_units
 from pflow_jax.scenarios.generation import host_units
 from pflow_jax.study.elements import branch_label
 from pflow_jax.study.resolved import Study
 
 _WITHOUT_EFFECT = {"ac": (), "dc": ("compensators",), "none": ("branches", "compensators")}
-_SAME_UNIT = ("station", "bus", "capacity_mw", "forced_outage_rate", "mttf_h", "mttr_h")
 
 
 def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
@@ -26,7 +27,7 @@ def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
             outages = dataclasses.replace(outages, **{part: getattr(Outages(), part)})
     if network != "ac" and outages.units is not None:
         outages = dataclasses.replace(outages, units=outages.units.replace(gen=-1))
-        outages = outages if keep_rows else _with_like_units_merged(outages)
+        outages = outages if keep_rows else _with_identical_units_merged(outages, study.grid)
     study = dataclasses.replace(study, outages=outages)
     return study, warnings + ([] if network == "none" else _unlimited_warnings(study))
 
@@ -56,16 +57,13 @@ def _unlimited_warnings(study: Study) -> list[str]:
     ]
 
 
-def _with_like_units_merged(outages: Outages) -> Outages:
-    units, derated = outages.units, {unit.row for unit in outages.derated}
+def _with_identical_units_merged(outages: Outages, grid: Grid) -> Outages:
+    units, first = outages.units, identical_units(outages, grid)
     assert units is not None
-    own_row = [row if row in derated else -1 for row in range(len(units))]
-    keys = np.nan_to_num(np.column_stack([own_row, *(getattr(units, name) for name in _SAME_UNIT)]), nan=-1)
-    _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    kept = np.sort(first)
+    kept = np.unique(first)
     merged = UnitTable.of(**{name: column[kept] for name, column in units.columns().items()})
     return dataclasses.replace(
         outages,
-        units=merged.replace(count=np.bincount(kind, units.count)[kind[kept]]),
+        units=merged.replace(count=np.bincount(first, units.count)[kept]),
         derated=tuple(dataclasses.replace(u, row=int(np.searchsorted(kept, u.row))) for u in outages.derated),
     )

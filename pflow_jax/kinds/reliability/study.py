@@ -4,85 +4,156 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.sampling import Sampler, Source
-from pflow_jax.estimators.sums import WeightedSums
+from pflow_jax.estimators.estimate import Estimates
+from pflow_jax.estimators.indices import Mean
+from pflow_jax.execution.blocks import cut_into_blocks
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.plan import Plan
+from pflow_jax.kinds.estimation import Posed, bounds, coverage_warnings
 from pflow_jax.kinds.reliability import clustering
-from pflow_jax.kinds.reliability.enumeration import enumerated_findings
-from pflow_jax.kinds.reliability.findings import sampled_findings, system_indices, system_means
-from pflow_jax.kinds.reliability.preparation import prepared
-from pflow_jax.kinds.reliability.sampling import Stream, SumTerms, proposal_for, sample, stream_key
+from pflow_jax.kinds.reliability.problem import CAUSES, pose
 from pflow_jax.kinds.reliability.system import System
-from pflow_jax.kinds.reliability.terms import Scoring, Term
+from pflow_jax.operation.dc.exact import SettledBy
 from pflow_jax.scenarios.chronology import period_hours
+from pflow_jax.study.elements import own_buses
 from pflow_jax.study.resolved import Study
 
+_INDICES = "lolp", "epns_mw", "lole_h", "eens_mwh", "lolf_per_yr", "lold_h"
+_LOSS = "lolp", "epns_mw", "eens_mwh"
+# The user is warned when the states left out could add more than this share to LOLP.
+_TOLERATED_SHARE = 0.05
+_UNSOLVED_RULES = {"event": "count as failures", "safe": "count as successes", "discard": "are left out"}
 _NO_AUDIT = (
     "Without the audit, failures in the classes taken as safe are missed: the indices can only be too low, "
     "and their errors do not show by how much. Set method.audit_fraction above 0."
 )
 
 
-def prepare(study: Study, keep_rows: bool = False) -> tuple[Study, SumTerms, list[str]]:
-    """Return the study as it is assessed, the task that samples it, and the warnings so far."""
-    study, warnings = prepared(study, keep_rows)
-    system = System.of(study)
-    task = SumTerms(system, Scoring(system.model.grid, study.spec.operation.unsolved))
-    return study, task, [*warnings, *system.model.warnings]
-
-
 def run(study: Study, runner: Runner) -> dict[str, Any]:
     method = study.spec.method
-    study, task, warnings = prepare(study, keep_rows=method.states is not None)
+    posed = pose(study, runner, keep_rows=method.states is not None)
     if method.name == "enumeration":
-        found = enumerated_findings(study, task.system, task.scoring, runner)
-    elif method.name == "clustering":
-        found = _screened(study, task, runner)
-    else:
-        found = _sampled(study, task, runner)
-    return found | {"warnings": warnings + found["warnings"]}
+        return enumerated(posed, runner)
+    if method.name != "clustering":
+        return sampled(posed, posed.estimate(runner))
+    plan, screen = clustering.train(posed, runner)
+    result = sampled(posed, posed.estimate(runner, plan))
+    screen["evaluated_share"] = sum(result["settled_by"].values()) / max(result["samples"], 1)
+    return result | {
+        "clustering": screen,
+        "warnings": result["warnings"] + [_NO_AUDIT] * (not method.audit_fraction),
+    }
 
 
-def plan(study: Study, runner: Runner) -> Plan:
-    """Adapt, and return the sampling for a sweep to run."""
-    study, task, warnings = prepare(study, keep_rows=True)  # every point then draws alike
-    adapted, period_h = proposal_for(study, task, runner), period_hours(study)
+def sampled(posed: Posed, found: Estimates) -> dict[str, Any]:
+    settled, repairs = found.details[2:]
+    names = "samples", "lolp", "lolp_stderr", "epns_mw", "epns_stderr_mw"
+    return _document(posed, found, found.warnings()) | {
+        "evaluations": int(found.plan.evaluations + settled.sum() + repairs),
+        "settled_by": {way.name.lower(): int(settled[way]) for way in SettledBy},
+        "convergence": dict(zip(names, found.trace.reshape(-1, 5).T.tolist(), strict=True)),
+    }
 
-    def indices(sums: WeightedSums) -> dict[str, Estimate]:
-        means, duration_h = system_means(sums, task.scoring.unsolved)
-        found = system_indices(
-            means, duration_h or Estimate(math.nan, math.nan), period_h, task.system.rates is not None
-        )
-        return {key: x for key, x in found.items() if x is not None} | {"unsolved": means[Term.UNSOLVED]}
 
-    return Plan(
-        Sampler(task.system_terms, task.system.block_size),
-        Source.of(stream_key(study, Stream.SAMPLES), adapted.proposal),
-        indices,
-        {"lolp": Term.FAILED.value, "epns_mw": Term.SHED.value},
-        adapted.evaluations,
-        tuple(warnings),
+def enumerated(posed: Posed, runner: Runner, may_fail: np.ndarray | None = None) -> dict[str, Any]:
+    """With `may_fail`, the indices are of the system in which nothing else fails, and the bounds of the whole."""
+    found, names, system = (
+        posed.enumerate(runner, may_fail=may_fail),
+        posed.problem.outputs.names,
+        system_of(posed),
     )
+    totals = dict(zip(names, found.statistics.sums.mean[0].tolist(), strict=True))
+    if posed.study.spec.operation.unsolved == "discard":
+        found = dataclasses.replace(found, covered=found.covered - totals["unsolved"])  # type: ignore[operator]
+    rest_works, rest_rate = (1.0, 0.0) if may_fail is None else _rest_in_service(system, ~may_fail)
+    mean, places = found.statistics.sums.mean / rest_works, found.details[0]
+    mean[0, names.index("frequency")] -= rest_rate * mean[0, names.index("failed")]
+    own = dataclasses.replace(
+        found,
+        statistics=found.statistics._replace(sums=found.statistics.sums._replace(mean=mean)),
+        details=(places._replace(mean=places.mean / rest_works),),
+    )
+    left_out = 1 - found.covered / rest_works  # type: ignore[operator]
+    warnings = coverage_warnings(posed.study, left_out, "a LOLP", mean[0, 0], _TOLERATED_SHARE)
+    return _document(posed, own, warnings) | {
+        "bounds": _bounds(found, totals, system, period_hours(posed.study))
+    }
 
 
-def _sampled(study: Study, task: SumTerms, runner: Runner) -> dict[str, Any]:
-    period_h, has_rates = period_hours(study), task.system.rates is not None
-    return sampled_findings(sample(study, task, runner), task, period_h, has_rates)
+def system_of(posed: Posed) -> System:
+    return posed.problem.events.score.system
 
 
-def _screened(study: Study, task: SumTerms, runner: Runner) -> dict[str, Any]:
-    trained = clustering.train(study, task.system, task.scoring, runner)
-    found = _sampled(study, dataclasses.replace(task, gate=trained.gate), runner)
-    return found | {
-        "evaluations": found["evaluations"] + trained.training_states,
-        "clustering": {
-            "classes": len(trained.gate.safe),
-            "safe_classes": int(trained.gate.safe.sum()),
-            "training_states": trained.training_states,
-            "critical_branches": (trained.critical_branches + 1).tolist(),
-            "evaluated_share": found["evaluations"] / max(found["samples"], 1),
-        },
-        "warnings": found["warnings"] + ([] if trained.gate.audit_fraction else [_NO_AUDIT]),
+def _document(posed: Posed, found: Estimates, warnings: list[str]) -> dict[str, Any]:
+    """Return the indices of the system, of each cause, and of each bus and area."""
+    indices, grid, period_h = found.part(), posed.model.grid, period_hours(posed.study)
+    unsolved, rule = indices["unsolved"].value, posed.study.spec.operation.unsolved
+    load_mw = np.asarray(posed.model.loads.mean)[0].clip(min=0)
+    load_mw = np.append(load_mw, np.bincount(np.unique(grid.bus.area, return_inverse=True)[1], load_mw))
+    # A place that no sample cut is not safe for sure: it may have shed all its load.
+    largest, kept = np.column_stack([load_mw > 0, load_mw]).ravel(), 1 - unsolved * (rule == "discard")
+    index = Mean("value", within="given", largest=largest, scale=1 / kept if kept > 0 else math.nan)
+    places = np.reshape(index.estimate(found.detail(found.details[0])), (2, -1, 2)).transpose(1, 2, 0)
+
+    def place(number: int, row: int) -> dict[str, Any]:
+        losses = *places[row], period_h * places[row, 1]
+        return {"id": int(number)} | {
+            key: Estimate(*x.tolist()) for key, x in zip(_LOSS, losses, strict=True)
+        }
+
+    if unsolved > 0:
+        warnings.append(
+            f"States with a probability of {unsolved:.3g} in all were not brought within their limits by any "
+            f"shedding found. They {_UNSOLVED_RULES[rule]}; operation.unsolved changes that."
+        )
+    known = {key: x for key, x in indices.items() if key != "lold_h" or math.isfinite(x.value)}
+    shown = own_buses(grid) | (places[: grid.n_bus, 1, 0] > 0)
+    return posed.record(found) | {
+        "period_h": period_h,
+        "indices": {key: known.get(key) for key in _INDICES},
+        "causes": {cause: {key: indices[f"{cause} {key}"] for key in _LOSS} for cause in CAUSES},
+        "buses": [place(grid.bus_ids[row], int(row)) for row in np.flatnonzero(shown)],
+        "areas": [place(area, grid.n_bus + row) for row, area in enumerate(np.unique(grid.bus.area))],
+        "unsolved": indices["unsolved"],
+        "warnings": [*posed.warnings, *warnings],
+    }
+
+
+def _rest_in_service(system: System, rest: np.ndarray) -> tuple[float, float]:
+    """Return the probability that all of the `rest` works, and what it then adds to a state's net rate."""
+    inputs, rates = system.model.inputs, system.rates
+    sizes = np.asarray(inputs.group_sizes) * rest[: len(inputs.group_sizes)]
+    choices = np.asarray(system.model.failures.derated_choice)[rest[len(sizes) :]]
+    working = np.prod((1 - np.asarray(inputs.failure_rates)) ** sizes)
+    probability = float(working * np.asarray(inputs.choice_probabilities)[choices, 0].prod())
+    if rates is None:
+        return probability, 0.0
+    return probability, float(sizes @ np.asarray(rates.working) + np.asarray(rates.options)[choices, 0].sum())
+
+
+def _bounds(found: Estimates, totals: dict[str, float], system: System, period_h: float) -> dict[str, Any]:
+    """A state that was left out may or may not fail, and sheds at most the whole load."""
+    size, space = system.block_size, found.space
+    # Outages do not change the demand, so one contingency's conditions show it all.
+    blocks = cut_into_blocks(0, len(space.condition_probability), size)
+    load_mw = max(float(system.balances(space.conditions(block, size)).demand_mw.max()) for block in blocks)
+    lolp, epns = (
+        np.array([*bounds(found, totals[x], most).values()])
+        for x, most in (("failed", 1), ("shed_mw", load_mw))
+    )
+    pairs: dict[str, Any] = {
+        "lolp": lolp,
+        "epns_mw": epns,
+        "lole_h": lolp * period_h,
+        "eens_mwh": epns * period_h,
+    }
+    if system.rates is not None:
+        extremes = system.rates.extremes(np.asarray(system.model.inputs.group_sizes))
+        least, most = (bounds(found, totals["frequency"], rate)["upper"] for rate in extremes)
+        pairs["lolf_per_yr"] = max(least, 0) * period_h, most * period_h
+        pairs["lold_h"] = lolp[0] / most if most > 0 else 0.0, lolp[1] / least if least > 0 else math.inf
+    return dict.fromkeys(_INDICES) | {
+        key: {"lower": float(a), "upper": float(b)} for key, (a, b) in pairs.items()
     }

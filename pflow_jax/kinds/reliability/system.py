@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pflow_jax.estimators.enumeration import normal_classes
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.kinds.reliability.frequency import NetRates, net_rates
 from pflow_jax.network.tables import BusType, Flags
@@ -42,21 +41,20 @@ class Balance(NamedTuple):
 class Assessment(NamedTuple):
     """A batch of states. Those that were not wanted shed nothing."""
 
-    shed_mw: Float[Any, "state bus"]
-    total_mw: Any
-    settled_by: Any
     deficit_mw: Any
     """What would be shed even with no network, if it is above 0."""
     balance: Balance
     net_rate_per_h: Any
+    load_mw: Float[Any, "state bus"]
+    shed_share: Any = None
+    settled_by: Any = None
+    relevance: Any = None
+    """For a ranking: `[state, component]`, and then the states that were solved again to find it."""
+    repairs: Any = None
 
-
-class _Facts(NamedTuple):
-    """The part of an assessment that needs no network model."""
-
-    deficit_mw: Any
-    balance: Balance
-    net_rate_per_h: Any
+    @property
+    def shed_mw(self) -> Any:
+        return self.shed_share * self.load_mw
 
 
 class System(eqx.Module):
@@ -65,8 +63,6 @@ class System(eqx.Module):
     model: Scenarios
     rates: NetRates | None
     network: str = eqx.field(static=True)
-    forecast_classes: int | None = eqx.field(static=True)
-    forecast_normal: int | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, study: Study) -> "System":
@@ -75,10 +71,7 @@ class System(eqx.Module):
         model = Scenarios.of(
             study, study.base_grid if network == "ac" else study.base_grid or host_units(study).grid
         )
-        kinds = [label.kind for label in model.labels.normal]
-        forecast = kinds.index("forecast") if "forecast" in kinds else None
-        rates = jax.device_put(net_rates(study, model))
-        return cls(model, rates, network, study.spec.method.forecast_classes, forecast)
+        return cls(model, jax.device_put(net_rates(study, model)), network)
 
     @property
     def block_size(self) -> int:
@@ -86,38 +79,40 @@ class System(eqx.Module):
         elements = 2 * grid.n_bus + grid.n_branch + len(inputs.group_sizes) + inputs.choice_probabilities.size
         return block_size_for(_BYTES_PER_ELEMENT * elements, _BLOCK_SIZES[self.network])
 
-    def assess(self, draws: Draw, wanted: Flags) -> Assessment:
-        """Return NumPy arrays. Exact shedding may go on to HiGHS, so JAX cannot transform this."""
-        if self.network == "dc":
-            facts, (shed_mw, settled_by) = _assess_dc(self, draws, wanted)
-        else:
-            facts, (shed_mw, settled_by) = jax.device_get(_assess_in_jax(self, draws, wanted))
-        return Assessment(shed_mw, shed_mw @ np.ones(shed_mw.shape[1]), settled_by, *facts)
+    def __call__(self, draws: Draw, wanted: Flags) -> Assessment:
+        """Exact shedding may go on to HiGHS, so JAX cannot transform this."""
+        if self.network != "dc":
+            return _assess_in_jax(self, draws, wanted)
+        # Posing and solving compile apart, so that all studies of a grid share the costly part.
+        layout, (found, problems) = layout_of(self.model.grid), _pose(self, draws)
+        share, settled_by, gap_mw = tried = exact.attempt(layout, problems, wanted)
+        if (left := np.asarray(settled_by) == SettledBy.NOTHING).any():
+            if self.model.rules.curtailment == "exact":
+                share, settled_by = exact.finish(layout, problems, tried)
+            else:
+                settled_by = jnp.where(
+                    left & (gap_mw <= penalty.TOLERANCE_MW), SettledBy.BARRIER.value, settled_by
+                )
+        share = share if layout.grid.n_node == layout.grid.n_bus else share[:, layout.grid.bus_node]
+        return found._replace(shed_share=share, settled_by=settled_by)
 
     def dc_problems(self, draws: Draw) -> DcProblem:
         return _pose(self, draws)[1]
 
     def balances(self, draws: Draw) -> Balance:
         """Return each state's demand and supply, which needs no network model."""
-        return jax.device_get(_balances(self, draws))
+        return _balances(self, draws)
 
-    def scenario(self, draw: Draw) -> Scenario:
-        if self.forecast_classes is not None:
-            midpoints = jnp.asarray(normal_classes(self.forecast_classes)[0])
-            error = midpoints[jnp.abs(midpoints - draw.normal[self.forecast_normal]).argmin()]
-            draw = draw._replace(normal=jnp.asarray(draw.normal).at[self.forecast_normal].set(error))
-        return self.model.state(draw)
-
-    def _pose(self, draw: Draw) -> tuple[_Facts, DcProblem, Array]:
-        """Wind and sun are supply that may be spilled. The last part is each bus's demand."""
-        layout, scenario = layout_of(self.model.grid), self.scenario(draw)
+    def _pose(self, draw: Draw) -> tuple[Assessment, DcProblem]:
+        """Wind and sun are supply that may be spilled."""
+        layout, scenario = layout_of(self.model.grid), self.model.state(draw)
         point = scenario.point.replace(load_p_mw=scenario.demand_mw - jnp.minimum(scenario.injection_mw, 0))
         problem = dc_problem(layout, point, scenario.capacity_mw, scenario.rating_mva)
         renewable = layout.sum_to_nodes(jnp.maximum(scenario.injection_mw, 0)) / layout.grid.base_mva
         problem = problem._replace(supply=problem.supply + renewable)
         deficit_mw = (problem.demand - problem.supply).sum() * layout.grid.base_mva
-        facts = _Facts(deficit_mw, self._loads_mw(scenario)[1], self._net_rate(draw))
-        return facts, problem, withdrawals_mw(layout, point)[0]
+        load_mw = withdrawals_mw(layout, point)[0]
+        return Assessment(deficit_mw, self._loads_mw(scenario)[1], self._net_rate(draw), load_mw), problem
 
     def _loads_mw(self, scenario: Scenario) -> tuple[Array, Balance]:
         live = self.model.grid.bus.type != BusType.ISOLATED
@@ -129,17 +124,18 @@ class System(eqx.Module):
     def _net_rate(self, draw: Draw) -> Array:
         return jnp.zeros(()) if self.rates is None else self.rates(draw, self.model.inputs.group_sizes)
 
-    def _assess_in_jax(self, draw: Draw, wanted: Array) -> tuple[_Facts, tuple[Array, Array]]:
-        scenario = self.scenario(draw)
+    def _assess_in_jax(self, draw: Draw, wanted: Array) -> Assessment:
+        scenario = self.model.state(draw)
         load_mw, balance = self._loads_mw(scenario)
         deficit_mw = balance.demand_mw - balance.supply_mw
         if self.network == "ac":
             deficit_mw = jnp.where(jnp.isinf(scenario.capacity_mw).any(), 0, deficit_mw)
-            shed = self._shed_ac(scenario, wanted)
-        else:
-            share = jnp.clip(ratio(deficit_mw * wanted, balance.demand_mw), 0, 1)
-            shed = share * load_mw, jnp.asarray(SettledBy.SCREEN.value)
-        return _Facts(deficit_mw, balance, self._net_rate(draw)), shed
+            shed_mw, settled_by = self._shed_ac(scenario, wanted)
+            return Assessment(deficit_mw, balance, self._net_rate(draw), shed_mw, jnp.ones(1), settled_by)
+        share = jnp.clip(ratio(deficit_mw * wanted, balance.demand_mw), 0, 1)[None]
+        return Assessment(
+            deficit_mw, balance, self._net_rate(draw), load_mw, share, jnp.asarray(SettledBy.SCREEN.value)
+        )
 
     def _shed_ac(self, scenario: Scenario, wanted: Array) -> tuple[Array, Array]:
         """Curtail only where the dispatch as it stands breaks a limit or cuts load off."""
@@ -154,32 +150,16 @@ class System(eqx.Module):
         return jnp.nan_to_num(cut.shed_mw), jnp.where(wanted & ~fine, curtailed, SettledBy.SCREEN.value)
 
 
-def _assess_dc(system: System, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Any, Any]]:
-    """Posing and solving compile apart, so that all studies of a grid share the costly part."""
-    layout = layout_of(system.model.grid)
-    facts, problems, drawn_mw = _pose(system, draws)
-    tried = jax.device_get(exact.attempt(layout, problems, wanted))
-    if system.model.rules.curtailment == "exact":
-        share, settled_by = exact.finish(layout, problems, tried)
-    else:
-        near_enough = (tried.settled_by == SettledBy.NOTHING) & (tried.gap_mw <= penalty.TOLERANCE_MW)
-        share, settled_by = tried.shed_share, np.where(near_enough, SettledBy.BARRIER, tried.settled_by)
-    return jax.device_get(facts), (
-        share.take(layout.grid.bus_node, axis=1) * np.asarray(drawn_mw),
-        settled_by,
-    )
-
-
 @tuned()
-def _assess_in_jax(system: System, draws: Draw, wanted: Flags) -> tuple[_Facts, tuple[Array, Array]]:
+def _assess_in_jax(system: System, draws: Draw, wanted: Flags) -> Assessment:
     return jax.vmap(lambda *state: system._assess_in_jax(*state))(draws, wanted)
 
 
 @tuned()
-def _pose(system: System, draws: Draw) -> tuple[_Facts, DcProblem, Array]:
+def _pose(system: System, draws: Draw) -> tuple[Assessment, DcProblem]:
     return jax.vmap(lambda draw: system._pose(draw))(draws)
 
 
 @tuned()
 def _balances(system: System, draws: Draw) -> Balance:
-    return jax.vmap(lambda draw: system._loads_mw(system.scenario(draw))[1])(draws)
+    return jax.vmap(lambda draw: system._loads_mw(system.model.state(draw))[1])(draws)

@@ -1,4 +1,4 @@
-"""`[design]`: moves set points to lower the events' risk, and confirms the result on fresh samples."""
+"""`[design]`: moves set points to lower the events' risk."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pflow_jax.estimators.design import lower_risk
+from pflow_jax.estimators.design import Design, lower_risk
 from pflow_jax.estimators.events import Events
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.risk.scores import Parameters, parameters_of
+from pflow_jax.kinds.risk.problem import Parameters, parameters_of
 from pflow_jax.kinds.risk.set_points import SetPoints
 from pflow_jax.kinds.risk.spec import Control
-from pflow_jax.kinds.risk.stages import Sampled, estimate, evaluations_of
 from pflow_jax.network.tables import Flags, Floats
 from pflow_jax.study.elements import Place, find_buses
 from pflow_jax.study.resolved import Study
@@ -52,16 +51,11 @@ def bounds_of(study: Study, set_points: dict[str, SetPoints]) -> dict[str, Bound
     return bounds
 
 
-def design_findings(
-    study: Study,
-    events: Events,
-    set_points: dict[str, SetPoints],
-    before: list[tuple[str, Sampled]],
-    key: PRNGKeyArray,
-    runner: Runner,
-) -> tuple[dict[str, Any], list[Sampled]]:
-    """Return the design's part of the result, and the events under the new set points."""
-    spec, bounds, (moving, confirming) = study.spec, bounds_of(study, set_points), jax.random.split(key)
+def designed(
+    study: Study, events: Events, set_points: dict[str, SetPoints], key: PRNGKeyArray, runner: Runner
+) -> tuple[Design, list[dict[str, Any]]]:
+    """Return the design, and an entry for each of its controls."""
+    spec, bounds = study.spec, bounds_of(study, set_points)
     held = Parameters(*parameters_of(events.score))  # type: ignore[arg-type]
     lower, upper = (
         tuple(
@@ -77,45 +71,24 @@ def design_findings(
         parameters_of,
         lower,
         upper,
-        key=moving,
+        key=key,
         steps=spec.design.steps,
         goal=spec.design.goal,
         runner=runner,
     )
-    names = [name for name, _ in before]
-    after = estimate(design.events, spec.method, names, confirming, runner, stage="confirming ")
-    moves = jax.device_get(design.events.score.moves._asdict())  # type: ignore[attr-defined]
-    findings = {
-        "controls": [
-            {
-                "quantity": quantity,
-                "bus": int(study.grid.bus_ids[bus]),
-                "before": float(points.value[bus]),
-                "after": float(points.value[bus] + moves[quantity][bus]),
-                "min": float(bounds[quantity].low[bus]),
-                "max": float(bounds[quantity].high[bus]),
-            }
-            for quantity, points in set_points.items()
-            for bus in np.flatnonzero(bounds[quantity].free)
-        ],
-        "events": [
-            {
-                "name": name,
-                "before": old.risk.probability,
-                "probability": new.risk.probability,
-                "expected_excess": new.risk.expected_excess,
-                "unsolved": new.risk.unsolved,
-                "upper_bound": new.risk.upper_bound,
-            }
-            for (name, old), new in zip(before, after, strict=True)
-        ],
-        "history": list(design.history),
-        "evaluations": design.evaluations + evaluations_of(after),
-        # An event that the design has put out of reach is a success, though it has only a bound.
-        "reached_target": not runner.stopped
-        and all(new.risk.reached_target or new.risk.upper_bound is not None for new in after),
-    }
-    return findings, after
+    moves = jax.device_get(design.events.score.moves._asdict())
+    return design, [
+        {
+            "quantity": quantity,
+            "bus": int(study.grid.bus_ids[bus]),
+            "before": float(points.value[bus]),
+            "after": float(points.value[bus] + moves[quantity][bus]),
+            "min": float(bounds[quantity].low[bus]),
+            "max": float(bounds[quantity].high[bus]),
+        }
+        for quantity, points in set_points.items()
+        for bus in np.flatnonzero(bounds[quantity].free)
+    ]
 
 
 def _buses(study: Study, control: Control, points: SetPoints, place: Place) -> np.ndarray:

@@ -3,39 +3,107 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.tally import GivenEvent
-from pflow_jax.kinds.risk.scores import Watched
+from pflow_jax.estimators.estimate import Estimates
+from pflow_jax.estimators.indices import Ratio
+from pflow_jax.estimators.risk import RiskOutputs
+from pflow_jax.estimators.sums import WeightedSums, Weights, pair_sums
+from pflow_jax.kinds.risk.problem import MonitoredEvent
 from pflow_jax.scenarios import InputLabel, Scenarios
+from pflow_jax.uncertainty.inputs import Draw
+from pflow_jax.uncertainty.transforms import Copula
 
+_KEPT_SCORES = 8192
 _CLEAR = 4.0  # standard errors: among a thousand inputs, noise alone reaches 3
 
 
-def drivers_of(model: Scenarios, given: GivenEvent) -> list[dict[str, Any]]:
+class Drivers(RiskOutputs):
+    """Also sums, given each event: every input, whether each limit is the worst, and whether it is broken.
+
+    The first few scores and weights are kept too: enough to draw a histogram.
+    """
+
+    copula: Copula | None
+
+    @property
+    def kept_scores(self) -> int:
+        return max(_KEPT_SCORES // -(-len(self.events.sizes) // 8), 1024)
+
+    def details(self, draws: Draw, values: Array, weights: Weights) -> Any:
+        events, worst = self.events, self.events.worst(self.events.scores(values))
+
+        def given(weights: Weights, rows: Any) -> WeightedSums:
+            (normal, choice, count), values, worst = rows
+            normal = normal if self.copula is None else jax.vmap(lambda z: self.copula(z))(normal)  # type: ignore[misc]
+            limits, owner = np.arange(events.guides.start), np.arange(len(events.sizes)).repeat(events.sizes)
+            blamed = worst.limit[:, owner] == limits, events.scores(values)[:, limits] > 0
+            return weights.given(
+                jnp.hstack([normal, choice.reshape(len(count), -1), count, *blamed]), worst.score > 0
+            )
+
+        sums = weights.in_chunks(given, (draws, values, worst), (worst.score > 0).any(1))
+        row = jnp.arange(self.kept_scores) - weights.start
+        own = (row >= 0) & (row < weights.samples)
+        return sums, jnp.where(own[:, None], worst.score[row], 0), jnp.where(own, weights.ratio[row], 0)
+
+    def empty_details(self) -> Any:
+        events, kept = self.events, self.kept_scores
+        sums = WeightedSums.empty(len(events.sizes), events.inputs.width + 2 * events.guides.start, 2)
+        return sums, np.zeros((kept, len(events.sizes))), np.zeros(kept)
+
+    def migrated(self, leaves: list[np.ndarray], samples: int, group: int) -> list[np.ndarray]:
+        """Each event had five sums over the inputs, and five over its own limits."""
+        events, (n, width, _) = self.events, self.empty_details()[0].mean.shape
+        totals, both = np.zeros((3, n, width)), np.zeros((2, n, 1))
+        for event, span in enumerate(events.spans):
+            inputs, limits = (leaves[8 + 5 * k :][:5] for k in (event, n + event))
+            own = events.inputs.width + np.r_[span] + [[0], [events.guides.start]]
+            totals[:, event, : events.inputs.width], totals[:, event, own.ravel()] = inputs[:3], limits[:3]
+            both[:, event] = inputs[3:]
+        return [*leaves[:8], *pair_sums(np.float64(samples), group, *totals, *both), *leaves[-2:]]
+
+
+def _given(found: Estimates, part: int) -> np.ndarray:
+    """Return the conditional means and their errors, `[2, value]`. A normal's error is far above a share's least."""
+    return np.array(Ratio(is_share=True).estimate(found.detail(found.details[0].part(part))))
+
+
+def drivers_of(model: Scenarios, found: Estimates, part: int) -> list[dict[str, Any]]:
     """Return every input, the most shifted first.
 
     Its mean given the event is the tilt that the cross-entropy method tends to. `shift` is the size of
     that tilt in standard deviations, and for a discrete input that of a normal with the same divergence.
     """
-    if not given.b[0]:
+    if not found.statistics.of("hits", "hit")[part]:
         return []
-    return sorted(_drivers(model, *given.means()), key=lambda row: (not row["clear"], -abs(row["shift"])))
+    return sorted(
+        _drivers(model, *_given(found, part)[:, : model.inputs.width]),
+        key=lambda row: (not row["clear"], -abs(row["shift"])),
+    )
 
 
-def elements_of(watched: Watched, model: Scenarios, given: GivenEvent) -> list[dict[str, Any]]:
+def elements_of(
+    monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int
+) -> list[dict[str, Any]]:
     """Return the elements and sides at which the event was seen, by their share of it."""
-    measure, grid = watched.measure, model.grid
-    (share, broken), (share_error, broken_error) = (np.split(x, 2) for x in given.means())
+    quantity, grid = monitored.quantity, model.grid
+    given = _given(found, part)[:, model.inputs.width :].reshape(2, 2, -1)[
+        ..., found.problem.events.spans[part]
+    ]
+    (share, broken), (share_error, broken_error) = given
     rows = []
     for limit in np.flatnonzero(broken > 0):
-        side, element = divmod(int(limit), len(measure.labels))
-        row: dict[str, Any] = {"name": measure.labels[element], "side": list(watched.limits)[side]}
-        if measure.element is not None:
-            index = measure.index[element]
-            row[measure.element] = int(grid.bus_ids[index]) if measure.element == "bus" else index + 1
+        side, element = divmod(int(limit), len(quantity.labels))
+        row: dict[str, Any] = {"name": quantity.labels[element], "side": list(monitored.limits)[side]}
+        if quantity.element is not None:
+            index = quantity.index[element]
+            row[quantity.element] = int(grid.bus_ids[index]) if quantity.element == "bus" else index + 1
         row["share"] = Estimate(float(share[limit]), float(share_error[limit]))
         row["involved"] = Estimate(float(broken[limit]), float(broken_error[limit]))
         rows.append(row)
@@ -49,24 +117,23 @@ def _drivers(model: Scenarios, mean: np.ndarray, stderr: np.ndarray) -> Iterator
     normal, choice, count = np.split(np.stack([mean, stderr], axis=1), ends)
     for label, (value, error) in zip(labels.normal, normal, strict=True):
         yield _row(label, "mean, σ", 0.0, Estimate(value, error), value)
-    for label, true, seen in zip(labels.choice, options, choice.reshape(*options.shape, 2), strict=True):
-        option = int(np.argmax(seen[:, 0] - true))
-        size = _equivalent_shift(seen[:, 0], true)
-        yield _row(label, f"chance of value {option + 1}", true[option], Estimate(*seen[option]), size)
+    for label, nominal, seen in zip(labels.choice, options, choice.reshape(*options.shape, 2), strict=True):
+        option = int(np.argmax(seen[:, 0] - nominal))
+        size = _equivalent_shift(seen[:, 0], nominal)
+        yield _row(label, f"chance of value {option + 1}", nominal[option], Estimate(*seen[option]), size)
     groups = zip(
         labels.count, np.asarray(inputs.group_sizes), np.asarray(inputs.failure_rates), count, strict=True
     )
-    for label, items, true, seen in groups:
+    for label, items, nominal, seen in groups:
         rate = Estimate(*(seen / max(items, 1)))
         size = np.sqrt(items) * _equivalent_shift(
-            np.array([rate.value, 1 - rate.value]), np.array([true, 1 - true])
+            np.array([rate.value, 1 - rate.value]), np.array([nominal, 1 - nominal])
         )
-        row = _row(label, "outage rate", true, rate, np.copysign(size, rate.value - true))
-        yield row | {"clear": row["clear"] and rate.value > 0}  # an outage never seen has no error to go by
+        yield _row(label, "outage rate", nominal, rate, np.copysign(size, rate.value - nominal))
 
 
-def _equivalent_shift(seen: np.ndarray, true: np.ndarray) -> float:
-    return float(np.sqrt(2 * max(special.rel_entr(seen.clip(min=0), true.clip(min=1e-300)).sum(), 0)))
+def _equivalent_shift(seen: np.ndarray, nominal: np.ndarray) -> float:
+    return float(np.sqrt(2 * max(special.rel_entr(seen.clip(min=0), nominal.clip(min=1e-300)).sum(), 0)))
 
 
 def _row(label: InputLabel, measure: str, usual: float, given: Estimate, shift: float) -> dict[str, Any]:

@@ -105,7 +105,7 @@ def _drivers(events: list[Event]) -> Table:
         for event in events
     ]
     rows, shown = _leading_first(groups, [_DRIVERS_SHOWN if len(events) > 2 else 5] * len(events))
-    columns = ["Event", "Input", "MonitoredQuantity", "Usually", "In the event", "Shift, σ"]
+    columns = ["Event", "Input", "Measure", "Usually", "In the event", "Shift, σ"]
     return Table("drivers", "What drives each event", columns, rows, terminal_rows=shown)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.sensitivity import Sensitivities
-from pflow_jax.kinds.risk.scores import Parameters, Watched
+from pflow_jax.kinds.risk.problem import MonitoredEvent, Parameters
 from pflow_jax.kinds.risk.set_points import SetPoints
 from pflow_jax.scenarios import Scenarios
 
@@ -18,7 +18,7 @@ _FAMILIES = {"load_p_mw": "loads", "load_q_mvar": "reactive loads", "outage_rate
 
 def sensitivity_rows(
     found: Sensitivities,
-    watched: Watched,
+    monitored: MonitoredEvent,
     first_limit: int,
     model: Scenarios,
     set_points: dict[str, SetPoints],
@@ -26,8 +26,8 @@ def sensitivity_rows(
     """Return a row for each limit, load, spread, set point and outage rate."""
     by = Parameters(*(np.stack(field, axis=-1) for field in zip(*found.parameters, strict=True)))
     rows = [
-        _row(side, _LIMIT_NAMES[side], watched.measure.unit, value, by.limits[first_limit + number])
-        for number, (side, value) in enumerate(watched.limits.items())
+        _row(side, _LIMIT_NAMES[side], monitored.quantity.unit, value, by.limits[first_limit + number])
+        for number, (side, value) in enumerate(monitored.limits.items())
     ]
     rows += _load_rows(by, model)
     for (quantity, points), slopes in zip(set_points.items(), (by.vm_move_pu, by.p_move_mw), strict=True):

@@ -68,8 +68,8 @@ class Spec(StudySpec):
     def _asks_something(self) -> Self:
         if not self.event and (self.sensitivities or self.design or not self.limit):
             raise ValueError("event: a risk study needs at least one [[event]]")
-        if not self.event and (self.method.sampling != "random" or self.method.control_variates):
-            raise ValueError("method: sampling and control_variates apply to events, and there is none")
+        if not self.event and self.method.control_variates:
+            raise ValueError("method: control_variates apply to events, and there is none")
         if self.method.enumerates and (self.limit or self.sensitivities or self.design):
             raise ValueError("method.name: [[limit]], [sensitivities] and [design] need a sampling method")
         uses_gradients = self.method.name == "auto" or self.method.control_variates or self.design

@@ -3,42 +3,41 @@
 import math
 from typing import Any
 
-import jax
-from jaxtyping import PRNGKeyArray
-
+from pflow_jax.estimators.adaptation import adapt
+from pflow_jax.estimators.estimate import Estimates
+from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.inverse import Limit, find_limit
+from pflow_jax.estimators.risk import Risk, risk_problem
 from pflow_jax.estimators.sensitivity import find_sensitivities
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.risk.design import bounds_of, design_findings
-from pflow_jax.kinds.risk.drivers import drivers_of
-from pflow_jax.kinds.risk.findings import diagnostics_of, event_findings, warnings_of
-from pflow_jax.kinds.risk.scores import SIGNS, Watched, events_of, parameters_of, watched_of
+from pflow_jax.kinds.estimation import Posed, coverage_warnings, method_of, stream, target_of
+from pflow_jax.kinds.risk.design import bounds_of, designed
+from pflow_jax.kinds.risk.drivers import Drivers, drivers_of
+from pflow_jax.kinds.risk.entries import diagnostics_of, event_entry, warnings_of
+from pflow_jax.kinds.risk.problem import SIGNS, MonitoredEvent, events_of, monitored_events, parameters_of
+from pflow_jax.kinds.risk.problem import pose as pose
 from pflow_jax.kinds.risk.sensitivities import rankings, sensitivity_rows
 from pflow_jax.kinds.risk.set_points import set_points_of
-from pflow_jax.kinds.risk.stages import Sampled, estimate, evaluations_of, method_of, target_of
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.resolved import Study
 
+_EVENTS, _SENSITIVITIES, _LIMITS, _DESIGN = range(4)  # the streams of random numbers
 _UNSOLVED_SPOILS = 0.02  # of an event's probability
 
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
     spec, asked = study.spec, _Questions(study, runner)
-    for_events, for_slopes, for_limits, for_design = jax.random.split(jax.random.key(spec.seed), 4)
-    findings: dict[str, Any] = {"events": asked.events(for_events) if spec.event else []}
-    if spec.sensitivities:
-        for number, event in enumerate(findings["events"]):
-            event |= asked.sensitivities(number, jax.random.fold_in(for_slopes, number))
+    found: dict[str, Any] = asked.events() if spec.event else {"events": []}
+    for number, event in enumerate(found["events"] if spec.sensitivities else ()):
+        event |= asked.sensitivities(number)
     if spec.limit:
-        findings["limits"] = [
-            asked.limit(n, jax.random.fold_in(for_limits, n)) for n in range(len(spec.limit))
-        ]
+        found["limits"] = [asked.limit(number) for number in range(len(spec.limit))]
     if spec.design:
-        findings["design"] = asked.design(for_design)
+        found["design"] = asked.design()
     return {
         "evaluations": asked.evaluations,
         "reached_target": asked.reached,
-        **findings,
+        **found,
         "warnings": asked.warnings,
     }
 
@@ -48,75 +47,107 @@ class _Questions:
 
     def __init__(self, study: Study, runner: Runner) -> None:
         self.study, self.spec, self.runner = study, study.spec, runner
-        self.watched, self.model = watched_of(study), Scenarios.of(study)
+        self.monitored, self.model = monitored_events(study), Scenarios.of(study)
         self.set_points = set_points_of(self.model, ac=self.spec.operation.network == "ac")
         if self.spec.design:
             bounds_of(study, self.set_points)  # refuses a bad control before the work, not after it
-        self.scored = events_of(study, self.model, self.watched)
-        self.names = [entry.name for entry in self.watched[: len(self.spec.event)]]
-        self.sampled: list[Sampled] = []
+        self.scored = events_of(study, self.model, self.monitored)
+        self.names = [entry.name for entry in self.monitored[: len(self.spec.event)]]
+        self.found: list[tuple[Estimates, int]] = []
+        """For each event: the estimates that have it, and its part in them."""
         self.evaluations, self.reached, self.warnings = 0, True, list(self.model.warnings)
 
-    def events(self, key: PRNGKeyArray) -> list[dict[str, Any]]:
-        events = self.scored.only(*range(len(self.names)))
-        self.sampled = estimate(events, self.spec.method, self.names, key, self.runner)
-        self._count(evaluations_of(self.sampled), all(event.risk.reached_target for event in self.sampled))
-        self._warn_of(self.sampled)
-        return [
-            event_findings(entry, self.model, event)
-            for entry, event in zip(self.watched, self.sampled, strict=False)
+    def events(self) -> dict[str, Any]:
+        self.found = self._estimated(self.scored.only(*range(len(self.names))), (_EVENTS,))
+        entries = [
+            event_entry(entry, self.model, *own)
+            for entry, own in zip(self.monitored, self.found, strict=False)
         ]
+        self.reached &= all(entry["reached_target"] for entry in entries)
+        if (found := self.found[0][0]).covered is None:
+            return {"events": entries}
+        least = min(entry["probability"].value for entry in entries)
+        self.warnings += coverage_warnings(
+            self.study, 1 - found.covered, "a risk", least, self.spec.method.target_cov
+        )
+        return {"events": entries, "enumeration": found.enumeration}
 
-    def sensitivities(self, number: int, key: PRNGKeyArray) -> dict[str, Any]:
-        watched, (risk, plan, run, place) = self.watched[number], self.sampled[number]
+    def _estimated(
+        self, events: Events, path: tuple[int, ...], designed: bool = False
+    ) -> list[tuple[Estimates, int]]:
+        """Adapt to the events, and estimate those of each plan together."""
+        settings = {"runner": self.runner, "control_variates": self.spec.method.control_variates}
+        parts = []
+        for number, plan in enumerate(
+            adapt(events, method_of(self.study), key=stream(self.study, *path, 0), **settings)
+        ):
+            own, names = events.only(*plan.numbers), [self.names[k] for k in plan.numbers]
+            problem = risk_problem(own, outputs=Drivers(own.limits, self.model.copula))
+            found = Posed(self.study, self.model, problem, stream(self.study, *path, 1, number)).estimate(
+                self.runner,
+                plan,
+                stage="confirming " * designed + (names[0] if len(names) == 1 else f"{len(names)} events"),
+                depends_on=(plan.controls, events.score.moves) if designed else None,
+            )
+            self.evaluations += found.evaluations
+            for part, name in enumerate(names):
+                subject = f'"{name}"' + " after the design" * designed
+                self.warnings += warnings_of(subject, found, part, self.spec.operation.unsolved)
+                parts.append((found, part))
+        return parts
+
+    def sensitivities(self, number: int) -> dict[str, Any]:
+        monitored, own, risk = self.monitored[number], self.found[number], Risk.of(*self.found[number])
         if not risk.diagnostics.hits or risk.samples < 2:
             self.warnings.append(
-                f'"{watched.name}" has no sensitivities: it was not seen, or nothing is random.'
+                f'"{monitored.name}" has no sensitivities: it was not seen, or nothing is random.'
             )
             return {"sensitivities": [], "rankings": []}
         found = find_sensitivities(
             self.scored.only(number),
             parameters_of,
-            plan.proposal,
+            own[0].plan.proposal,
             risk,
-            key=key,
+            key=stream(self.study, _SENSITIVITIES, number),
+            sampling=self.spec.method.sampling,
             samples=self.spec.sensitivities.samples,
             runner=self.runner,
         )
         self._count(found.evaluations, found.complete)
         if risk.unsolved.value > _UNSOLVED_SPOILS * risk.probability.value:
             self.warnings.append(
-                f'The sensitivities of "{watched.name}" to loads and set points leave out that those also '
+                f'The sensitivities of "{monitored.name}" to loads and set points leave out that those also '
                 "move the edge of the samples with no solution."
             )
-        first_limit = sum(len(entry.limits) for entry in self.watched[:number])
-        rows = sensitivity_rows(found, watched, first_limit, self.model, self.set_points)
+        first_limit = sum(len(entry.limits) for entry in self.monitored[:number])
+        rows = sensitivity_rows(found, monitored, first_limit, self.model, self.set_points)
         return {
             "evaluations": risk.evaluations + found.evaluations,
             "sensitivities": rows,
-            "rankings": rankings(rows, drivers_of(self.model, run.sums.inputs[place])),
+            "rankings": rankings(rows, drivers_of(self.model, *own)),
         }
 
-    def limit(self, number: int, key: PRNGKeyArray) -> dict[str, Any]:
+    def limit(self, number: int) -> dict[str, Any]:
         asked, settings, place = self.spec.limit[number], self.spec.method, len(self.names) + number
-        watched = self.watched[place]
+        monitored = self.monitored[place]
         found = find_limit(
             self.scored.only(place),
             asked.probability,
-            key=key,
-            method=method_of(settings),
-            target=target_of(settings),
+            key=stream(self.study, _LIMITS, number),
+            method=method_of(self.study),
+            target=target_of(self.study),
+            sampling=settings.sampling,
             runner=self.runner,
         )
         self._count(found.evaluations, found.reached_target)
         self.warnings += filter(
-            None, [found.diagnostics.warning(f'"{watched.name}"'), _why_none(watched, found)]
+            None, [found.diagnostics.warning(f'"{monitored.name}"'), _why_none(monitored, found)]
         )
         level = found.level.value if math.isfinite(found.level.value) else math.nan
         return {
-            "name": watched.name,
+            "name": monitored.name,
             "quantity": asked.quantity,
-            "unit": watched.measure.unit,
+            "unit": monitored.quantity.unit,
             "side": asked.side,
             "asked": asked.probability,
             "limit": found.level._replace(value=SIGNS[asked.side] * level),
@@ -127,31 +158,41 @@ class _Questions:
             "reached_target": found.reached_target,
         }
 
-    def design(self, key: PRNGKeyArray) -> dict[str, Any]:
-        events, before = (
-            self.scored.only(*range(len(self.names))),
-            list(zip(self.names, self.sampled, strict=True)),
+    def design(self) -> dict[str, Any]:
+        """Move the set points, and confirm the result on fresh samples."""
+        events, spent = self.scored.only(*range(len(self.names))), self.evaluations
+        design, controls = designed(
+            self.study, events, self.set_points, stream(self.study, _DESIGN, 0), self.runner
         )
-        findings, after = design_findings(self.study, events, self.set_points, before, key, self.runner)
-        self._count(findings["evaluations"], findings["reached_target"])
-        self._warn_of(after, " after the design")
-        return findings
+        after = [Risk.of(*own) for own in self._estimated(design.events, (_DESIGN, 1), designed=True)]
+        # An event that the design has put out of reach is a success, though it has only a bound.
+        reached = not self.runner.stopped and all(
+            x.reached_target or x.upper_bound is not None for x in after
+        )
+        self._count(design.evaluations, reached)
+        keys = "probability", "expected_excess", "unsolved", "upper_bound"
+        return {
+            "controls": controls,
+            "events": [
+                {"name": name, "before": Risk.of(*old).probability} | {key: getattr(new, key) for key in keys}
+                for name, old, new in zip(self.names, self.found, after, strict=True)
+            ],
+            "history": list(design.history),
+            "evaluations": self.evaluations - spent,
+            "reached_target": reached,
+        }
 
     def _count(self, evaluations: int, reached: bool) -> None:
         self.evaluations += evaluations
         self.reached &= reached
 
-    def _warn_of(self, sampled: list[Sampled], when: str = "") -> None:
-        for name, event in zip(self.names, sampled, strict=True):
-            self.warnings += warnings_of(f'"{name}"{when}', event, self.spec.operation.unsolved)
 
-
-def _why_none(watched: Watched, found: Limit) -> str | None:
+def _why_none(monitored: MonitoredEvent, found: Limit) -> str | None:
     if found.level.value == math.inf:
         return (
-            f'No limit on "{watched.name}" is that safe: samples with no power flow solution count as beyond '
+            f'No limit on "{monitored.name}" is that safe: samples with no power flow solution count as beyond '
             f"it, and they alone have a probability of {found.unsolved.value:.2g}."
         )
     if math.isnan(found.level.value):
-        return f'No limit was found for "{watched.name}": too few samples came near that probability.'
+        return f'No limit was found for "{monitored.name}": too few samples came near that probability.'
     return None

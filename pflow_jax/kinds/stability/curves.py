@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from pflow_jax.kinds.stability.system import System, Verdict
+from pflow_jax.estimators.batches import in_blocks
+from pflow_jax.kinds.stability.system import Assessment, System
 from pflow_jax.network.tables import Floats
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -16,30 +17,33 @@ _POINTS = 24
 _SHARES_OF_NOSE = 1 - 0.5 * np.linspace(1, 0.01, _POINTS) ** 2
 
 
-def judge_base(system: System, out: int | None = None, loadings: Floats | None = None) -> Verdict:
-    """Judge the nominal state, less one of the group `out`: at each loading, or else with its margin."""
-    size, nominal = system.block_size, jax.device_get(system.model.nominal_draw())
-    draws = Draw._make(np.repeat(field[None], size, axis=0) for field in nominal)
+def assess_base(
+    system: System, size: int, out: int | None = None, loadings: Floats | None = None
+) -> Assessment:
+    """Assess the nominal state, less one of the group `out`: at each loading, or else with its margin."""
+    nominal, grown = (
+        jax.device_get(system.model.nominal_draw()),
+        np.zeros(1) if loadings is None else loadings,
+    )
+    draws = Draw._make(np.repeat(field[None], len(grown), axis=0) for field in nominal)
     if out is not None:
         draws.count[:, out] = 1
-    wanted, verdicts = np.zeros(1) if loadings is None else loadings, []
-    for part in np.split(wanted, np.arange(size, len(wanted), size)):
-        verdict = system.judge(draws, np.arange(size) < len(part), loadings is None, np.resize(part, size))
-        verdicts.append([field[: len(part)] for field in verdict])
-    return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
+    return in_blocks(
+        lambda rows, wanted: system.assess(rows[0], wanted, loadings is None, rows[1]), (draws, grown), size
+    )
 
 
-def pv_curves(system: System, outages: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+def pv_curves(system: System, size: int, outages: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Return, for each curve, the voltage of the bus that is lowest at its nose."""
     groups = {(label.kind, label.element + 1): k for k, label in enumerate(system.model.labels.count)}
     listed = [(outage["name"], groups.get((outage["kind"], outage["number"]))) for outage in outages]
     curves = []
     for name, out in [(None, None), *[pair for pair in listed if pair[1] is not None][:_OUTAGES_SHOWN]]:
-        margin = float(judge_base(system, out).loading_margin[0])
+        margin = float(assess_base(system, size, out).loading_margin[0])
         if not margin > -1:
             continue
         loadings = (1 + margin) * _SHARES_OF_NOSE - 1
-        along = judge_base(system, out, loadings)
+        along = assess_base(system, size, out, loadings)
         if len(vm_pu := along.vm_pu[~along.unsolved]):
             bus = np.where(vm_pu[-1] > 0, vm_pu[-1], np.inf).argmin()
             curves.append(

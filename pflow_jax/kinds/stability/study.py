@@ -1,34 +1,22 @@
-"""Runs a stability study, by sampling or by enumeration."""
+"""Runs a stability study, and words what it found for each bus, area and outage."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.enumeration import enumerate_states
-from pflow_jax.estimators.sampling import Sampler, Source, draw_block
-from pflow_jax.estimators.stopping import Target, upper_bound
-from pflow_jax.estimators.sums import WeightedSums, merge_trees, weighted_sums
-from pflow_jax.execution.blocks import Block, Stop
+from pflow_jax.estimators.estimate import Estimates
+from pflow_jax.estimators.indices import Ratio
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.plan import Plan
-from pflow_jax.kinds.stability.adaptation import adapt
-from pflow_jax.kinds.stability.curves import judge_base, pv_curves
-from pflow_jax.kinds.stability.findings import (
-    STATES,
-    Means,
-    findings_of,
-    indices_of,
-    system_means,
-    unsolved_warnings,
-)
-from pflow_jax.kinds.stability.system import System
-from pflow_jax.kinds.stability.terms import Scoring, Term, Terms, system_terms
-from pflow_jax.network.tables import Flags, Floats, Ints
-from pflow_jax.scenarios.contingencies import select
+from pflow_jax.kinds.estimation import bounds, coverage_warnings
+from pflow_jax.kinds.stability.curves import assess_base, pv_curves
+from pflow_jax.kinds.stability.problem import STATES, States, pose
+from pflow_jax.network.grid import Grid
+from pflow_jax.scenarios import Scenarios
+from pflow_jax.scenarios.contingencies import failing_labels
 from pflow_jax.study.resolved import Study
-from pflow_jax.uncertainty.inputs import Draw
 
 # Without limits in the study, enumeration takes the likeliest contingencies up to this count over the buses.
 _USUAL_CONTINGENCIES_TIMES_BUSES = 1_000_000
@@ -36,135 +24,103 @@ _MOST_USUAL_CONTINGENCIES = 50_000
 
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
-    system = System.of(study)
-    base = judge_base(system)
-    scoring = Scoring(system, base.margins[0])
-    method = _enumerated if study.spec.method.name == "enumeration" else _sampled
-    found = method(study, scoring, runner)
-    warnings = [*system.model.warnings, *found["warnings"], *unsolved_warnings(found["unsolved"])]
-    if base.unsolved[0]:
-        warnings.append("The base case has no solution, so there are no base margins or influence indices.")
-    return found | {
-        "base_loading_margin": float(base.loading_margin[0]),
-        "pv_curves": [] if runner.stopped else pv_curves(system, found["outages"]),
-        "warnings": warnings,
+    posed, method = pose(study, runner), study.spec.method
+    size = posed.problem.events.block_rows
+    system: Any = posed.problem.evaluate
+    states: Any = posed.problem.outputs
+    base, grid = runner.unless_stopped(lambda: assess_base(system, size), None, needed=True), posed.model.grid
+    if base is not None:
+        states = dataclasses.replace(states, base_margins=base.margins[0, states.buses])
+    posed = posed._replace(problem=dataclasses.replace(posed.problem, outputs=states))
+    most = min(_USUAL_CONTINGENCIES_TIMES_BUSES // grid.n_bus, _MOST_USUAL_CONTINGENCIES)
+    found = posed.enumerate(runner, most=most) if method.enumerates else posed.estimate(runner)
+
+    indices, outages = found.part(), _outages(found, posed.model)
+    result = posed.record(found) | {
+        "indices": {name: indices[name] for name in ("instability", "healthy", *STATES)},
+        "expected_shed_mw": indices["shed_mw"],
+        "cut_off": {"probability": indices["cut_off"], "expected_mw": indices["cut_off_mw"]},
+        "unsolved": indices["unsolved"],
+        **_margins(found, states, grid),
+        "outages": outages,
+        "base_loading_margin": math.nan if base is None else float(base.loading_margin[0]),
+        "pv_curves": runner.unless_stopped(lambda: pv_curves(system, size, outages), []),
     }
-
-
-def plan(study: Study, runner: Runner) -> Plan:
-    """Return the sampling of the system-wide indices, adapted and ready for a sweep."""
-    system = System.of(study)
-    adapted = adapt(study, system, runner)
-    return Plan(
-        sampler=Sampler(_SystemTerms(system), system.block_size),
-        source=adapted.source,
-        indices=_swept_indices,
-        targets={"instability": Term.INSTABILITY},
-        evaluations=adapted.evaluations,
-        warnings=system.model.warnings,
-    )
-
-
-def _swept_indices(sums: WeightedSums) -> dict[str, Estimate]:
-    means = system_means(sums)
-    return indices_of(means) | {"unsolved": means[Term.UNSOLVED]}
-
-
-@dataclasses.dataclass(frozen=True)
-class _SystemTerms:
-    system: System
-
-    def __call__(self, draws: Draw) -> Floats:
-        return system_terms(self.system, draws, self.system.judge(draws))
-
-
-@dataclasses.dataclass(frozen=True)
-class _SumTerms:
-    scoring: Scoring
-
-    def __call__(self, source: Source, block: Block) -> Terms:
-        draws, log_weight = draw_block(source, block, self.scoring.system.block_size)
-        return Terms(*(weighted_sums(part, log_weight) for part in self.scoring(draws, log_weight > -np.inf)))
-
-
-def _sampled(study: Study, scoring: Scoring, runner: Runner) -> dict[str, Any]:
-    method, adapted = study.spec.method, adapt(study, scoring.system, runner)
-    target = Target(method.target_cov, method.max_samples, method.samples)
-    done = runner.accumulate(
-        "sampling",
-        _SumTerms(scoring),
-        adapted.source,
-        empty=Terms(*(WeightedSums.empty(*part.shape) for part in scoring.zeros())),
-        block_size=scoring.system.block_size,
-        max_samples=target.most_samples,
-        progress=lambda sums, _: target.progress(sums.system, Term.INSTABILITY),
-        merge=merge_trees,
-        trace=lambda sums: sums.system.estimate(Term.INSTABILITY),
-    )
-    warning = done.sums.system.diagnostics(Term.INSTABILITY).warning("the instability risk")
-    if done.samples and not done.sums.system.hits[Term.INSTABILITY]:
-        bound = upper_bound(done.samples, adapted.source.proposal.true_share)
-        warning = (
-            f"None of {done.samples:,} samples was unstable: the risk is below {bound:.2g} at 95% confidence."
+    warnings = [*posed.warnings, *found.warnings()]
+    if found.covered is None:
+        trace = found.trace.reshape(-1, 3).T.tolist()
+        result["convergence"] = dict(zip(("samples", "instability", "stderr"), trace, strict=True))
+    else:
+        result["bounds"] = {name: bounds(found, indices[name].value) for name in ("instability", *STATES)}
+        lower, upper = result["bounds"]["instability"].values()
+        result["bounds"]["healthy"] = {"lower": 1 - upper, "upper": 1 - lower}
+        warnings += coverage_warnings(study, upper - lower, "a risk", lower, method.target_cov)
+    if (unsolved := indices["unsolved"].value) > 0:
+        warnings.append(
+            f"In states with a probability of {unsolved:.3g} in all, continuation could not confirm that there "
+            "is no solution, or restoration found none within the limits. They count as unstable, and those "
+            "that were not restored as collapse."
         )
-    trace = done.trace.reshape(-1, 3).T.tolist()
+    if base is not None and base.unsolved[0]:
+        warnings.append("The base case has no solution, so there are no base margins or influence indices.")
+    return result | {"warnings": warnings}
+
+
+def _margins(found: Estimates, states: States, grid: Grid) -> dict[str, Any]:
+    """An area has the mean of its buses. The errors are those of its buses' margins taken together."""
+    base, in_area = states.base_margins, states.in_area
+    means, errors = Ratio().estimate(found.detail(found.details[0]))
+    mean, (error, own_error, relative_error) = means[: len(base)], np.split(errors, np.cumsum(in_area.shape))
+    scale = 100 / np.where(base != 0, base, np.nan)
+    by_bus = np.array([base, mean, scale * mean - 100])
+    counted = np.isfinite(by_bus) @ in_area
+    by_area = np.nan_to_num(by_bus) @ in_area / np.where(counted > 0, counted, np.nan)
+
+    def entries(ids: np.ndarray, *columns: np.ndarray) -> list[dict[str, Any]]:
+        return [
+            {
+                "id": number,
+                "base_margin": base,
+                "expected_margin": Estimate(mean, error),
+                "influence_pct": Estimate(pct, pct_error),
+            }
+            for number, (base, mean, pct, error, pct_error) in zip(
+                ids.tolist(), np.transpose(columns).tolist(), strict=True
+            )
+        ]
+
     return {
-        "method": "cross-entropy" if method.name == "auto" else method.name,
-        "samples": done.samples,
-        "evaluations": adapted.evaluations + done.samples,
-        "reached_target": target.reached(done.stop),
-        **findings_of(Means.sampled(done.sums, adapted.source.proposal.true_share), scoring),
-        "convergence": dict(zip(("samples", "instability", "stderr"), trace, strict=True)),
-        "warnings": [warning] if warning else [],
+        "buses": entries(grid.bus_ids[states.buses], *by_bus, error, abs(scale) * error),
+        "areas": entries(np.unique(grid.bus.area[states.buses]), *by_area, own_error, 100 * relative_error),
     }
 
 
-@dataclasses.dataclass(frozen=True)
-class _Evaluate:
-    scoring: Scoring
+def _outages(found: Estimates, model: Scenarios) -> list[dict[str, Any]]:
+    """List what is out in any unstable state, by the share of the risk that would go if it never failed.
 
-    def __call__(self, params: None, draws: Draw, wanted: Flags) -> Terms:
-        return self.scoring(draws, wanted)
-
-
-def _shared_among_twins(outages: Floats, first_twin: Ints) -> Floats:
-    """Enumeration fails the first twins of a run, but any of them is as likely to be out."""
-    shared, twins = np.array(outages), np.bincount(first_twin)[first_twin]
-    shared[: len(first_twin), 0] = np.bincount(first_twin, outages[: len(first_twin), 0])[first_twin] / twins
-    return shared
-
-
-def _enumerated(study: Study, scoring: Scoring, runner: Runner) -> dict[str, Any]:
-    system, method = scoring.system, study.spec.method
-    most = min(_USUAL_CONTINGENCIES_TIMES_BUSES // system.model.grid.n_bus, _MOST_USUAL_CONTINGENCIES)
-    space = select(study, system.model, most=most)
-    found = enumerate_states(
-        runner,
-        "enumeration",
-        _Evaluate(scoring),
-        space,
-        like=scoring.zeros(),
-        block_size=system.block_size,
-        max_states=method.max_samples,
-    )
-    outages = _shared_among_twins(found.sums.outages, space.first_twin)
-    bounds = {name: found.bounds(found.sums.system[term]) for name, term in STATES.items()}
-    lower, upper = bounds["instability"]
-    bounds["healthy"] = 1 - upper, 1 - lower
-    warning = (
-        f"The states left out have a probability of {upper - lower:.3g}, against a risk of {lower:.3g} in "
-        "those enumerated. Set method.max_order or method.min_probability to take more contingencies."
-    )
-    return {
-        "method": "enumeration",
-        "evaluations": found.states,
-        "reached_target": found.stop == Stop.ENOUGH,
-        **findings_of(Means.exact(found.sums._replace(outages=outages)), scoring),
-        "enumeration": {
-            "contingencies": space.n_contingencies,
-            "states": found.states,
-            "covered": found.covered,
-        },
-        "bounds": {name: {"lower": pair[0], "upper": pair[1]} for name, pair in bounds.items()},
-        "warnings": [warning] if upper - lower > max(method.target_cov * lower, 1e-9) else [],
-    }
+    That is 1 - P(unstable | in service) / P(unstable), which follows from its share of the unstable states.
+    """
+    inputs, derated = model.inputs, np.asarray(model.failures.derated_choice)
+    shares, errors = np.array(Ratio(is_share=True).estimate(found.detail(found.details[1])))[:, 0]
+    if (
+        found.space is not None
+    ):  # it fails the first of identical units, but any of them is as likely to be out
+        first = found.space.first_identical
+        shares[: len(first)] = np.bincount(first, shares[: len(first)])[first] / np.bincount(first)[first]
+    whole = (1 - np.asarray(inputs.failure_rates)) ** np.asarray(inputs.group_sizes)
+    whole = np.append(whole, np.asarray(inputs.choice_probabilities)[derated, :1])
+    rows = zip(failing_labels(model), whole.tolist(), shares.tolist(), errors.tolist(), strict=True)
+    outages = [
+        {
+            "kind": label.kind,
+            "number": int(label.element) + 1,
+            "name": label.name,
+            "out_probability": 1 - works,
+            "share": Estimate(share, error),
+            "contribution": Estimate(1 - (1 - share) / works, error / works),
+        }
+        for label, works, share, error in rows
+        if share > 0 and works > 0
+    ]
+    # Less two errors, so that the noise of common outages does not push the real causes down the list.
+    return sorted(outages, key=lambda outage: np.nan_to_num(outage["contribution"]) @ [-1, 2])

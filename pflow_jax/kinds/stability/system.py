@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pflow_jax.estimators.enumeration import normal_classes
 from pflow_jax.execution.blocks import block_size_for
+from pflow_jax.execution.cancellation import check_cancelled
 from pflow_jax.network.tables import Flags
 from pflow_jax.operation.ac import restore
 from pflow_jax.powerflow.loading import Growth, solvability
@@ -32,7 +32,7 @@ _ELEMENTS_PER_BLOCK = 400_000
 _FEASIBLE_PU = 1e-6
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """A batch of states as they stand."""
 
     unsolved: Any
@@ -43,10 +43,7 @@ class Verdict(NamedTuple):
     vm_pu: Any
     loading_margin: Any
     cut_off_mw: Any
-
-    @property
-    def marginal(self) -> Flags:
-        return (self.margins <= 0).any(axis=1)
+    marginal: Any
 
 
 class Restored(NamedTuple):
@@ -60,7 +57,6 @@ class System(eqx.Module):
     """A pytree: new numbers do not recompile."""
 
     model: Scenarios
-    forecast_classes: int | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, study: Study) -> "System":
@@ -71,7 +67,7 @@ class System(eqx.Module):
                 "nothing is uncertain; give outages or demand.forecast_std_pct, or set method.name = "
                 '"enumeration" for the margins of the case as it stands',
             )
-        return cls(model, study.spec.method.forecast_classes)
+        return cls(model)
 
     @property
     def block_size(self) -> int:
@@ -80,43 +76,41 @@ class System(eqx.Module):
         preferred = min(_BLOCK_SIZE, 1 << max(_ELEMENTS_PER_BLOCK // elements, 32).bit_length())
         return block_size_for(_BYTES_PER_ELEMENT * elements, preferred)
 
-    def judge(
-        self, draws: Draw, wanted: ArrayLike = True, with_margin: bool = False, loading: ArrayLike = 0.0
-    ) -> Verdict:
+    def __call__(self, draws: Draw, wanted: Flags) -> tuple[Assessment, Restored]:
+        """Assess the states, and restore those that have no solution."""
+        state = self.assess(draws, wanted)
+        if np.asarray(state.unsolved).any():
+            check_cancelled()
+            return state, _restore(self.model, draws, state.unsolved)
+        return state, Restored(np.zeros(len(wanted)), np.zeros(len(wanted)), state.unsolved)
+
+    def assess(
+        self, draws: Draw, wanted: Any, with_margin: bool = False, loading: ArrayLike = 0.0
+    ) -> Assessment:
         """`loading` grows each state's loads and outputs by that share."""
-        size, draws = len(draws.count), self._classed(draws)
-        wanted, loading = np.broadcast_to(wanted, size), np.broadcast_to(np.asarray(loading, float), size)
-        first = jax.device_get(_judge(self.model, draws, wanted, loading, np.bool_(with_margin), np.False_))
-        if not first.marginal.any():
+        loading = np.broadcast_to(np.asarray(loading, float), len(wanted))
+        first = _assess(self.model, draws, wanted, loading, np.bool_(with_margin), np.False_)
+        if not (marginal := np.asarray(first.marginal)).any():
             return first
         # Newton's method may have found the lower of two solutions, and the grid runs on the upper one.
-        again = jax.device_get(_judge(self.model, draws, first.marginal, loading, np.False_, np.True_))
-        upper = (first.marginal & ~again.unsolved)[:, None]
-        return first._replace(
-            margins=np.where(upper, again.margins, first.margins),
-            vm_pu=np.where(upper, again.vm_pu, first.vm_pu),
-        )
-
-    def restore(self, draws: Draw, wanted: Flags) -> Restored:
-        if not wanted.any():
-            return Restored(np.zeros(len(wanted)), np.zeros(len(wanted)), wanted)
-        return jax.device_get(_restore(self.model, self._classed(draws), wanted))
-
-    def _classed(self, draws: Draw) -> Draw:
-        """Put the forecast error at its class's midpoint, on the host so that both methods share programs."""
-        if self.forecast_classes is None:
-            return draws
-        column = [label.kind for label in self.model.labels.normal].index("forecast")
-        midpoints, normal = normal_classes(self.forecast_classes)[0], np.array(draws.normal)
-        normal[:, column] = midpoints[np.abs(normal[:, column, None] - midpoints).argmin(axis=1)]
-        return draws._replace(normal=jnp.asarray(normal))
+        return _upper(first, _assess(self.model, draws, marginal, loading, np.False_, np.True_))
 
 
 @tuned()
-def _judge(
+def _upper(first: Assessment, again: Assessment) -> Assessment:
+    upper = first.marginal & ~again.unsolved
+    return first._replace(
+        margins=jnp.where(upper[:, None], again.margins, first.margins),
+        vm_pu=jnp.where(upper[:, None], again.vm_pu, first.vm_pu),
+        marginal=jnp.where(upper, again.marginal, first.marginal),
+    )
+
+
+@tuned()
+def _assess(
     model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margin: np.bool_, retrace: np.bool_
-) -> Verdict:
-    def judge(draw: Draw, wanted: Array, loading: Array) -> Verdict:
+) -> Assessment:
+    def assess(draw: Draw, wanted: Array, loading: Array) -> Assessment:
         point = model.state(draw).point
         point = point.replace(**{name: (1 + loading) * getattr(point, name) for name in Growth._fields})
         solution, refuted, margin = solvability(
@@ -124,11 +118,11 @@ def _judge(
         )
         # With no generator left, all the load is cut off and there is no voltage to collapse.
         unsolved = wanted & ~solution.converged & (solution.status != Status.NO_GENERATION.value)
-        return Verdict(
-            unsolved, refuted, nodal_margins(solution), solution.vm_pu, margin, solution.lost_load_mw
-        )
+        margins = nodal_margins(solution)
+        marginal = wanted & (margins <= 0).any()
+        return Assessment(unsolved, refuted, margins, solution.vm_pu, margin, solution.lost_load_mw, marginal)
 
-    return jax.vmap(judge)(draws, wanted, loading)
+    return jax.vmap(assess)(draws, wanted, loading)
 
 
 @tuned()

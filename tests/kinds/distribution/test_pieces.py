@@ -13,17 +13,26 @@ from pflow_jax.kinds.distribution.cumulants import cumulants_of, gram_charlier, 
 from pflow_jax.kinds.distribution.linear import Effect, Expansion
 from pflow_jax.kinds.distribution.outputs import Reading
 from pflow_jax.kinds.distribution.point_estimates import concentrations
-from pflow_jax.kinds.distribution.tally import Scale, Tally, tally
+from pflow_jax.estimators.estimate import reduce_block
+from pflow_jax.estimators.indices import Ratio, Statistics, Std
+from pflow_jax.estimators.sums import merge_trees
+from pflow_jax.kinds.distribution.histogram import Scale
+from pflow_jax.kinds.distribution.problem import Moments
 
 LEVELS = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
 
 
 def streamed(values, block=10_000):
-    scale = Scale.of(values[:256], np.full(values.shape[1], 1e-9))
-    every = np.ones(block, bool)
-    blocks = (Reading(x, x > 0, every) for x in np.split(values, len(values) // block))
-    sums = (jax.device_get(tally(readings, every, scale)) for readings in blocks)
-    return functools.reduce(Tally.merge, sums, Tally.empty(values.shape[1])), scale
+    """Return the means, the spreads, and the quantiles as a function of their levels."""
+    readings = [Reading(x, x > 0, np.ones(block, bool)) for x in np.split(values, len(values) // block)]
+    outputs = Moments(jax.device_get(Scale.of(readings[0], np.full(values.shape[1], 1e-9), 256)), False)
+    blocks = (
+        reduce_block(outputs, None, np.zeros(block), x, np.array([0, block]), 1, None) for x in readings
+    )
+    sums, histogram = functools.reduce(merge_trees, map(jax.device_get, blocks))
+    indices = Ratio("gap", "solved", offset=outputs.scale.centre), Std("gap", "solved", square="square")
+    mean, std = (index.estimate(Statistics(sums, outputs.names)) for index in indices)
+    return mean, std, lambda levels: histogram.quantiles(levels, len(values))
 
 
 @pytest.fixture(scope="module")
@@ -36,15 +45,14 @@ def awkward():
 
 
 def test_streamed_moments_are_those_of_the_samples(awkward):
-    sums, scale = streamed(awkward)
-    mean, std = sums.moments(scale)
+    mean, std, _ = streamed(awkward)
     np.testing.assert_allclose(mean.value, awkward.mean(axis=0), rtol=1e-11)
     np.testing.assert_allclose(std.value, awkward.std(axis=0, ddof=1), rtol=1e-7, atol=1e-11)
     assert std.stderr[0] == pytest.approx(1e-2 / np.sqrt(2 * len(awkward)), rel=0.03)
 
 
 def test_binning_costs_less_than_the_sampling_error(awkward):
-    found = streamed(awkward)[0].quantiles(LEVELS)
+    found = streamed(awkward)[2](LEVELS)
     exact = np.quantile(awkward, LEVELS, axis=0).T
     assert (np.abs(found.value - exact) <= found.stderr + 1e-12).all()
     assert (found.value[2, :3] == 0).all()
@@ -52,8 +60,8 @@ def test_binning_costs_less_than_the_sampling_error(awkward):
 
 
 def test_the_errors_of_quantiles_and_spreads_match_their_scatter():
-    sums, scale = streamed(np.random.default_rng(2).gamma(3, size=(10_000, 400)))
-    found, std = sums.quantiles(LEVELS[1:-1]), sums.moments(scale)[1]
+    _, std, quantiles = streamed(np.random.default_rng(2).gamma(3, size=(10_000, 400)))
+    found = quantiles(LEVELS[1:-1])
     scores = (found.value - stats.gamma(3).ppf(LEVELS[1:-1])) / found.stderr
     scores = np.column_stack([scores, (std.value - np.sqrt(3)) / std.stderr])
     np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.15)
@@ -61,7 +69,7 @@ def test_the_errors_of_quantiles_and_spreads_match_their_scatter():
 
 
 def test_a_quantile_beyond_the_samples_has_no_error(awkward):
-    assert np.isnan(streamed(awkward)[0].quantiles(np.array([1e-6])).stderr).all()
+    assert np.isnan(streamed(awkward)[2](np.array([1e-6])).stderr).all()
 
 
 def test_cumulants_of_a_gamma_distribution():

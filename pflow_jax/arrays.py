@@ -1,0 +1,26 @@
+"""Lets one formula serve inside `jit` and on the host, where JAX would compile each of its operations."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: Any) -> ModuleType:
+    """Return `jax.numpy` if any array is being traced, and otherwise NumPy."""
+    return jnp if is_traced(trees) else np
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index the first axis of every array."""
+    return jax.tree.map(lambda field: field[index], tree)
+
+
+def concatenate(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: array_module(parts).concatenate(parts), *trees)

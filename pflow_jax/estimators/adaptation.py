@@ -1,0 +1,155 @@
+"""Runs a method's rounds, and keeps what they chose in the checkpoint."""
+
+import itertools
+import math
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from pflow_jax.arrays import concatenate
+from pflow_jax.errors import InputError
+from pflow_jax.estimators.events import Events
+from pflow_jax.estimators.methods.auto.causes import find_causes
+from pflow_jax.estimators.methods.auto.probe import Probe
+from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
+from pflow_jax.estimators.sampling import host_generator
+from pflow_jax.execution.cancellation import check_cancelled
+from pflow_jax.execution.runner import Runner
+from pflow_jax.uncertainty.components import MixtureComponents, components_of, stressed_components
+from pflow_jax.uncertainty.proposal import Proposal
+
+CONTROLS_PER_EVENT = 8
+_CONTROL_SHARPNESS = 0.995
+_STRESSED_WEIGHT = 0.2
+
+
+@runtime_checkable
+class Method(Protocol):
+    """Chooses what to sample from. Its state has a `proposal`, and says when it is `finished`.
+
+    The state may also count its `evaluations`, and give the `nearest` score of each event that it could not
+    reach. A method with `each_event = True` is run for one event at a time.
+    """
+
+    def init(self, problem: Events, /, *, key: PRNGKeyArray) -> Any: ...
+
+    def step(self, state: Any, problem: Events, /, *, key: PRNGKeyArray) -> Any: ...
+
+
+class Plan(NamedTuple):
+    """How to sample some of the events. The samples serve all of them."""
+
+    numbers: Any
+    """Which of the events."""
+    nearest: Any
+    """For an event that adaptation could not reach, the highest score that it did reach; otherwise NaN."""
+    evaluations: Any
+    proposal: Any
+    controls: MixtureComponents
+    """As many for each event, one event after another. A density over the nominal one has a mean of 1."""
+
+    @classmethod
+    def of(cls, events: Events, proposal: Any = None) -> "Plan":
+        n, nominal = len(events.sizes), events.nominal
+        return cls(
+            np.arange(n), np.full(n, math.nan), 0, proposal or nominal, nominal.components.rows(slice(0))
+        )
+
+
+def adapt(
+    events: Events,
+    method: Method | Proposal,
+    *,
+    key: PRNGKeyArray,
+    runner: Runner,
+    control_variates: bool = False,
+    nominal_weight: float = 0.0,
+) -> list[Plan]:
+    """Return one plan for all the events, or one for each. A run that must stop gets plain sampling."""
+    if not isinstance(method, Method | Proposal):
+        expected = "Auto(), CrossEntropy(), MonteCarlo(), a Proposal, or an object with init and step"
+        raise InputError("method", f"expected {expected}, not {method!r}")
+    numbers, nominal = np.arange(len(events.sizes)), events.nominal.nominal
+    if not events.inputs.is_random:
+        return [Plan.of(events)]
+    groups = np.split(numbers, len(numbers) if getattr(method, "each_event", False) else 1)
+
+    def plan(group: np.ndarray) -> Plan:
+        own, state = events.only(*group), None
+        found = Plan.of(own, method if isinstance(method, Proposal) else None)._replace(numbers=group)
+        if not isinstance(method, Proposal):
+            state = _rounds(method, own, jax.random.fold_in(key, group[0]))
+            found = found._replace(
+                nearest=np.asarray(getattr(state, "nearest", found.nearest), float),
+                evaluations=int(getattr(state, "evaluations", 0)),
+                proposal=_defended(jax.device_get(state.proposal), own, nominal_weight),
+            )
+        return _with_controls(found, own, getattr(state, "causes", None), key) if control_variates else found
+
+    if isinstance(method, MonteCarlo | Proposal) and not control_variates:
+        return [plan(numbers)]
+
+    def stored(plan: Plan) -> Plan:
+        return (
+            plan._replace(proposal=plan.proposal.components) if isinstance(plan.proposal, Proposal) else plan
+        )
+
+    plain = [stored(Plan.of(events.only(*group))._replace(numbers=group)) for group in groups]
+    problem = events, jax.random.key_data(key), method
+    plans = runner.adapted(type(method).__name__, problem, lambda: [stored(plan(x)) for x in groups], plain)
+    return [
+        found._replace(proposal=Proposal(nominal, found.proposal))
+        if isinstance(found.proposal, MixtureComponents)
+        else found
+        for found in plans
+    ]
+
+
+def _rounds(method: Method, events: Events, key: PRNGKeyArray) -> Any:
+    state = method.init(events, key=jax.random.fold_in(key, 2**31))
+    if missing := [name for name in ("proposal", "finished") if not hasattr(state, name)]:
+        raise InputError("method", f"the state of {type(method).__name__} needs `{missing[0]}`")
+    for number in itertools.count():
+        if state.finished:
+            return state
+        check_cancelled()
+        state = method.step(state, events, key=jax.random.fold_in(key, number))
+
+
+def _defended(proposal: Any, events: Events, nominal_weight: float) -> Any:
+    """Make a defensive mixture. One tilt alone follows the likeliest cause, and would starve the others."""
+    if not isinstance(proposal, Proposal) or proposal.nominal_weight >= nominal_weight:
+        return proposal
+    parts = [(nominal_weight, events.nominal), (1 - nominal_weight, proposal)]
+    if not proposal.nominal_weight and events.inputs.has_discrete:
+        stressed, shift = (
+            stressed_components(events.inputs),
+            proposal.components.weight @ proposal.components.shift,
+        )
+        stressed = stressed._replace(shift=stressed.shift + shift * np.array([[1], [0.5], [0]]))
+        parts.append((_STRESSED_WEIGHT, Proposal(proposal.nominal, stressed)))
+    return Proposal.mix(parts)
+
+
+def _with_controls(plan: Plan, events: Events, causes: Any, key: PRNGKeyArray) -> Plan:
+    """Make a control variate of the model linearised at each design point: its half-space, softened."""
+    probe = Probe(events)
+    if causes is None or not causes.components.size:
+        causes = find_causes(probe, host_generator(key))
+    distance = np.linalg.norm(causes.components.shift, axis=1)
+    half_spaces = causes.components._replace(
+        edge_share=(distance > 0).astype(float),
+        sharpness=np.full(len(distance), _CONTROL_SHARPNESS),
+        depth=_CONTROL_SHARPNESS * distance,
+    )
+    controls = []
+    for event in range(len(plan.numbers)):
+        own = np.flatnonzero((causes.event == event) & causes.is_design_point)[:CONTROLS_PER_EVENT]
+        # The nominal distribution fills the places left. Its ratio is 1, so that control is the weight itself.
+        controls += [
+            half_spaces.rows(own),
+            components_of(events.inputs).rows([0] * (CONTROLS_PER_EVENT - len(own))),
+        ]
+    return plan._replace(controls=concatenate(controls), evaluations=plan.evaluations + probe.evaluations)

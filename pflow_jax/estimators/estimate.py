@@ -1,0 +1,254 @@
+"""Samples any problem until its indices meet the target.
+
+A block is three compiled calls, and only its sums leave the device. They compile apart so that the model,
+which takes by far the longest, compiles once for all stages, whatever their proposals and outputs.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from pflow_jax.arrays import take
+from pflow_jax.errors import InputError
+from pflow_jax.estimate import Estimate
+from pflow_jax.estimators.adaptation import CONTROLS_PER_EVENT, Plan
+from pflow_jax.estimators.indices import Mean, Statistics
+from pflow_jax.estimators.problem import Outputs, Problem, Sums
+from pflow_jax.estimators.sampling import Source
+from pflow_jax.estimators.stopping import Target
+from pflow_jax.estimators.sums import Weights, merge_trees
+from pflow_jax.execution.blocks import Block, Progress, Stop
+from pflow_jax.execution.checkpoint import SavedStage, restored
+from pflow_jax.execution.runner import Runner
+from pflow_jax.sparse.compiling import tuned
+from pflow_jax.uncertainty.components import MixtureComponents
+from pflow_jax.uncertainty.inputs import Draw
+from pflow_jax.uncertainty.points import Sampling, group_size
+
+_LEAST_WEIGHTED_SAMPLES = 4096  # so that the small components, which guard against a missed cause, are drawn
+_UNREACHED_SAMPLES = 16_384
+# Two sets of samples disagree beyond this many errors, if each has at least so many effective hits.
+_DISAGREEMENT, _LEAST_HITS_TO_DISAGREE = 4.5, 50
+RELEASED_NOMINAL_WEIGHT = 0.04  # the least in a mixture that an earlier release kept sampling with no hit
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimates:
+    """What sampling or enumeration found."""
+
+    problem: Problem
+    statistics: Statistics
+    details: Any
+    samples: int
+    evaluations: int
+    reached: Any
+    """Whether each part met the target."""
+    stop: Stop
+    plan: Plan
+    trace: Any
+    """`[row, 1 + target × 2 × part]`: the samples so far, and each target's values and errors."""
+    space: Any = None
+    """For an enumeration: its states, and then the probability of those that it visited."""
+    covered: float | None = None
+
+    @functools.cached_property
+    def indices(self) -> dict[str, Estimate]:
+        """Arrays, by part."""
+        return {name: index.estimate(self.statistics) for name, index in self.problem.indices.items()}
+
+    @property
+    def enumeration(self) -> dict[str, Any]:
+        return {"contingencies": self.space.n_contingencies, "states": self.samples, "covered": self.covered}
+
+    def part(self, number: int = 0) -> dict[str, Estimate]:
+        return {name: Estimate(*(float(x[number]) for x in found)) for name, found in self.indices.items()}
+
+    def detail(self, sums: Any) -> Statistics:
+        return self.statistics._replace(sums=sums, names=("value", "given"), controlled=False)
+
+    def warnings(self) -> list[str]:
+        """Say if a target was never seen, or rests on a few heavy samples."""
+        statistics, found = self.statistics, []
+        targets = [
+            x for x in self.problem.targets if isinstance(x, Mean) and self.samples and not statistics.exact
+        ]
+        for index, part in itertools.product(targets, range(self.problem.parts)):
+            name = str(np.broadcast_to(index.target, self.problem.parts)[part])
+            if index.within is None and not index.seen(statistics)[part]:
+                bound = f"{name} is below {index.bound(statistics)[part]:.2g} at 95% confidence"
+                found.append(f"No sample showed the event: after {self.samples:,} samples, {bound}.")
+            found += filter(None, [statistics.diagnostics(index.output, part).warning(name)])
+        return found
+
+
+def statistics_of(problem: Problem, sums: Any, nominal_weight: float) -> Statistics:
+    found = Statistics(sums, problem.outputs.names, nominal_weight, not problem.events.inputs.is_random)
+    return found.with_controls() if sums.mean.shape[-1] > len(found.names) else found
+
+
+def progress_of(
+    problem: Problem, statistics: Statistics, target: Target, unreachable: Any
+) -> tuple[Any, Any]:
+    """Return for each part the share of its samples that is done, and whether it has met the target."""
+    samples = float(statistics.sums.samples)
+    if statistics.exact or target.samples is not None:
+        done = np.full(problem.parts, samples / (1 if statistics.exact else target.most_samples))
+        return done, done >= 1
+    done = np.min([index.progress(statistics, target) for index in problem.targets], axis=0)
+    if statistics.nominal_weight < 1:
+        done = np.minimum(done, samples / _LEAST_WEIGHTED_SAMPLES)
+    first = problem.targets[0]
+    seen = first.seen(statistics)
+    if seen.all():
+        return done, done >= 1
+    hopeless = ~seen & (unreachable | np.isnan(first.estimate(statistics).value))
+    return np.where(hopeless, samples / _UNREACHED_SAMPLES, done), seen & (done >= 1)
+
+
+def disagree(problem: Problem, earlier: Statistics, later: Statistics) -> bool:
+    """Whether two sets of samples differ in a target beyond their errors."""
+    for index in problem.targets:
+        (old, old_error), (new, new_error) = index.estimate(earlier), index.estimate(later)
+        judged = later.of("effective_samples", index.output) >= _LEAST_HITS_TO_DISAGREE
+        if isinstance(index, Mean) and np.any(
+            judged & (abs(old - new) > _DISAGREEMENT * np.hypot(old_error, new_error))
+        ):
+            return True
+    return False
+
+
+def estimate(
+    problem: Problem,
+    plan: Plan,
+    target: Target,
+    *,
+    key: PRNGKeyArray,
+    runner: Runner,
+    sampling: Sampling = "random",
+    stage: str = "sampling",
+    depends_on: Any = None,
+) -> Estimates:
+    """Sample by a plan. The samples are fresh, so the estimates are unbiased however well adaptation went.
+
+    A checkpoint's samples count, unless the problem `depends_on` arrays that have changed since.
+    """
+    task, random = Sampler.of(problem, sampling), problem.events.inputs.is_random
+    empty, weight = (
+        problem.empty(plan.controls.size // len(plan.numbers)),
+        float(plan.proposal.nominal_weight),
+    )
+    source, unreachable = Source.of(key, plan.proposal), ~np.isnan(plan.nearest)
+
+    def migrate(saved: SavedStage, same: bool) -> Callable[[Sums], Sums] | None:
+        """An earlier release's samples are unbiased too, so the two sets count by their sizes."""
+        nonlocal weight
+        if not same and depends_on is not None:
+            return None
+        weight = weight if same or not plan.evaluations else min(weight, RELEASED_NOMINAL_WEIGHT)
+        earlier = restored(empty, problem.outputs.migrated(saved.sums, saved.samples, task.group))
+        return lambda later: (
+            later if disagree(problem, *map(judged, (earlier, later))) else merge_trees(earlier, later)
+        )
+
+    def judged(sums: Sums) -> Statistics:
+        return statistics_of(problem, sums.outputs, weight)
+
+    def progress(sums: Sums, samples: int) -> Progress:
+        if target.samples is not None:
+            return Progress(samples / target.samples)
+        statistics = judged(sums)
+        done = progress_of(problem, statistics, target, unreachable)[0]
+        found = Estimate(*take(tuple(problem.targets[0].estimate(statistics)), done.argmin()))
+        return Progress(
+            done.min(), f"{found.value:.3g} ± {found.cov:.1%}" if found.value > 0 else "not seen yet"
+        )
+
+    def trace(sums: Sums) -> Any:
+        statistics = judged(sums)
+        return np.ravel(
+            [np.transpose(x.estimate(statistics)) for x in problem.targets if isinstance(x, Mean)]
+        )
+
+    done = runner.accumulate(
+        stage,
+        task,
+        (source, plan.controls),
+        empty=empty,
+        block_size=task.size,
+        max_samples=task.whole_groups(target.most_samples if random else 1),
+        progress=progress,
+        merge=merge_trees,
+        trace=trace,
+        identity=None if depends_on is None else (source, depends_on),
+        migrate=migrate,
+    )
+    sums, statistics = done.sums, judged(done.sums)
+    samples = int(sums.outputs.samples)
+    if samples < done.samples:
+        runner.notes.append(
+            f"The checkpoint's {done.samples - samples:,} samples, from an earlier release, disagree with the "
+            f"{samples:,} new ones beyond their errors. These estimates are of the new ones alone."
+        )
+    reached = progress_of(problem, statistics, target, unreachable)[1]
+    reached |= target.samples is not None and done.samples >= target.samples
+    evaluations = done.samples + int(plan.evaluations)
+    return Estimates(
+        problem, statistics, sums.details, samples, evaluations, reached, done.stop, plan, done.trace
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """The task that takes a block from its key to its sums."""
+
+    evaluate: Any
+    outputs: Outputs
+    size: int
+    sampling: Sampling
+    nominal: MixtureComponents
+
+    @classmethod
+    def of(cls, problem: Problem, sampling: Sampling = "random") -> "Sampler":
+        events = problem.events
+        if events.block_rows % group_size(sampling):
+            raise InputError("block_size", f"{sampling} sampling needs a multiple of {group_size(sampling)}")
+        return cls(problem.evaluate, problem.outputs, events.block_rows, sampling, events.nominal.nominal)
+
+    @property
+    def group(self) -> int:
+        return group_size(self.sampling)
+
+    def whole_groups(self, samples: int) -> int:
+        return -(-samples // self.group) * self.group
+
+    def __call__(self, params: tuple[Source, MixtureComponents], block: Block) -> Sums:
+        source, controls = params
+        draws, log_weight = source.draw(block.start, self.size, self.sampling)
+        # A proposal that skips some of its draws gives them no weight.
+        skips, wanted = getattr(source.proposal, "skips", False), np.arange(self.size) < block.size
+        values = self.evaluate(draws, wanted & (log_weight > -np.inf) if skips else wanted)
+        controlling = (controls, self.nominal) if controls.size else None
+        return reduce_block(self.outputs, draws, log_weight, values, np.array(block), self.group, controlling)
+
+
+@tuned(eqx.filter_jit)
+def reduce_block(
+    outputs: Outputs, draws: Draw, log_weight: Array, values: Any, block: Array, group: int, controlling: Any
+) -> Sums:
+    weights, table = Weights.of(log_weight, block[1], group, block[0]), outputs.stacked(values)
+    if controlling is not None:
+        ratios = jnp.exp(controlling[0].log_ratios(controlling[1], draws)).reshape(
+            len(table), -1, CONTROLS_PER_EVENT
+        )
+        table = jnp.concatenate(
+            [table, jnp.broadcast_to(ratios, (*table.shape[:2], CONTROLS_PER_EVENT))], axis=-1
+        )
+    return Sums(weights.sums(table), outputs.details(draws, values, weights))

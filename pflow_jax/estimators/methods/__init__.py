@@ -1,0 +1,1 @@
+"""Ways to choose what to sample from. Each is an `adaptation.Method`."""

@@ -1,0 +1,180 @@
+"""The rounds of the `auto` method."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from pflow_jax.arrays import concatenate
+from pflow_jax.estimators.events import UNSOLVED, Events
+from pflow_jax.estimators.methods.auto.causes import Causes, find_causes
+from pflow_jax.estimators.methods.auto.cut_sets import closer_look
+from pflow_jax.estimators.methods.auto.fitting import Fitter, Gradients, effective_samples, fit_sizes
+from pflow_jax.estimators.methods.auto.mixture import first_mixture, leading, mixtures, slots_for
+from pflow_jax.estimators.methods.auto.pool import Pool, elite_of
+from pflow_jax.estimators.methods.auto.probe import Probe
+from pflow_jax.estimators.methods.auto.thresholds import Threshold
+from pflow_jax.estimators.sampling import Scored, Source, host_generator
+from pflow_jax.sparse.compiling import tuned
+from pflow_jax.uncertainty.components import MixtureComponents, components_of, stressed_components
+from pflow_jax.uncertainty.points import random_points
+from pflow_jax.uncertainty.proposal import Proposal
+
+_PILOT_SAMPLES = 1024
+_COMMON = 0.05  # an event this likely needs no search: plain sampling takes it to 1% in under 200,000
+_NO_FIT = 0.3  # and one this likely no component, even beside rarer ones
+_PROBING_ROUNDS = 2
+_MOST_ROUNDS_IN_EVENT = 12
+# Adaptation may cost this many evaluations per unit of relative variance: a fifth of what 1% then takes.
+_WORTH = 2000
+
+
+class AutoState(NamedTuple):
+    proposal: Proposal
+    """The mixture to estimate with, if adaptation ends here."""
+    exploring: Proposal
+    """The mixture of the next round, which spends more on causes that look minor."""
+    thresholds: Threshold
+    causes: Causes
+    gradients: Gradients
+    pool: Pool | None = None
+    rounds: int = 0
+    evaluations: int = 0
+    finished: bool = False
+
+    @property
+    def nearest(self) -> np.ndarray:
+        """The highest score of each event that no round reached, and otherwise NaN."""
+        return np.where((self.thresholds.highest > 0) | (not self.rounds), np.nan, self.thresholds.highest)
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto:
+    """Importance sampling from a mixture that it fits to all the causes of all the events."""
+
+    max_rounds: int = 30
+
+    def init(self, events: Events, *, key: PRNGKeyArray) -> AutoState:
+        """Sample plainly. Find the causes of the events that are not common, and start from their mixture."""
+        nominal, probe = events.nominal, Probe(events)
+        pilot = events.collect(Source.of(jax.random.fold_in(key, 0), nominal), _PILOT_SAMPLES)
+        rare = np.flatnonzero(np.asarray(_share_of_hits(pilot.values.score)) < _COMMON)
+        causes, proposal = find_causes(probe, host_generator(key), rare), nominal
+        slots = slots_for(len(events.sizes), causes.components)
+        if len(rare):
+            proposal = Proposal(nominal.nominal, first_mixture(_fixed(events), causes.components, slots))
+        return AutoState(
+            *(proposal, proposal, Threshold.lowest(len(events.sizes)), causes),
+            Gradients.of(causes.components.shift, 2 * slots),
+            evaluations=_PILOT_SAMPLES + probe.evaluations,
+            finished=not len(rare),
+        )
+
+    def step(self, state: AutoState, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
+        """Draw one round, raise the levels, and fit the mixture again."""
+        if state.finished and not state.rounds:
+            return state
+        probe, samples, slots = Probe(events), _round_samples(events), state.exploring.components.size
+        source, own = (Source.of(jax.random.fold_in(key, n), state.exploring) for n in range(2))
+        scored = events.collect(source, samples, state.causes.unmoved)
+        # Some inputs may have no gradient, so that the causes found by gradients may not be all.
+        stepwise = np.bool_(events.inputs.has_discrete or bool(events.rough))
+        pool = state.pool or Pool.empty(2048 * min(len(events.sizes) + 1, 4), scored, state.exploring)
+        pool, thresholds, variance = _pooled(
+            pool, scored, state.exploring, state.thresholds, stepwise, own.key_data
+        )
+        state = state._replace(pool=pool, thresholds=jax.device_get(thresholds))
+        if stepwise and state.rounds < _PROBING_ROUNDS:
+            causes, gradients = closer_look(
+                probe, pool.scored, thresholds, state.causes, state.gradients, slots
+            )
+            state = state._replace(causes=causes, gradients=gradients)
+
+        fixed = _fixed(events)
+        known = leading(state.causes.components, slots, fixed)
+        found = _refitted(events.limits, pool.scored, thresholds, fixed, known, state.gradients, own.key_data)
+        proposal, exploring = (Proposal(state.proposal.nominal, x) for x in jax.device_get(found))
+        settled = _settled(state.thresholds, np.asarray(variance), samples, bool(stepwise))
+        return state._replace(
+            proposal=proposal,
+            exploring=exploring,
+            rounds=state.rounds + 1,
+            evaluations=state.evaluations + samples + probe.evaluations,
+            finished=state.rounds + 1 >= self.max_rounds or settled,
+        )
+
+    def adapt(self, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
+        """Run the rounds."""
+        state = self.init(events, key=jax.random.fold_in(key, 0))
+        while not state.finished:
+            state = self.step(state, events, key=jax.random.fold_in(key, 1 + state.rounds))
+        return state
+
+
+def _fixed(events: Events) -> MixtureComponents:
+    return concatenate([components_of(events.inputs), stressed_components(events.inputs)])
+
+
+def _round_samples(events: Events) -> int:
+    """Give each event a few hundred samples, and show each outage a few times."""
+    groups = len(events.inputs.group_sizes)
+    return 1024 * int(np.clip(max(len(events.sizes) * 2 // 3, groups // 96), 2, 16))
+
+
+def _settled(thresholds: Threshold, relative_variance: np.ndarray, samples: int, stepwise: bool) -> bool:
+    """Whether another round would cost more than it could save."""
+    live = ~thresholds.abandoned
+    if not (thresholds.reached & (thresholds.rounds >= 1))[live].all():
+        return False
+    rounds = thresholds.rounds[live].min(initial=_MOST_ROUNDS_IN_EVENT)
+    worth = _WORTH * relative_variance[live].max(initial=0)
+    return bool(rounds >= _MOST_ROUNDS_IN_EVENT or (rounds + 1 + stepwise) * samples >= worth)
+
+
+@tuned()
+def _share_of_hits(scores: Array) -> Array:
+    return (scores > 0).mean(0)
+
+
+@tuned()
+def _pooled(
+    pool: Pool, new: Scored, proposal: Proposal, thresholds: Threshold, stepwise: Array, key_data: Array
+) -> tuple[Pool, Threshold, Array]:
+    """Also return the relative variance of each event under this round's proposal."""
+    samples, both = len(new.log_weight), pool.joined(new, proposal)
+    thresholds = jax.vmap(Threshold.raised, (0, 1, None, None))(
+        thresholds, both.values.score, both.log_weight, stepwise
+    )
+    uniform = random_points(key_data, 0, len(both.log_weight), 1)[:, 0]
+    kept = elite_of(both, thresholds, len(pool.scored.log_weight), uniform)
+    hits = effective_samples((new.values.score > 0) * jnp.exp(new.log_weight)[:, None])
+    return Pool(kept, proposal, pool.samples + samples), thresholds, samples / hits.clip(min=1) - 1
+
+
+@tuned()
+def _refitted(
+    events: Events,
+    scored: Scored,
+    thresholds: Threshold,
+    fixed: MixtureComponents,
+    causes: MixtureComponents,
+    gradients: Gradients,
+    key_data: Array,
+) -> tuple[MixtureComponents, MixtureComponents]:
+    (draws, log_weight, worst), nominal, limits = scored, fixed.rows(slice(1)), max(events.sizes)
+    features = jnp.hstack([draws.normal, nominal.indicators(draws)])
+    fitter = Fitter(draws, features, nominal, events.inputs.group_sizes, gradients)
+    elite = thresholds.elite(worst.score, log_weight) & ~thresholds.abandoned
+    fitted = elite & ~(thresholds.reached & (thresholds.probability > _NO_FIT))
+    limit = jnp.where(
+        worst.limit == UNSOLVED, limits, worst.limit - np.array([s.start for s in events.spans])
+    )
+    uniform = random_points(key_data, 2**32, len(events.sizes), fit_sizes(limits)[1])
+    rows = jnp.where(fitted, log_weight[:, None], -jnp.inf).T, limit.T, uniform
+    fits = jax.lax.map(lambda own: fitter.fit(own[0], own[1], limits, own[2]), rows)
+    broad, close = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), fits)
+    return mixtures(scored, elite, fixed, close, concatenate([broad, causes]), causes.size)

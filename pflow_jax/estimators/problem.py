@@ -1,0 +1,77 @@
+"""What a kind of study computes. It says nothing of how that is sampled."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pflow_jax.estimators.events import Events
+from pflow_jax.estimators.indices import Index
+from pflow_jax.estimators.sums import WeightedSums, Weights
+from pflow_jax.uncertainty.inputs import Draw
+
+
+class Sums(NamedTuple):
+    """What a block is reduced to. Merge them with `merge_trees`."""
+
+    outputs: WeightedSums
+    """`[part, output]`."""
+    details: Any
+
+
+class Outputs(eqx.Module):
+    """Turns a block's values into outputs, inside `jit`. Keep it small: it is passed at every block."""
+
+    names: eqx.AbstractClassVar[tuple[str, ...]]
+
+    def __call__(self, values: Any) -> Mapping[str, Array]:
+        """Return each named output as `[sample]` or `[sample, part]`."""
+        raise NotImplementedError
+
+    def details(self, draws: Draw, values: Any, weights: Weights) -> Any:
+        """Return further sums, such as those of each bus, or histograms."""
+        return ()
+
+    def empty_details(self) -> Any:
+        return ()
+
+    def migrated(self, leaves: list[np.ndarray], samples: int, group: int) -> list[np.ndarray]:
+        """Return the leaves of `Sums`, from those that checkpoint formats 1 and 2 kept."""
+        return leaves
+
+    def stacked(self, values: Any) -> Array:
+        """Return `[sample, part, output]`."""
+        found = self(values)
+        columns = [found[name].reshape(len(found[name]), -1).astype(float) for name in self.names]
+        return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Indices on the outputs of a model."""
+
+    events: Events
+    """The limit-state function that a method aims at. It also has the inputs and the size of a block."""
+    evaluate: Callable[[Draw, Any], Any]
+    """`evaluate(draws, wanted)` gives a block's values, on the device. It may call HiGHS, and must pickle."""
+    outputs: Outputs
+    indices: Mapping[str, Index]
+    parts: int = 1
+    """The outputs and indices come in parts, such as one for each event."""
+    nominal_weight: float = 0.0
+    """What an adapted proposal leaves to the nominal distribution at least, for the indices of common states."""
+    names: Mapping[str, tuple[str, int]] | None = None
+    """The index and the part of each estimate that a sweep follows. By default, every index."""
+
+    def empty(self, controls: int = 0) -> Sums:
+        return Sums(
+            WeightedSums.empty(self.parts, len(self.outputs.names) + controls), self.outputs.empty_details()
+        )
+
+    @property
+    def targets(self) -> list[Index]:
+        return [index for index in self.indices.values() if index.target is not None]

@@ -1,0 +1,146 @@
+"""Estimates a kind's problem as the study's `[method]` asks."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from pflow_jax.estimators.adaptation import Plan, adapt
+from pflow_jax.estimators.enumeration import enumerate_states
+from pflow_jax.estimators.estimate import Estimates, estimate
+from pflow_jax.estimators.events import Events
+from pflow_jax.estimators.methods.auto.method import Auto
+from pflow_jax.estimators.methods.cross_entropy import CrossEntropy
+from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
+from pflow_jax.estimators.problem import Problem
+from pflow_jax.estimators.stopping import Target
+from pflow_jax.execution.runner import Runner
+from pflow_jax.scenarios import Scenarios
+from pflow_jax.scenarios.contingencies import select
+from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.points import GROUP_SIZES, seeded
+
+_ROUGH_KINDS = ("hour", "wind", "solar")
+# Up to here, differences take hardly more solves than autodiff, and compile nothing.
+_MOST_DIFFERENCED_NORMALS = 2
+_ADAPTING = 2**31, 0
+
+
+class Posed(NamedTuple):
+    """What a kind's `pose(study, runner)` returns."""
+
+    study: Study
+    model: Scenarios
+    problem: Problem
+    key: PRNGKeyArray
+    """That of the samples."""
+    warnings: tuple[str, ...] = ()
+    auto: Any = Auto()
+    """The method that "auto" stands for."""
+
+    @property
+    def method(self) -> Any:
+        return method_of(self.study, self.auto)
+
+    def adapt(self, runner: Runner) -> list[Plan]:
+        settings = {
+            "nominal_weight": self.problem.nominal_weight,
+            "control_variates": self.study.spec.method.control_variates,
+        }
+        return adapt(
+            self.problem.events, self.method, key=stream(self.study, *_ADAPTING), runner=runner, **settings
+        )
+
+    def estimate(self, runner: Runner, plan: Plan | None = None, **settings: Any) -> Estimates:
+        method = self.study.spec.method
+        if method.name == "enumeration":
+            return self.enumerate(runner)
+        plan = self.adapt(runner)[0] if plan is None else plan
+        settings |= {"key": self.key, "runner": runner, "sampling": method.sampling}
+        return estimate(self.problem, plan, target_of(self.study), **settings)
+
+    def enumerate(self, runner: Runner, **selection: Any) -> Estimates:
+        space = runner.unless_stopped(lambda: select(self.study, self.model, **selection), None, needed=True)
+        listed = space or select(self.study, self.model, **selection, intact_only=True)
+        found = enumerate_states(self.problem, listed, runner, self.study.spec.method.max_samples)
+        return dataclasses.replace(found, reached=found.reached & (space is not None))
+
+    def record(self, found: Estimates) -> dict[str, Any]:
+        """Return the keys of a result that say how it was found."""
+        name, method = self.study.spec.method.name, self.study.method
+        name = "monte-carlo" if name == "auto" and isinstance(self.auto, MonteCarlo) else name
+        record = {"evaluations": found.evaluations, "reached_target": bool(found.reached.all())}
+        if found.space is None:
+            return {
+                "method": name if method is None else type(method).__name__,
+                "samples": found.samples,
+                **record,
+            }
+        return {"method": "enumeration", **record, "enumeration": found.enumeration}
+
+
+def stream(study: Study, *path: int) -> PRNGKeyArray:
+    """Return one of the study's independent keys."""
+    key = seeded(study.spec.seed)
+    for number in path:
+        key = jax.random.fold_in(key, number)
+    return key
+
+
+def method_of(study: Study, auto: Any = Auto()) -> Any:  # noqa: B008
+    settings = study.spec.method
+    if study.method is not None:
+        return study.method
+    if settings.name == "cross-entropy":
+        return CrossEntropy(settings.round_samples, settings.elite_fraction, settings.smoothing)
+    return auto if settings.name == "auto" else MonteCarlo()
+
+
+def target_of(study: Study) -> Target:
+    settings = study.spec.method
+    return Target(settings.target_cov, settings.max_samples, settings.samples)
+
+
+def limit_state(
+    study: Study,
+    model: Scenarios,
+    score: Callable[..., Any],
+    block_size: int,
+    autodiff: bool = True,
+    **settings: Any,
+) -> Events:
+    """Return the events of a score on the study's inputs. `autodiff` says whether it has a derivative."""
+    method = study.spec.method
+    kinds = (*_ROUGH_KINDS, *["forecast"] * (method.forecast_classes is not None))
+    rough = [number for number, label in enumerate(model.labels.normal) if label.kind in kinds]
+    if method.gradients == "autodiff" and not autodiff:
+        raise study.error(
+            "method.gradients", "the least shed has no derivative here, so they are differences"
+        )
+    many = model.inputs.n_normal - len(rough) > _MOST_DIFFERENCED_NORMALS
+    autodiff &= many if method.gradients == "auto" else method.gradients == "autodiff"
+    block_size = max(block_size, GROUP_SIZES[method.sampling])
+    return Events.of(score, model.inputs, block_size=block_size, autodiff=autodiff, rough=rough, **settings)
+
+
+def bounds(found: Estimates, lower: float, largest: float = 1.0) -> dict[str, float]:
+    """Bound a mean of values from 0 to `largest`, given its sum over the states that were enumerated."""
+    assert found.covered is not None
+    lower = float(np.nan_to_num(lower))
+    return {"lower": lower, "upper": lower + max(1 - found.covered, 0) * largest}
+
+
+def coverage_warnings(study: Study, left_out: float, name: str, value: float, tolerated: float) -> list[str]:
+    """Warn if the states left out could add more than the `tolerated` share to a probability."""
+    if left_out <= max(tolerated * np.nan_to_num(value), 1e-9):
+        return []
+    every_hour = (study.profile is not None or study.measured) and study.spec.method.load_levels is None
+    return [
+        f"The states left out have a probability of {left_out:.3g}, against {name} of {value:.3g} in those "
+        "enumerated, so the indices may be far too low. Set method.max_order or method.min_probability to take "
+        "more contingencies"
+        + (", and method.load_levels to spend fewer states on each." if every_hour else ".")
+    ]

@@ -1,0 +1,149 @@
+"""A study's events as the estimators see them: one score for each element and side of each limit."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pflow_jax.errors import gather
+from pflow_jax.estimators.events import BLOCK_SIZE, Events, Score
+from pflow_jax.estimators.risk import risk_problem
+from pflow_jax.execution.blocks import block_size_for
+from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.estimation import Posed, limit_state, stream
+from pflow_jax.kinds.risk.set_points import Moves, moved
+from pflow_jax.scenarios import Scenarios
+from pflow_jax.scenarios.quantities import MonitoredQuantity
+from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.inputs import Draw
+
+SIGNS = {"above": 1.0, "below": -1.0}
+
+# A value this near its limit, relatively, is at it: a voltage held at 1.05 is not above 1.05.
+_ROUNDING = 1e-10
+# A study can stop only between blocks, and an optimisation or a PV curve takes a hundred solves.
+_SLOW_BLOCK_SIZE = 256
+_SWEEP_STREAM = 2**31, 2
+
+
+class MonitoredEvent(NamedTuple):
+    """An event, or an inverse question, whose limit is then 0."""
+
+    name: str
+    quantity: MonitoredQuantity
+    limits: dict[str, float]
+    """By side: "above", "below" or both."""
+
+
+class LimitScores(Score):
+    """How far a draw is beyond each limit, in that quantity's unit; NaN if it has no solution."""
+
+    model: Scenarios
+    limits: Float[Array, " side"]
+    moves: Moves
+    sides: tuple[tuple[MonitoredQuantity, float], ...] = eqx.field(static=True)
+    guided: bool = eqx.field(static=True)
+    """Whether to end with minus the lowest voltage, which rises toward a collapse."""
+
+    def __call__(self, draw: Draw, where: Any = True) -> Array:
+        outcome = moved(self.model, self.moves).solve(draw, where)
+        scores = [
+            jnp.where(
+                outcome.solved | (not quantity.needs_solution),
+                sign * (quantity(outcome) - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1),
+                jnp.nan,
+            )
+            for (quantity, sign), limit in zip(self.sides, self.limits, strict=True)
+        ]
+        if self.guided:
+            lowest_pu = jnp.where(outcome.solution.energized, outcome.solution.vm_pu, 2).min(keepdims=True)
+            scores.append(jnp.where(outcome.solved, -lowest_pu, jnp.nan))
+        return jnp.concatenate(scores)
+
+
+class Parameters(NamedTuple):
+    """What sensitivities and designs differentiate by. They take the same set, so as to compile once."""
+
+    load_mean: Any
+    load_std_pct: Any
+    vm_move_pu: Any
+    p_move_mw: Any
+    limits: Any
+
+
+def parameters_of(score: LimitScores) -> tuple[Array, ...]:
+    """Return the arrays of `Parameters`."""
+    loads = score.model.loads
+    return loads.mean, loads.std_pct, score.moves.gen_vm_pu, score.moves.gen_p_mw, score.limits
+
+
+def monitored_events(study: Study) -> list[MonitoredEvent]:
+    """Return the study's events, and then its inverse questions."""
+    spec = study.spec
+    asked = [
+        (
+            f"event[{n}]",
+            event,
+            {side: getattr(event, side) for side in SIGNS if getattr(event, side) is not None},
+        )
+        for n, event in enumerate(spec.event, 1)
+    ]
+    asked += [(f"limit[{n}]", limit, {limit.side: 0.0}) for n, limit in enumerate(spec.limit, 1)]
+    quantities = gather(
+        *(functools.partial(MonitoredQuantity.of, study, entry, key) for key, entry, _ in asked)
+    )
+    return [
+        MonitoredEvent(entry.name or quantity.default_name, quantity, limits)
+        for (_, entry, limits), quantity in zip(asked, quantities, strict=True)
+    ]
+
+
+def events_of(
+    study: Study, model: Scenarios | None = None, monitored: Sequence[MonitoredEvent] | None = None
+) -> Events:
+    """Return a risk study's events. Another `model` or other limits of the same shape share their code."""
+    model = Scenarios.of(study) if model is None else model
+    monitored = monitored_events(study) if monitored is None else monitored
+    operation = study.spec.operation
+    score = LimitScores(
+        model,
+        jnp.array([limit for entry in monitored for limit in entry.limits.values()], float),
+        Moves(*jnp.zeros((2, model.grid.n_bus))),
+        tuple((entry.quantity, SIGNS[side]) for entry in monitored for side in entry.limits),
+        guided=operation.unsolved == "event" and operation.network == "ac",
+    )
+    sizes = [len(entry.quantity.labels) * len(entry.limits) for entry in monitored]
+    grid, inputs = model.grid, model.inputs
+    numbers = 24 * (grid.n_bus + grid.n_branch) + 4 * (
+        sum(sizes) + inputs.n_normal + np.size(inputs.choice_probabilities)
+    )
+    slow = operation.curtailment == "penalty" or any(
+        entry.quantity.quantity == "loading_margin" for entry in monitored
+    )
+    size = block_size_for(8 * numbers, _SLOW_BLOCK_SIZE if slow else BLOCK_SIZE)
+    settings = {"sizes": sizes, "guides": int(score.guided), "unsolved": operation.unsolved}
+    return limit_state(study, model, score, size, slow=size < BLOCK_SIZE, **settings)
+
+
+def pose(study: Study, runner: Runner) -> Posed | None:
+    """For a sweep. The limits move out of the score, so that points which differ only in them share solves."""
+    if study.spec.limit:
+        return None
+    monitored = monitored_events(study)
+    events = events_of(study, monitored=monitored)
+    score, limits = events.score, np.asarray(events.score.limits)
+    signs, sizes = zip(*((sign, len(quantity.labels)) for quantity, sign in score.sides), strict=True)
+    offsets = np.repeat(signs * limits + _ROUNDING * (np.maximum(abs(limits), 1) - 1), sizes)
+    score = dataclasses.replace(score, limits=jax.device_put(0 * limits))
+    events = dataclasses.replace(events, score=score, offsets=np.pad(offsets, (0, int(score.guided))))
+    problem = risk_problem(events, [f'"{entry.name}"' for entry in monitored])
+    keys = "probability", "expected_excess", "unsolved"
+    names = {f"{entry.name}: {key}": (key, part) for part, entry in enumerate(monitored) for key in keys}
+    problem = dataclasses.replace(problem, names=names)
+    return Posed(study, score.model, problem, stream(study, *_SWEEP_STREAM), score.model.warnings)
