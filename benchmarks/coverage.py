@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `auto` hold the truth, over many seeds. It counts; it times nothing.
+"""How often the 95% intervals of `auto` hold the exact value, over many seeds. It counts; it times nothing.
 
 python -m benchmarks.coverage [--seeds 200] [--cov 0.03] [exact | STUDY]...
 """
@@ -10,26 +10,24 @@ import jax
 import numpy as np
 
 import pflow_jax as pf
-from pflow_jax.estimators.events import Events
-from pflow_jax.estimators.risk import estimate_risk
-from pflow_jax.estimators.stopping import Target
-from pflow_jax.kinds.risk.scores import events_of
 from tests.estimators.problems import EXACT
 from tests.kinds.test_risk import REFERENCE
 
 
-def measure(events: Events, truths: dict[str, tuple[float, float]], seeds: int, cov: float) -> None:
-    """`truths` has each event's probability, and the error to which that is known."""
-    runs = [estimate_risk(events, key=jax.random.key(seed), target=Target(cov)) for seed in range(seeds)]
-    for number, (name, (truth, truth_error)) in enumerate(truths.items()):
+def measure(events: pf.Events, references: dict[str, tuple[float, float]], seeds: int, cov: float) -> None:
+    """`references` has each event's probability, and the error to which that is known."""
+    runs = [
+        pf.estimate_risk(events, key=jax.random.key(seed), target=pf.Target(cov)) for seed in range(seeds)
+    ]
+    for number, (name, (reference, reference_error)) in enumerate(references.items()):
         values, errors = np.array([run[number].probability for run in runs]).T
-        covered = np.mean(np.abs(values - truth) < 1.96 * np.hypot(errors, truth_error))
-        bias_error = np.hypot(values.std() / seeds**0.5, truth_error)
-        bias = f"{values.mean() / truth - 1:+.2%} ± {bias_error / truth:.2%}"
+        covered = np.mean(np.abs(values - reference) < 1.96 * np.hypot(errors, reference_error))
+        bias_error = np.hypot(values.std() / seeds**0.5, reference_error)
+        bias = f"{values.mean() / reference - 1:+.2%} ± {bias_error / reference:.2%}"
         spread = values.std(ddof=1) / np.sqrt(np.mean(errors**2))
         evaluations = np.mean([run[number].evaluations for run in runs])
         print(
-            f"| {name} | {truth:.3g} | {covered:.1%} | {bias} | {spread:.2f} | {evaluations:,.0f} |",
+            f"| {name} | {reference:.3g} | {covered:.1%} | {bias} | {spread:.2f} | {evaluations:,.0f} |",
             flush=True,
         )
 
@@ -50,5 +48,5 @@ if __name__ == "__main__":
                 measure(events, {name: (exact, 0.0)}, options.seeds, options.cov)
         else:
             study = pf.load_study(Path(__file__).parents[1] / "studies" / f"{problem}.toml")
-            truths = {f"{problem}: {name}": row[:2] for name, row in REFERENCE[problem].items()}
-            measure(events_of(study), truths, options.seeds, options.cov)
+            references = {f"{problem}: {name}": row[:2] for name, row in REFERENCE[problem].items()}
+            measure(pf.events_of(study), references, options.seeds, options.cov)

@@ -18,17 +18,17 @@ import numpy as np
 
 import pflow_jax as pf
 from benchmarks.timing import best_seconds, machine
-from pflow_jax.estimators.batches import concatenate
-from pflow_jax.estimators.sampling import Source, draw_block
+from pflow_jax.arrays import concatenate
+from pflow_jax.estimators.adaptation import Plan
+from pflow_jax.estimators.estimate import Sampler
+from pflow_jax.estimators.sampling import Source
 from pflow_jax.execution.blocks import cut_into_blocks
-from pflow_jax.kinds.reliability.sampling import Stream, stream_key
-from pflow_jax.kinds.reliability.study import prepare
-from pflow_jax.loading import load_study
+from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.reliability.problem import pose
 from pflow_jax.operation.dc.highs import HighsShedding
 from pflow_jax.operation.dc.problem import DcProblem
 from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.report.text import show_estimate
-from pflow_jax.uncertainty.proposal import Proposal
 
 STUDIES = Path(__file__).parents[1] / "studies"
 QUICK = "--quick" in sys.argv
@@ -38,19 +38,19 @@ Rows = Iterator[list[str]]
 
 def throughput() -> Rows:
     """The same states, one block at a time. Ours includes drawing and summing; the peer gets them posed."""
-    study, task, _ = prepare(load_study(STUDIES / "mrts79-reliability.toml"))
-    system, states = task.system, 8192 if QUICK else 98_304
-    source = Source.of(stream_key(study, Stream.SAMPLES), Proposal.of(system.model.inputs))
-    blocks = list(cut_into_blocks(0, states, system.block_size))
-    posed = concatenate(
-        [system.dc_problems(draw_block(source, block, system.block_size)[0]) for block in blocks]
-    )
+    study, _, problem, key, *_ = pose(pf.load_study(STUDIES / "mrts79-reliability.toml"), Runner(), False)
+    task, plan, states = Sampler.of(problem), Plan.of(problem.events), 8192 if QUICK else 98_304
+    source, blocks = Source.of(key, plan.proposal), list(cut_into_blocks(0, states, task.size))
+    draws = [source.draw(block.start, task.size)[0] for block in blocks]
+    posed = concatenate(jax.device_get([problem.evaluate.dc_problems(own) for own in draws]))
     problems = [DcProblem(*fields) for fields in zip(*posed, strict=True)]
     keys = [np.concatenate([p.supply, p.demand, p.susceptance]).tobytes() for p in problems]
     shed_mw = {}
 
     def ours() -> None:
-        shed_mw["ours"] = np.mean([task(source, block).system.mean[1] for block in blocks])
+        shed_mw["ours"] = np.mean(
+            [task((source, plan.controls), block).outputs.mean[0, 1] for block in blocks]
+        )
 
     def peer() -> None:
         highs, cache = HighsShedding(layout_of(study.grid)), {}

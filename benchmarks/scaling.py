@@ -51,6 +51,9 @@ def sample(workload: str, samples: int, cluster: str, log: str) -> None:
         )
 
 
+_ROW_BYTES = 24
+
+
 def read_log(log: Path) -> np.ndarray:
     return np.fromfile(log).reshape(-1, 3)
 
@@ -63,7 +66,9 @@ class Contender(NamedTuple):
 
     @property
     def samples(self) -> float:
-        return read_log(self.log)[-1, 0]
+        return np.fromfile(
+            self.log, count=1, offset=(self.log.stat().st_size // _ROW_BYTES - 1) * _ROW_BYTES
+        )[0]
 
 
 @contextlib.contextmanager

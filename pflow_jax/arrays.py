@@ -24,3 +24,7 @@ def take(tree: Any, index: Any) -> Any:
 
 def concatenate(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *parts: array_module(parts).concatenate(parts), *trees)
+
+
+def copies(tree: Any, number: int) -> Any:
+    return jax.tree.map(lambda field: np.repeat(np.asarray(field, float)[None], number, axis=0), tree)

@@ -1,14 +1,19 @@
 """The docs' examples run, and their links and names hold."""
 
+import math
 import re
 import shutil
 import tomllib
 from pathlib import Path
+from typing import ClassVar
 
 import jax
 import pytest
 
 import pflow_jax as pf
+from pflow_jax.estimators import indices, problem
+from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds import estimation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -68,3 +73,20 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     names = {"jax": jax, "pf": pf}
     for example in examples(page, "python"):
         exec(example, names)
+
+
+@pytest.mark.slow
+def test_the_example_of_a_new_kind_runs():
+    names = (
+        {"ClassVar": ClassVar, "Scenarios": pf.Scenarios} | vars(indices) | vars(problem) | vars(estimation)
+    )
+    exec(examples(ROOT / "docs" / "architecture.md", "py")[0], names)
+    keys = {
+        "kind": "risk",
+        "case": "ieee14",
+        "load": [{"buses": "all", "distribution": "normal", "std_pct": 10}],
+    }
+    keys |= {"event": [{"quantity": "loss_mw", "above": 20}], "method": {"target_cov": 0.03}}
+    value, stderr = names["run"](pf.load_study(keys), Runner())["indices"]["high"]
+    other, other_stderr = pf.run(keys).events[0].probability
+    assert abs(value - other) < 4 * math.hypot(stderr, other_stderr) < 0.2 * value

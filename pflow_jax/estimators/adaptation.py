@@ -1,7 +1,5 @@
 """Runs a method's rounds, and keeps what they chose in the checkpoint."""
 
-import itertools
-import math
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -14,13 +12,13 @@ from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.methods.auto.causes import find_causes
 from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
-from pflow_jax.estimators.sampling import host_generator
+from pflow_jax.estimators.sampling import host_generator, subkey
 from pflow_jax.execution.cancellation import check_cancelled
 from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.components import MixtureComponents, components_of, stressed_components
 from pflow_jax.uncertainty.proposal import Proposal
 
-CONTROLS_PER_EVENT = 8
+CONTROLS = 8  # control variates for each event
 _CONTROL_SHARPNESS = 0.995
 _STRESSED_WEIGHT = 0.2
 
@@ -52,10 +50,8 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, events: Events, proposal: Any = None) -> "Plan":
-        n, nominal = len(events.sizes), events.nominal
-        return cls(
-            np.arange(n), np.full(n, math.nan), 0, proposal or nominal, nominal.components.rows(slice(0))
-        )
+        numbers, none = np.arange(len(events.sizes)), events.nominal.components.rows(slice(0))
+        return cls(numbers, np.nan * numbers, 0, proposal or events.nominal, none)
 
 
 def adapt(
@@ -80,55 +76,48 @@ def adapt(
         own, state = events.only(*group), None
         found = Plan.of(own, method if isinstance(method, Proposal) else None)._replace(numbers=group)
         if not isinstance(method, Proposal):
-            state = _rounds(method, own, jax.random.fold_in(key, group[0]))
-            found = found._replace(
-                nearest=np.asarray(getattr(state, "nearest", found.nearest), float),
-                evaluations=int(getattr(state, "evaluations", 0)),
-                proposal=_defended(jax.device_get(state.proposal), own, nominal_weight),
-            )
+            state = _last_state(method, own, subkey(key, group[0]))
+            nearest, spent = getattr(state, "nearest", found.nearest), getattr(state, "evaluations", 0)
+            proposal = _defended(jax.device_get(state.proposal), own, nominal_weight)
+            found = Plan(group, np.asarray(nearest, float), int(spent), proposal, found.controls)
         return _with_controls(found, own, getattr(state, "causes", None), key) if control_variates else found
 
     if isinstance(method, MonteCarlo | Proposal) and not control_variates:
         return [plan(numbers)]
 
-    def stored(plan: Plan) -> Plan:
-        return (
-            plan._replace(proposal=plan.proposal.components) if isinstance(plan.proposal, Proposal) else plan
-        )
+    def stored(plans: Any) -> list[Plan]:
+        return [
+            x._replace(proposal=x.proposal.components) if type(x.proposal) is Proposal else x for x in plans
+        ]
 
-    plain = [stored(Plan.of(events.only(*group))._replace(numbers=group)) for group in groups]
+    def whole(proposal: Any) -> Any:
+        return Proposal(nominal, proposal) if isinstance(proposal, MixtureComponents) else proposal
+
+    plain = stored(Plan.of(events.only(*group))._replace(numbers=group) for group in groups)
     problem = events, jax.random.key_data(key), method
-    plans = runner.adapted(type(method).__name__, problem, lambda: [stored(plan(x)) for x in groups], plain)
-    return [
-        found._replace(proposal=Proposal(nominal, found.proposal))
-        if isinstance(found.proposal, MixtureComponents)
-        else found
-        for found in plans
-    ]
+    plans = runner.adapted(type(method).__name__, problem, lambda: stored(map(plan, groups)), plain)
+    return [found._replace(proposal=whole(found.proposal)) for found in plans]
 
 
-def _rounds(method: Method, events: Events, key: PRNGKeyArray) -> Any:
-    state = method.init(events, key=jax.random.fold_in(key, 2**31))
+def _last_state(method: Method, events: Events, key: PRNGKeyArray) -> Any:
+    state, rounds = method.init(events, key=subkey(key, 2**31)), 0
     if missing := [name for name in ("proposal", "finished") if not hasattr(state, name)]:
         raise InputError("method", f"the state of {type(method).__name__} needs `{missing[0]}`")
-    for number in itertools.count():
-        if state.finished:
-            return state
+    while not state.finished:
         check_cancelled()
-        state = method.step(state, events, key=jax.random.fold_in(key, number))
+        state, rounds = method.step(state, events, key=subkey(key, rounds)), rounds + 1
+    return state
 
 
 def _defended(proposal: Any, events: Events, nominal_weight: float) -> Any:
     """Make a defensive mixture. One tilt alone follows the likeliest cause, and would starve the others."""
-    if not isinstance(proposal, Proposal) or proposal.nominal_weight >= nominal_weight:
+    if not isinstance(proposal, Proposal) or proposal.nominal_weight >= 0.99 * nominal_weight:
         return proposal
     parts = [(nominal_weight, events.nominal), (1 - nominal_weight, proposal)]
     if not proposal.nominal_weight and events.inputs.has_discrete:
-        stressed, shift = (
-            stressed_components(events.inputs),
-            proposal.components.weight @ proposal.components.shift,
-        )
-        stressed = stressed._replace(shift=stressed.shift + shift * np.array([[1], [0.5], [0]]))
+        shift = proposal.components.weight @ proposal.components.shift * np.array([[1], [0.5], [0]])
+        stressed = stressed_components(events.inputs)
+        stressed = stressed._replace(shift=stressed.shift + shift)
         parts.append((_STRESSED_WEIGHT, Proposal(proposal.nominal, stressed)))
     return Proposal.mix(parts)
 
@@ -139,17 +128,11 @@ def _with_controls(plan: Plan, events: Events, causes: Any, key: PRNGKeyArray) -
     if causes is None or not causes.components.size:
         causes = find_causes(probe, host_generator(key))
     distance = np.linalg.norm(causes.components.shift, axis=1)
-    half_spaces = causes.components._replace(
-        edge_share=(distance > 0).astype(float),
-        sharpness=np.full(len(distance), _CONTROL_SHARPNESS),
-        depth=_CONTROL_SHARPNESS * distance,
-    )
-    controls = []
+    sharpness, nominal = np.full(len(distance), _CONTROL_SHARPNESS), components_of(events.inputs)
+    edges = {"edge_share": 1.0 * (distance > 0), "sharpness": sharpness, "depth": sharpness * distance}
+    half_spaces, controls = causes.components._replace(**edges), []
     for event in range(len(plan.numbers)):
-        own = np.flatnonzero((causes.event == event) & causes.is_design_point)[:CONTROLS_PER_EVENT]
-        # The nominal distribution fills the places left. Its ratio is 1, so that control is the weight itself.
-        controls += [
-            half_spaces.rows(own),
-            components_of(events.inputs).rows([0] * (CONTROLS_PER_EVENT - len(own))),
-        ]
+        own = np.flatnonzero((causes.event == event) & causes.is_design_point)[:CONTROLS]
+        # The nominal distribution fills the places left: that control is the likelihood ratio itself.
+        controls += [half_spaces.rows(own), nominal.rows([0] * (CONTROLS - len(own)))]
     return plan._replace(controls=concatenate(controls), evaluations=plan.evaluations + probe.evaluations)

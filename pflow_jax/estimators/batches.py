@@ -1,5 +1,6 @@
 """Applies a function of one draw to many, in blocks whose one size compiles once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -42,15 +43,12 @@ def _looped(batched: Batched, draws: Draw, wanted: Array) -> Any:
         return mapped(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (draws, wanted)))
 
     def fill(number: Array, values: Any) -> Any:
-        start = number * size
-        return jax.tree.map(
-            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0), values, from_row(start)
-        )
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=number * size, axis=0)
+        return jax.tree.map(put, values, from_row(number * size))
 
     batches = jnp.where(wanted, jnp.arange(rows) // size + 1, 0).max()
-    blank = jax.tree.map(
-        lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), jax.eval_shape(from_row, batches)
-    )
+    like = jax.eval_shape(from_row, batches)
+    blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), like)
     return lax.fori_loop(jnp.zeros_like(batches), batches, fill, blank)
 
 
@@ -65,9 +63,7 @@ def in_blocks(function: Callable[[Any, Any], Any], arguments: Any, size: int) ->
     return concatenate(in_threads(apply, cut_into_blocks(0, len(jax.tree.leaves(arguments)[0]), size)))
 
 
-def for_each(
-    where: Any, function: Callable[[np.ndarray, np.ndarray], Array], blank: Array, size: int
-) -> Array:
+def for_each(where: Any, function: Callable[[Any, Any], Array], blank: Array, size: int) -> Array:
     """Put `function(index, wanted)` in the rows of `blank` at which `where` is true, `size` at a time.
 
     Only those flags come to the host. The rows that are not `wanted` repeat the last.

@@ -5,7 +5,6 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +17,7 @@ from pflow_jax.estimators.adaptation import adapt
 from pflow_jax.estimators.events import UNSOLVED, Events
 from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.estimators.methods.auto.pool import thinned
-from pflow_jax.estimators.sampling import Scored, Source, host_generator
+from pflow_jax.estimators.sampling import Scored, Source, host_generator, subkey
 from pflow_jax.estimators.sensitivity import Where, parameter_gradients
 from pflow_jax.execution.runner import Runner
 from pflow_jax.sparse.compiling import tuned
@@ -59,16 +58,10 @@ def lower_risk(
 
     start, unravel = ravel_pytree(where(events.score))
     low, high = (np.asarray(ravel_pytree(bound)[0], float) for bound in (lower, upper))
-    if (
-        low.shape != start.shape
-        or high.shape != start.shape
-        or not np.all(np.isfinite(high - low) & (low <= high))
-    ):
+    if not low.shape == high.shape == start.shape or not np.all(np.isfinite(high - low) & (low <= high)):
         raise InputError("lower_risk", "the bounds must be finite, in order, and in the parameters' shape")
-    runner = runner or Runner()
-    optimizer = optimizer or optax.adam(
-        optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.05), b1=0.5, b2=0.9
-    )
+    runner, schedule = runner or Runner(), optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.05)
+    optimizer = optimizer or optax.adam(schedule, b1=0.5, b2=0.9)
     position = np.divide(start - low, high - low, out=np.zeros(len(low)), where=high > low).clip(0, 1)
     memory = optimizer.init(position)
 
@@ -79,8 +72,7 @@ def lower_risk(
     history: list[float] = []
     best, least, evaluations = position, math.inf, 0
     for step in range(steps + 1):
-        current, own = at(position), jax.random.fold_in(key, step)
-        adapting, drawing, thinning = (jax.random.fold_in(own, n) for n in range(3))
+        current, (adapting, drawing, thinning) = at(position), (subkey(key, step, n) for n in range(3))
         fresh = step % _STEPS_PER_PROPOSAL == 0 or step == steps or history[-1] <= goal
         if fresh:
             (plan,) = adapt(current, Auto(), key=adapting, runner=runner)
@@ -111,12 +103,12 @@ def _measured(events: Events, where: Where, source: Source, key: PRNGKeyArray) -
     probability, terms, draws, limits = _near_the_limits(events.collect(source, _SAMPLES_PER_STEP), uniform)
     terms = np.asarray(terms)
     slopes = parameter_gradients(events, where, draws, limits, terms > 0)
-    return float(probability), np.asarray(terms @ slopes), np.count_nonzero(terms)
+    return float(probability), np.asarray(terms @ slopes), int(np.count_nonzero(terms))
 
 
 @tuned()
 def _near_the_limits(scored: Scored, uniform: Array) -> tuple[Any, ...]:
-    """Weigh the samples by a normal kernel, so wide that even a score with few values has a slope to follow."""
+    """Weigh the samples by a normal kernel, so wide that even a score with few values has a slope."""
     draws, log_weight, worst = scored
     weights = jnp.exp(log_weight)[:, None] / len(log_weight)
     scores = jnp.where(worst.limit == UNSOLVED, -jnp.inf, worst.score)
@@ -125,9 +117,5 @@ def _near_the_limits(scored: Scored, uniform: Array) -> tuple[Any, ...]:
     log_terms = jnp.where(finite := jnp.isfinite(log_terms), log_terms, -jnp.inf)
     kept, raised = thinned(log_terms, _GRADIENTS_PER_STEP, uniform[jnp.cumsum(finite) - 1])
     terms = jnp.where(finite[kept], jnp.exp(log_terms[kept] + raised), 0)
-    return (
-        (weights * (worst.score > 0)).sum(),
-        terms,
-        take(draws, kept // scores.shape[1]),
-        worst.limit.ravel()[kept],
-    )
+    probability = (weights * (worst.score > 0)).sum()
+    return probability, terms, take(draws, kept // scores.shape[1]), worst.limit.ravel()[kept]

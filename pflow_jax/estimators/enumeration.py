@@ -49,15 +49,14 @@ def enumerate_states(problem: Problem, space: StateSpace, runner: Runner, max_st
     sums, covered = done.sums
     # Totals, as the means of one sample.
     sums = map_sums(lambda part: part._replace(mean=part.mean * part.samples, samples=np.ones(())), sums)
-    statistics, reached = Statistics(sums.outputs, problem.outputs.names, exact=True), done.samples == total
-    return Estimates(
-        *(problem, statistics, sums.details, done.samples, done.samples, np.full(problem.parts, reached)),
-        *(done.stop, Plan.of(problem.events), done.trace, space, min(float(covered), 1.0)),
-    )
+    statistics = Statistics(sums.outputs, problem.outputs.names, exact=True)
+    counts = done.samples, done.samples, np.full(problem.parts, done.samples == total), done.stop
+    rest = Plan.of(problem.events), done.trace, space, min(float(covered), 1.0)
+    return Estimates(problem, statistics, sums.details, *counts, *rest)
 
 
 def _migrated(empty: Any, leaves: list[np.ndarray], states: int) -> Any:
-    """Checkpoint formats 1 and 2 kept the totals of the first few tables, and then the probability covered."""
+    """Checkpoint formats 1 and 2 kept the totals of the first few tables, and the probability covered."""
     *totals, covered = leaves
 
     def filled(sums: WeightedSums) -> WeightedSums:

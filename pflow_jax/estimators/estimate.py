@@ -19,7 +19,7 @@ from jaxtyping import PRNGKeyArray
 from pflow_jax.arrays import take
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.adaptation import CONTROLS_PER_EVENT, Plan
+from pflow_jax.estimators.adaptation import CONTROLS, Plan
 from pflow_jax.estimators.indices import Mean, Statistics
 from pflow_jax.estimators.problem import Outputs, Problem, Sums
 from pflow_jax.estimators.sampling import Source
@@ -37,7 +37,10 @@ _LEAST_WEIGHTED_SAMPLES = 4096  # so that the small components, which guard agai
 _UNREACHED_SAMPLES = 16_384
 # Two sets of samples disagree beyond this many errors, if each has at least so many effective hits.
 _DISAGREEMENT, _LEAST_HITS_TO_DISAGREE = 4.5, 50
-RELEASED_NOMINAL_WEIGHT = 0.04  # the least in a mixture that an earlier release kept sampling with no hit
+DISAGREED = (
+    "The checkpoint's {:,} samples, from an earlier release, disagree with the {:,} new ones beyond their "
+    "errors. These estimates are of the new ones alone."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,15 +56,15 @@ class Estimates:
     """Whether each part met the target."""
     stop: Stop
     plan: Plan
-    trace: Any
+    trace: Any = None
     """`[row, 1 + target × 2 × part]`: the samples so far, and each target's values and errors."""
     space: Any = None
     """For an enumeration: its states, and then the probability of those that it visited."""
     covered: float | None = None
 
     @functools.cached_property
-    def indices(self) -> dict[str, Estimate]:
-        """Arrays, by part."""
+    def indices(self) -> dict[str, Any]:
+        """Estimates of arrays, by part."""
         return {name: index.estimate(self.statistics) for name, index in self.problem.indices.items()}
 
     @property
@@ -77,10 +80,8 @@ class Estimates:
     def warnings(self) -> list[str]:
         """Say if a target was never seen, or rests on a few heavy samples."""
         statistics, found = self.statistics, []
-        targets = [
-            x for x in self.problem.targets if isinstance(x, Mean) and self.samples and not statistics.exact
-        ]
-        for index, part in itertools.product(targets, range(self.problem.parts)):
+        targets = [x for x in self.problem.targets if isinstance(x, Mean)] * (not statistics.exact)
+        for index, part in itertools.product(targets, range(self.problem.parts)) if self.samples else ():
             name = str(np.broadcast_to(index.target, self.problem.parts)[part])
             if index.within is None and not index.seen(statistics)[part]:
                 bound = f"{name} is below {index.bound(statistics)[part]:.2g} at 95% confidence"
@@ -89,14 +90,7 @@ class Estimates:
         return found
 
 
-def statistics_of(problem: Problem, sums: Any, nominal_weight: float) -> Statistics:
-    found = Statistics(sums, problem.outputs.names, nominal_weight, not problem.events.inputs.is_random)
-    return found.with_controls() if sums.mean.shape[-1] > len(found.names) else found
-
-
-def progress_of(
-    problem: Problem, statistics: Statistics, target: Target, unreachable: Any
-) -> tuple[Any, Any]:
+def progress_of(problem: Problem, statistics: Statistics, target: Target, plan: Plan) -> tuple[Any, Any]:
     """Return for each part the share of its samples that is done, and whether it has met the target."""
     samples = float(statistics.sums.samples)
     if statistics.exact or target.samples is not None:
@@ -109,18 +103,22 @@ def progress_of(
     seen = first.seen(statistics)
     if seen.all():
         return done, done >= 1
-    hopeless = ~seen & (unreachable | np.isnan(first.estimate(statistics).value))
+    hopeless = ~seen & (~np.isnan(plan.nearest) | np.isnan(first.estimate(statistics).value))
     return np.where(hopeless, samples / _UNREACHED_SAMPLES, done), seen & (done >= 1)
+
+
+def least_weight(plan: Plan) -> float:
+    """Return the nominal weight, with samples of an earlier release: its mixtures had 4% at least."""
+    return min(float(plan.proposal.nominal_weight), 0.04 if plan.evaluations else 1)
 
 
 def disagree(problem: Problem, earlier: Statistics, later: Statistics) -> bool:
     """Whether two sets of samples differ in a target beyond their errors."""
     for index in problem.targets:
         (old, old_error), (new, new_error) = index.estimate(earlier), index.estimate(later)
-        judged = later.of("effective_samples", index.output) >= _LEAST_HITS_TO_DISAGREE
-        if isinstance(index, Mean) and np.any(
-            judged & (abs(old - new) > _DISAGREEMENT * np.hypot(old_error, new_error))
-        ):
+        often = later.of("effective_samples", index.output) >= _LEAST_HITS_TO_DISAGREE
+        apart = abs(old - new) > _DISAGREEMENT * np.hypot(old_error, new_error)
+        if isinstance(index, Mean) and np.any(often & apart):
             return True
     return False
 
@@ -141,41 +139,35 @@ def estimate(
     A checkpoint's samples count, unless the problem `depends_on` arrays that have changed since.
     """
     task, random = Sampler.of(problem, sampling), problem.events.inputs.is_random
-    empty, weight = (
-        problem.empty(plan.controls.size // len(plan.numbers)),
-        float(plan.proposal.nominal_weight),
-    )
-    source, unreachable = Source.of(key, plan.proposal), ~np.isnan(plan.nearest)
+    empty = problem.empty(plan.controls.size // len(plan.numbers))
+    source, weight = Source.of(key, plan.proposal), float(plan.proposal.nominal_weight)
 
     def migrate(saved: SavedStage, same: bool) -> Callable[[Sums], Sums] | None:
         """An earlier release's samples are unbiased too, so the two sets count by their sizes."""
         nonlocal weight
         if not same and depends_on is not None:
             return None
-        weight = weight if same or not plan.evaluations else min(weight, RELEASED_NOMINAL_WEIGHT)
-        earlier = restored(empty, problem.outputs.migrated(saved.sums, saved.samples, task.group))
-        return lambda later: (
-            later if disagree(problem, *map(judged, (earlier, later))) else merge_trees(earlier, later)
+        weight = weight if same else least_weight(plan)
+        old = restored(empty, problem.outputs.migrated(saved.sums, saved.samples, task.group))
+        return lambda new: (
+            new if disagree(problem, summarised(old), summarised(new)) else merge_trees(old, new)
         )
 
-    def judged(sums: Sums) -> Statistics:
-        return statistics_of(problem, sums.outputs, weight)
+    def summarised(sums: Sums) -> Statistics:
+        return problem.statistics(sums.outputs, weight)
 
     def progress(sums: Sums, samples: int) -> Progress:
         if target.samples is not None:
             return Progress(samples / target.samples)
-        statistics = judged(sums)
-        done = progress_of(problem, statistics, target, unreachable)[0]
+        statistics = summarised(sums)
+        done = progress_of(problem, statistics, target, plan)[0]
         found = Estimate(*take(tuple(problem.targets[0].estimate(statistics)), done.argmin()))
-        return Progress(
-            done.min(), f"{found.value:.3g} ± {found.cov:.1%}" if found.value > 0 else "not seen yet"
-        )
+        text = f"{found.value:.3g} ± {found.cov:.1%}" if found.value > 0 else "not seen yet"
+        return Progress(done.min(), text)
 
     def trace(sums: Sums) -> Any:
-        statistics = judged(sums)
-        return np.ravel(
-            [np.transpose(x.estimate(statistics)) for x in problem.targets if isinstance(x, Mean)]
-        )
+        statistics, means = summarised(sums), [x for x in problem.targets if isinstance(x, Mean)]
+        return np.ravel([np.transpose(index.estimate(statistics)) for index in means])
 
     done = runner.accumulate(
         stage,
@@ -190,19 +182,14 @@ def estimate(
         identity=None if depends_on is None else (source, depends_on),
         migrate=migrate,
     )
-    sums, statistics = done.sums, judged(done.sums)
+    sums, statistics = done.sums, summarised(done.sums)
     samples = int(sums.outputs.samples)
     if samples < done.samples:
-        runner.notes.append(
-            f"The checkpoint's {done.samples - samples:,} samples, from an earlier release, disagree with the "
-            f"{samples:,} new ones beyond their errors. These estimates are of the new ones alone."
-        )
-    reached = progress_of(problem, statistics, target, unreachable)[1]
+        runner.notes.append(DISAGREED.format(done.samples - samples, samples))
+    reached = progress_of(problem, statistics, target, plan)[1]
     reached |= target.samples is not None and done.samples >= target.samples
-    evaluations = done.samples + int(plan.evaluations)
-    return Estimates(
-        problem, statistics, sums.details, samples, evaluations, reached, done.stop, plan, done.trace
-    )
+    counts = samples, done.samples + int(plan.evaluations), reached, done.stop
+    return Estimates(problem, statistics, sums.details, *counts, plan, done.trace)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,10 +232,6 @@ def reduce_block(
 ) -> Sums:
     weights, table = Weights.of(log_weight, block[1], group, block[0]), outputs.stacked(values)
     if controlling is not None:
-        ratios = jnp.exp(controlling[0].log_ratios(controlling[1], draws)).reshape(
-            len(table), -1, CONTROLS_PER_EVENT
-        )
-        table = jnp.concatenate(
-            [table, jnp.broadcast_to(ratios, (*table.shape[:2], CONTROLS_PER_EVENT))], axis=-1
-        )
+        log_ratios = controlling[0].log_ratios(controlling[1], draws).reshape(len(table), -1, CONTROLS)
+        table = jnp.dstack([table, jnp.broadcast_to(jnp.exp(log_ratios), (*table.shape[:2], CONTROLS))])
     return Sums(weights.sums(table), outputs.details(draws, values, weights))

@@ -4,6 +4,7 @@ An error of 0 would claim an exact answer. So what no sample showed is 0 with ha
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ class Statistics(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Index:
-    """`offset + scale × value`. Estimates are arrays, with the sums' leading axes."""
+    """`offset + scale × value`. It has the sums' leading axes."""
 
     output: str
     _: dataclasses.KW_ONLY
@@ -75,13 +76,10 @@ class Index:
             found = self.value({name: stepped[..., k] for k, name in enumerate(statistics.names)})
         return found.real[..., 0], found.imag / _STEP
 
-    def estimate(self, statistics: Statistics) -> Estimate:
-        (value, gradient), sums, xp = (
-            self.linearised(statistics),
-            statistics.sums,
-            array_module(statistics.sums),
-        )
-        stderr = 0 * value
+    def estimate(self, statistics: Statistics) -> Any:
+        """Return an `Estimate` of arrays."""
+        (value, gradient), sums = self.linearised(statistics), statistics.sums
+        xp, stderr = array_module(sums), 0 * value
         if not statistics.exact:
             variance = (gradient[..., None] * sums.covariance * gradient[..., None, :]).sum((-1, -2))
             value, stderr = self.bounded(statistics, value, xp.sqrt(xp.maximum(variance, 0)))
@@ -125,21 +123,17 @@ class Mean(Index):
 
     def bound(self, statistics: Statistics) -> Any:
         """Bound, at 95% confidence, the probability of what no sample showed."""
-        sums = statistics.sums
-        bound = upper_bound(
-            self._counted(statistics) * sums.groups / (sums.samples + 1e-300), statistics.nominal_weight
-        )
+        groups = self._counted(statistics) * statistics.sums.groups / (statistics.sums.samples + 1e-300)
+        bound = upper_bound(groups, statistics.nominal_weight)
         if self.within is None:
             return bound
-        part = statistics.of("mean", self.within) * upper_bound(
-            statistics.of("effective_samples", self.within)
-        )
-        return array_module(part).where(statistics.of("hits", self.within) > 0, part, bound)
+        within = functools.partial(statistics.of, output=self.within)
+        part = within("mean") * upper_bound(within("effective_samples"))
+        return array_module(part).where(within("hits") > 0, part, bound)
 
     def _counted(self, statistics: Statistics) -> Any:
-        return statistics.sums.samples - statistics.of("hits", self.discard or self.output) * bool(
-            self.discard
-        )
+        discarded = statistics.of("hits", self.discard or self.output) * bool(self.discard)
+        return statistics.sums.samples - discarded
 
     def bounded(self, statistics: Statistics, value: Any, stderr: Any) -> tuple[Any, Any]:
         xp, hits = array_module(value), statistics.of("hits", self.output)
@@ -165,9 +159,8 @@ class Probability(Mean):
         direct = super().value(means)
         if self.opposite is None:
             return direct
-        return array_module(direct).where(
-            direct.real <= 0.5, direct, 1 - means[self.opposite] / self._kept(means)
-        )
+        indirect = 1 - means[self.opposite] / self._kept(means)
+        return array_module(direct).where(direct.real <= 0.5, direct, indirect)
 
     def certain(self, statistics: Statistics) -> Any:
         """Whether every sample that counts was in the event."""
@@ -178,9 +171,8 @@ class Probability(Mean):
         (value, stderr), xp = super().bounded(statistics, value, stderr), array_module(value)
         # A proposal with no nominal part may lie wholly inside a rare event.
         certain = self.certain(statistics) & ((statistics.nominal_weight > 0) | (value >= 1))
-        return xp.where(certain, 1, xp.minimum(value, 1)), xp.where(
-            certain, self.bound(statistics) / 2, stderr
-        )
+        stderr = xp.where(certain, self.bound(statistics) / 2, stderr)
+        return xp.where(certain, 1, xp.minimum(value, 1)), stderr
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -191,7 +183,7 @@ class Ratio(Index):
     given: str = "given"
     _: dataclasses.KW_ONLY
     is_share: bool = False
-    """Whether it lies from 0 to 1, so that the samples not drawn could move it by no more than their part."""
+    """Whether it lies from 0 to 1, so that the samples not drawn can move it only by their part."""
     resolution: Any = np.nan
     """The error if the output was 0 in every sample."""
 

@@ -20,7 +20,7 @@ from pflow_jax.estimators.indices import Probability, Statistics
 from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
 from pflow_jax.estimators.problem import Outputs, Problem
-from pflow_jax.estimators.sampling import Source
+from pflow_jax.estimators.sampling import Source, subkey
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.estimators.sums import Diagnostics
 from pflow_jax.execution.runner import Runner
@@ -60,30 +60,20 @@ def find_limit(
     """
     if not 0 < probability < 1 or len(events.sizes) != 1:
         raise InputError("find_limit", "it takes one event, and a probability between 0 and 1")
-    runner, drawing = runner or Runner(), jax.random.fold_in(key, 1)
-    proposal, tail, evaluations = _search(
-        events, probability, method or Auto(), jax.random.fold_in(key, 0), runner
-    )
+    runner, drawing, target = runner or Runner(), subkey(key, 1), target or Target()
+    proposal, tail, evaluations = _search(events, probability, method or Auto(), subkey(key, 0), runner)
     levels, is_step = tail.levels_around(probability)
-    index = _Exceedance(
-        "above", target="the limit", asked=probability, levels=levels, is_step=is_step, policy=events.unsolved
-    )
-    problem = Problem(
-        events, events.evaluate, _Exceeding(events.limits, levels), {"above": index}, _LEVELS + 1
-    )
-    plan = Plan.of(events, proposal)._replace(evaluations=evaluations)
+    index = _Exceedance("above", probability, levels, is_step, events.unsolved, target="the limit")
+    outputs, plan = _Exceeding(events.limits, levels), Plan.of(events, proposal)
+    problem = Problem(events, events.evaluate, outputs, {"above": index}, _LEVELS + 1)
     settings: Any = {"sampling": sampling, "stage": "limit", "depends_on": levels}
-    found = estimate(problem, plan, target or Target(), key=drawing, runner=runner, **settings)
+    found = estimate(problem, plan, target, key=drawing, runner=runner, **settings)
     (at, level), kept = index.level(found.statistics), index.kept(found.statistics)
-    value, stderr = found.part(at)["above"]
-    return Limit(
-        level,
-        Estimate(value / kept, max(stderr / kept, float(index.exceedance(found.statistics)[1][at]))),
-        found.part(_LEVELS)["above"],
-        found.statistics.diagnostics("above", at),
-        found.evaluations,
-        math.isfinite(level.stderr) and bool(found.reached.all()),
-    )
+    (value, stderr), errors = found.part(at)["above"], index.exceedance(found.statistics)[1]
+    exceeding = Estimate(value / kept, max(stderr / kept, float(errors[at])))
+    unsolved, diagnostics = found.part(_LEVELS)["above"], found.statistics.diagnostics("above", at)
+    reached = math.isfinite(level.stderr) and bool(found.reached.all())
+    return Limit(level, exceeding, unsolved, diagnostics, evaluations + found.evaluations, reached)
 
 
 class _Exceeding(Outputs):
@@ -96,14 +86,11 @@ class _Exceeding(Outputs):
 
     def __call__(self, values: Array) -> dict[str, Array]:
         worst = self.events.worst(self.events.scores(values))
-        return {
-            "above": jnp.hstack(
-                [(worst.score > self.levels) | (worst.score == np.inf), worst.limit == UNSOLVED]
-            )
-        }
+        above = (worst.score > self.levels) | (worst.score == np.inf)
+        return {"above": jnp.hstack([above, worst.limit == UNSOLVED])}
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Exceedance(Probability):
     """Reads the answer off the probabilities of exceeding some levels, which rise from −∞ to +∞."""
 
@@ -120,16 +107,14 @@ class _Exceedance(Probability):
     def exceedance(self, statistics: Statistics) -> tuple[np.ndarray, np.ndarray]:
         mean, kept = statistics.sums.mean[:, 0], self.kept(statistics)
         stderr = 0 * mean if statistics.exact else statistics.sums.stderr[:, 0]
-        return mean[:_LEVELS] / kept, np.hypot(stderr, (kept < 1) * mean * stderr[_LEVELS] / kept)[
-            :_LEVELS
-        ] / kept
+        stderr = np.hypot(stderr, (kept < 1) * mean * stderr[_LEVELS] / kept)
+        return mean[:_LEVELS] / kept, stderr[:_LEVELS] / kept
 
     def level(self, statistics: Statistics) -> tuple[int, Estimate]:
         """Return the level's place and value. Its error is a quarter of the range that the samples allow."""
         mean, stderr = self.exceedance(statistics)
-        low, at, high = (
-            int(np.argmax(np.r_[(mean + side * stderr)[:-1] <= self.asked, True])) for side in (-2, 0, 2)
-        )
+        within = mean + np.array([[-2], [0], [2]]) * stderr <= self.asked
+        low, at, high = np.argmax(within | (np.arange(_LEVELS) == _LEVELS - 1), axis=1).tolist()
         if at in (0, _LEVELS - 1):
             return at, Estimate(math.inf if mean[-1] > self.asked else math.nan, math.nan)
         # Between two levels nothing is known, unless the score steps at the upper one.
@@ -187,9 +172,8 @@ class _Tail(NamedTuple):
         values, repeats = np.unique(self.scores[np.isfinite(self.scores)], return_counts=True)
         at = self.rank(probability)
         width = 2 + 8 / np.sqrt(max(self.effective[at], 1))
-        low, high = np.searchsorted(
-            values, self.scores[[self.rank(probability * width), self.rank(probability / width)]]
-        )
+        ranks = [self.rank(probability * width), self.rank(probability / width)]
+        low, high = np.searchsorted(values, self.scores[ranks])
         near = values[max(low - 2, 0) : high + 3]
         if self.effective[at] < 20 and len(near) > 1:  # too few samples there to place the levels
             around = self.guess(probability) + np.ptp(values) * np.linspace(-0.25, 0.25, _LEVELS // 2)
@@ -199,19 +183,17 @@ class _Tail(NamedTuple):
         return levels, np.isin(levels, values[repeats > 2])
 
 
-def _search(
-    events: Events, probability: float, method: Any, key: PRNGKeyArray, runner: Runner
-) -> tuple[Proposal, _Tail, int]:
-    """Adapt to one guess at the level after another, until a proposal suits the answer."""
+def _search(events: Events, probability: float, method: Any, key: Any, runner: Runner) -> tuple[Any, ...]:
+    """Adapt to one guessed level after another, until a proposal suits. Return it, its tail and the cost."""
     proposal = method if isinstance(method, Proposal) else Proposal.of(events.inputs)
-    tail, evaluations = _Tail.of(events, proposal, jax.random.fold_in(key, 0), runner), _PILOT_SAMPLES
+    tail, evaluations = _Tail.of(events, proposal, subkey(key, 0), runner), _PILOT_SAMPLES
     if isinstance(method, MonteCarlo | Proposal) or probability > 0.2:
         return proposal, tail, evaluations
     level = tail.guess(probability)
     for attempt in range(1, _MOST_ATTEMPTS + 1):
         if not math.isfinite(level) or runner.stopped:
             break
-        adapting, drawing = (jax.random.fold_in(jax.random.fold_in(key, attempt), n) for n in range(2))
+        adapting, drawing = subkey(key, attempt, 0), subkey(key, attempt, 1)
         level -= 1e-9 * abs(level)  # a discrete score must be able to exceed it
         (plan,) = adapt(events.raised(level), method, key=adapting, runner=runner)
         evaluations += int(plan.evaluations)

@@ -13,13 +13,8 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.estimators.adaptation import Plan
-from pflow_jax.estimators.estimate import (
-    RELEASED_NOMINAL_WEIGHT,
-    Estimates,
-    Sampler,
-    progress_of,
-    statistics_of,
-)
+from pflow_jax.estimators.estimate import DISAGREED, Estimates, Sampler, disagree, least_weight, progress_of
+from pflow_jax.estimators.indices import Statistics
 from pflow_jax.estimators.problem import Outputs, Problem
 from pflow_jax.estimators.sampling import Source
 from pflow_jax.estimators.stopping import Target
@@ -47,13 +42,9 @@ class Joint:
 
     @classmethod
     def of(cls, problems: Sequence[Problem], proposals: Sequence[Any], sampling: Sampling) -> "Joint":
-        source = _first_equal(proposals)
-        stream = _first_equal(
-            [(k, problem.evaluate) for k, problem in zip(source.tolist(), problems, strict=True)]
-        )
-        return cls(
-            tuple(Sampler.of(problem, sampling) for problem in problems), source, stream, problems[0].parts
-        )
+        source, samplers = _first_equal(proposals), tuple(Sampler.of(x, sampling) for x in problems)
+        stream = _first_equal([(int(k), x.evaluate) for k, x in zip(source, problems, strict=True)])
+        return cls(samplers, source, stream, problems[0].parts)
 
     @property
     def size(self) -> int:
@@ -75,7 +66,7 @@ class Joint:
         (sources, running), first, wanted = params, self.samplers[0], np.arange(self.size) < block.size
         drawn = functools.lru_cache(1)(lambda k: sources[k].draw(block.start, self.size, first.sampling))
         solved = functools.lru_cache(1)(lambda k: self.samplers[k].evaluate(drawn(self.source[k])[0], wanted))
-        terms = [np.zeros((self.size, self.parts, self.width))] * len(running)
+        terms: Any = [np.zeros((self.size, self.parts, self.width))] * len(running)
         for k in sorted(np.flatnonzero(running), key=lambda k: (self.source[k], self.stream[k])):
             terms[k] = _terms(self.samplers[k].outputs, solved(self.stream[k]), drawn(self.source[k])[1])
         return _summed(terms, block.size, first.group)
@@ -92,10 +83,8 @@ def _summed(terms: list[Array], samples: Array, group: int) -> WeightedSums:
 
 
 def _first_equal(trees: Sequence[Any]) -> np.ndarray:
-    trees = jax.device_get(list(trees))
-    return np.array(
-        [next(j for j in range(k + 1) if eqx.tree_equal(trees[j], x) or j == k) for k, x in enumerate(trees)]
-    )
+    own = list(enumerate(jax.device_get(list(trees))))
+    return np.array([next(j for j, other in own if j == k or eqx.tree_equal(other, x)) for k, x in own])
 
 
 class Paired(NamedTuple):
@@ -107,9 +96,7 @@ class Paired(NamedTuple):
     def difference_stderr(self, index: str) -> np.ndarray:
         """Return `[part, point, point]`, by the delta method."""
         own = [(point.problem.indices[index], point.statistics) for point in self.points]
-        slopes = np.stack(
-            [np.reshape(x.scale, (-1, 1)) * x.linearised(statistics)[1] for x, statistics in own], 1
-        )
+        slopes = np.stack([np.reshape(x.scale, (-1, 1)) * x.linearised(sums)[1] for x, sums in own], 1)
         between = np.einsum("pai,paibj,pbj->pab", slopes, self.covariance, slopes, optimize=True)
         between *= not all(point.statistics.exact for point in self.points)
         # A point's own error is the larger where it stands for what no sample showed.
@@ -119,9 +106,8 @@ class Paired(NamedTuple):
         hits = np.stack([statistics.of("effective_samples", x.output) for x, statistics in own], 1)
         least = variance / hits.clip(min=1)
         apart = variance[:, None] + variance[:, :, None] - 2 * np.nan_to_num(between)
-        return np.sqrt(
-            np.maximum(apart, (least[:, None] + least[:, :, None]) * (apart < 1e-9 * variance[:, None]))
-        )
+        floor = (least[:, None] + least[:, :, None]) * (apart < 1e-9 * variance[:, None])
+        return np.sqrt(np.maximum(apart, floor))
 
 
 def compare(
@@ -134,71 +120,56 @@ def compare(
     sampling: Sampling = "random",
 ) -> Paired:
     """Sample in phases. Each ends when all its streams have enough, or one has far more; those then stop."""
-    task, sources = (
-        Joint.of(problems, [plan.proposal for plan in plans], sampling),
-        [Source.of(key, x.proposal) for x in plans],
-    )
-    weights = [float(plan.proposal.nominal_weight) for plan in plans]
-    so_far, comoment = [problem.empty().outputs for problem in problems], task.empty().comoment
-    running, samples, evaluations, stop = np.ones(len(plans), bool), 0, 0, Stop.ENOUGH
-    most_samples = task.samplers[0].whole_groups(target.most_samples)
+    task = Joint.of(problems, [plan.proposal for plan in plans], sampling)
+    sources = [Source.of(key, plan.proposal) for plan in plans]
+    most_samples, stop = task.samplers[0].whole_groups(target.most_samples), Stop.ENOUGH
+    released = [restored(task.empty(), saved.sums) for saved in runner.released("sweep")]
+    released *= bool(sum(sums.samples for sums in released) <= most_samples)
+    weights = [least_weight(plan) if released else float(plan.proposal.nominal_weight) for plan in plans]
+    # Each phase has its sums, and which points it sampled. One that had stopped has no terms in later ones.
+    phases = [
+        (sums, np.array([not n or task.own(sums, k).hits.any(-1).all() for k in range(len(plans))]))
+        for n, sums in enumerate(released)
+    ]
 
-    def pooled(sums: WeightedSums) -> list[WeightedSums]:
-        return [own.merge(task.own(sums, k)) if running[k] else own for k, own in enumerate(so_far)]
+    def pooled(phases: list[Any]) -> list[Statistics]:
+        own = ([task.own(sums, k) for sums, sampled in phases if sampled[k]] for k in range(len(plans)))
+        totals = (functools.reduce(WeightedSums.merge, x, problems[0].empty().outputs) for x in own)
+        return list(map(Problem.statistics, problems, totals, weights))
 
-    def judged(points: list[WeightedSums]) -> tuple[np.ndarray, list[Any]]:
-        """Return the progress of each point's stream, and which parts have met the target."""
-        rows = zip(problems, points, weights, plans, strict=True)
-        found = [
-            progress_of(x, statistics_of(x, sums, w), target, ~np.isnan(plan.nearest))
-            for x, sums, w, plan in rows
-        ]
-        least = np.full(len(plans), np.inf)
-        np.minimum.at(least, task.stream, [done.min() for done, _ in found])
-        return least[task.stream], [reached for _, reached in found]
+    def done_by(phases: list[Any]) -> np.ndarray:
+        """Return the progress of each point's stream."""
+        rows, least = zip(problems, pooled(phases), plans, strict=True), np.full(len(plans), np.inf)
+        done = [progress_of(problem, own, target, plan)[0].min() for problem, own, plan in rows]
+        np.minimum.at(least, task.stream, done)
+        return least[task.stream]
 
     def progress(sums: WeightedSums, _: int) -> Progress:
         if target.samples is not None:
             return Progress(0.0)
-        done = judged(pooled(sums))[0][running]
+        done = done_by([*phases, (sums, running)])[running]
         return Progress(max(done.min(), done.max() / _SURPLUS), f"{len(done)} still sampling")
 
-    def add(sums: WeightedSums) -> None:
-        nonlocal so_far, comoment, samples, evaluations
-        so_far, comoment, samples = pooled(sums), comoment + sums.comoment, samples + int(sums.samples)
-        evaluations += int(sums.samples) * len(set(task.stream[running]))
-
-    released = [restored(task.empty(), saved.sums) for saved in runner.released("sweep")]
-    for sums in released if sum(phase.samples for phase in released) <= most_samples else ():
-        # Those phases may have had other proposals. In a later one, a point that had stopped has no terms.
-        running = np.array([not samples or task.own(sums, k).hits.any(-1).all() for k in range(len(plans))])
-        weights = [
-            min(w, RELEASED_NOMINAL_WEIGHT) if plan.evaluations else w
-            for w, plan in zip(weights, plans, strict=True)
-        ]
-        add(sums)
-    running = np.ones(len(plans), bool)
+    running, samples = np.ones(len(plans), bool), sum(int(sums.samples) for sums in released)
+    settings: Any = {"block_size": task.size, "max_samples": most_samples, "merge": WeightedSums.merge}
     while stop == Stop.ENOUGH and running.any():
-        done = runner.accumulate(
-            "paired sweep",
-            task,
-            (sources, running),
-            empty=task.empty(),
-            block_size=task.size,
-            max_samples=most_samples,
-            progress=progress,
-            merge=WeightedSums.merge,
-            first=samples,
-        )
-        add(done.sums)
-        stop, running = done.stop, running & (judged(so_far)[0] < 1)
+        settings |= {"empty": task.empty(), "progress": progress, "first": samples}
+        done = runner.accumulate("paired sweep", task, (sources, running), **settings)
+        phases.append((done.sums, running))
+        stop, samples, running = done.stop, done.samples, running & (done_by(phases) < 1)
 
+    evaluations = sum(int(sums.samples) * len(set(task.stream[sampled])) for sums, sampled in phases)
+    old, new = phases[: len(released)], phases[len(released) :]
+    if old and any(map(disagree, problems, pooled(old), pooled(new))):
+        phases, counts = new, (sum(int(sums.samples) for sums, _ in own) for own in (old, new))
+        runner.notes.append(DISAGREED.format(*counts))
     points = [
-        Estimates(x, statistics_of(x, sums, w), (), int(sums.samples), 0, reached, stop, plan, None)
-        for x, sums, w, plan, reached in zip(problems, so_far, weights, plans, judged(so_far)[1], strict=True)
+        Estimates(x, own, (), int(own.sums.samples), 0, progress_of(x, own, target, plan)[1], stop, plan)
+        for x, own, plan in zip(problems, pooled(phases), plans, strict=True)
     ]
     # Two means covary over the samples that they share, and each divides by its own number of them.
-    groups = np.array([sums.groups for sums in so_far])
+    groups = np.array([point.statistics.sums.groups for point in points])
     scale = np.where(groups > 1, groups * (groups - 1), np.nan) ** -0.5
+    comoment = np.sum([sums.comoment for sums, _ in phases], axis=0)
     blocks = comoment.reshape(task.parts, len(plans), task.width, len(plans), task.width)
     return Paired(points, blocks * scale[:, None, None, None] * scale[:, None], evaluations)

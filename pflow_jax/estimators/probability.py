@@ -12,12 +12,12 @@ from jaxtyping import PRNGKeyArray
 
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
-from pflow_jax.estimators.events import Events, Worst
+from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.indices import Statistics
 from pflow_jax.estimators.methods.cross_entropy import CrossEntropy, CrossEntropyState
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
 from pflow_jax.estimators.risk import RiskOutputs, risk_indices
-from pflow_jax.estimators.sampling import Scored
+from pflow_jax.estimators.sampling import Scored, subkey
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.proposal import Proposal
@@ -38,9 +38,8 @@ def probability(
     method = CrossEntropy() if method is None else method
     if not isinstance(method, CrossEntropy | MonteCarlo | Proposal):
         remedy = "Auto() searches on the host, so pass it to estimate_risk, or pass its state's proposal"
-        raise InputError(
-            "method", f"expected CrossEntropy(), MonteCarlo() or a Proposal, not {method!r}; {remedy}"
-        )
+        wanted = "CrossEntropy(), MonteCarlo() or a Proposal"
+        raise InputError("method", f"expected {wanted}, not {method!r}; {remedy}")
     if not hasattr(samples, "__index__") or isinstance(samples, jax.core.Tracer) or samples < 2:
         raise InputError("samples", f"expected a fixed whole number from 2, not {samples!r}")
     return _probability(events, key, method, operator.index(samples))
@@ -48,20 +47,19 @@ def probability(
 
 @eqx.filter_jit
 def _probability(events: Events, key: PRNGKeyArray, method: Any, samples: int) -> Estimate:
-    adapting, drawing = jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
     if not isinstance(method, CrossEntropy):
-        return _sampled(
-            events, events.nominal if isinstance(method, MonteCarlo) else method, drawing, samples
-        )
+        proposal = events.nominal if isinstance(method, MonteCarlo) else method
+        return _sampled(events, proposal, subkey(key, 1), samples)
 
     def one_event(number: Array) -> Estimate:
         def round_of(state: CrossEntropyState) -> CrossEntropyState:
-            own = jax.random.fold_in(jax.random.fold_in(adapting, number), state.rounds)
+            own = subkey(key, 0, number, state.rounds)
             draws, log_weight = state.proposal.sample(own, method.round_samples)
-            return method.update(state, Scored(draws, log_weight, _worst(events, draws).score[:, number]))
+            worst = events.worst(events.scores(_outputs(events, draws)))
+            return method.update(state, Scored(draws, log_weight, worst.score[:, number]))
 
         state = lax.while_loop(lambda state: ~state.finished, round_of, method.init(events))
-        found = _sampled(events, state.proposal, jax.random.fold_in(drawing, number), samples)
+        found: Any = _sampled(events, state.proposal, subkey(key, 1, number), samples)
         return Estimate(found.value[number], found.stderr[number])
 
     return lax.map(one_event, jnp.arange(len(events.sizes)))
@@ -69,10 +67,6 @@ def _probability(events: Events, key: PRNGKeyArray, method: Any, samples: int) -
 
 def _outputs(events: Events, draws: Draw) -> Array:
     return jax.vmap(lambda draw: jnp.ravel(events.score(draw)))(draws)
-
-
-def _worst(events: Events, draws: Draw) -> Worst:
-    return events.worst(events.scores(_outputs(events, draws)))
 
 
 def _sampled(events: Events, proposal: Proposal, key: PRNGKeyArray, samples: int) -> Estimate:
@@ -86,8 +80,7 @@ def _sampled(events: Events, proposal: Proposal, key: PRNGKeyArray, samples: int
         return sums.merge(weights.sums(outputs.stacked(_outputs(events, draws))))
 
     sums = lax.fori_loop(0, blocks, add, WeightedSums.empty(len(events.sizes), len(outputs.names)))
-    found = risk_indices(events)["probability"].estimate(
-        Statistics(sums, outputs.names, proposal.nominal_weight)
-    )
+    statistics = Statistics(sums, outputs.names, proposal.nominal_weight)
+    found = risk_indices(events)["probability"].estimate(statistics)
     chex.assert_shape(list(found), (len(events.sizes),))
     return found

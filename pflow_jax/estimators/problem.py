@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pflow_jax.estimators.events import Events
-from pflow_jax.estimators.indices import Index
+from pflow_jax.estimators.indices import Index, Statistics
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -57,20 +57,23 @@ class Problem:
     events: Events
     """The limit-state function that a method aims at. It also has the inputs and the size of a block."""
     evaluate: Callable[[Draw, Any], Any]
-    """`evaluate(draws, wanted)` gives a block's values, on the device. It may call HiGHS, and must pickle."""
+    """`evaluate(draws, wanted)` gives a block's values on the device. It must pickle, and may call HiGHS."""
     outputs: Outputs
     indices: Mapping[str, Index]
     parts: int = 1
     """The outputs and indices come in parts, such as one for each event."""
     nominal_weight: float = 0.0
-    """What an adapted proposal leaves to the nominal distribution at least, for the indices of common states."""
+    """The least that an adapted proposal leaves to the nominal distribution, for common states' indices."""
     names: Mapping[str, tuple[str, int]] | None = None
     """The index and the part of each estimate that a sweep follows. By default, every index."""
 
     def empty(self, controls: int = 0) -> Sums:
-        return Sums(
-            WeightedSums.empty(self.parts, len(self.outputs.names) + controls), self.outputs.empty_details()
-        )
+        width = len(self.outputs.names) + controls
+        return Sums(WeightedSums.empty(self.parts, width), self.outputs.empty_details())
+
+    def statistics(self, sums: WeightedSums, nominal_weight: float) -> Statistics:
+        found = Statistics(sums, self.outputs.names, nominal_weight, not self.events.inputs.is_random)
+        return found.with_controls() if sums.mean.shape[-1] > len(found.names) else found
 
     @property
     def targets(self) -> list[Index]:

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
@@ -14,6 +13,7 @@ from pflow_jax.estimators.events import UNSOLVED, Events
 from pflow_jax.estimators.indices import Mean, Probability, Ratio
 from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.estimators.problem import Outputs, Problem
+from pflow_jax.estimators.sampling import subkey
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.estimators.sums import Diagnostics
 from pflow_jax.execution.runner import Runner
@@ -48,17 +48,10 @@ class Risk(NamedTuple):
         if statistics.exact and found.samples:
             bound = 0.0 if found.covered is None else round(1 - found.covered, 14)
         estimates = found.part(part)
-        return cls(
-            **estimates,
-            diagnostics=statistics.diagnostics("hit", part),
-            samples=found.samples,
-            evaluations=found.evaluations,
-            reached_target=bool(found.reached[part]),
-            upper_bound=None if index.seen(statistics)[part] else bound,
-            lower_bound=1 - bound
-            if estimates["probability"].value == 1 and index.certain(statistics)[part]
-            else None,
-        )
+        certain = estimates["probability"].value == 1 and index.certain(statistics)[part]
+        bounds = None if index.seen(statistics)[part] else bound, 1 - bound if certain else None
+        rest = found.samples, found.evaluations, bool(found.reached[part]), *bounds
+        return cls._make([*estimates.values(), statistics.diagnostics("hit", part), *rest])
 
 
 class RiskOutputs(Outputs):
@@ -71,13 +64,9 @@ class RiskOutputs(Outputs):
     def __call__(self, values: Array) -> dict[str, Array]:
         worst = self.events.worst(self.events.scores(values))
         unsolved, hit = worst.limit == UNSOLVED, worst.score > 0
-        return {
-            "hit": hit,
-            "miss": ~hit & ~(unsolved & (self.events.unsolved == "discard")),
-            "excess": jnp.where(hit & ~unsolved, worst.score, 0),
-            "solved_hit": hit & ~unsolved,
-            "unsolved": unsolved,
-        }
+        miss, solved_hit = ~hit & ~(unsolved & (self.events.unsolved == "discard")), hit & ~unsolved
+        excess = jnp.where(solved_hit, worst.score, 0)
+        return {"hit": hit, "miss": miss, "excess": excess, "solved_hit": solved_hit, "unsolved": unsolved}
 
 
 def risk_indices(events: Events, names: Any = None) -> dict[str, Any]:
@@ -111,11 +100,10 @@ def estimate_risk(
     however well it went.
     """
     group_size(sampling)  # refuses a bad one before adaptation, not after it
-    runner, adapting, drawing = runner or Runner(), jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
-    risks = []
+    runner, adapting, risks = runner or Runner(), subkey(key, 0), []
     plans = adapt(events, method or Auto(), key=adapting, runner=runner, control_variates=control_variates)
     for number, plan in enumerate(plans):
-        problem, own = risk_problem(events.only(*plan.numbers)), jax.random.fold_in(drawing, number)
+        problem, own = risk_problem(events.only(*plan.numbers)), subkey(key, 1, number)
         found = estimate(problem, plan, target or Target(), key=own, runner=runner, sampling=sampling)
         risks += [Risk.of(found, part) for part in range(problem.parts)]
     return risks

@@ -1,5 +1,6 @@
 """Where samples come from."""
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -30,7 +31,7 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, key: PRNGKeyArray, proposal: Distribution) -> "Source":
-        return cls(np.asarray(jax.random.key_data(key))[:2], proposal)
+        return cls(key_data_of(key), proposal)
 
     def draw(self, start: int, size: int, sampling: Sampling = "random") -> Weighted:
         key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
@@ -45,6 +46,15 @@ class Scored(NamedTuple):
     values: Any
 
 
+def key_data_of(key: PRNGKeyArray) -> np.ndarray:
+    return np.asarray(jax.random.key_data(key))[:2]
+
+
 def host_generator(key: PRNGKeyArray) -> np.random.Generator:
     """Return NumPy's generator for a key, for the choices that the search for causes makes on the host."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def subkey(key: PRNGKeyArray, *path: Any) -> PRNGKeyArray:
+    """Return one of a key's independent streams."""
+    return functools.reduce(jax.random.fold_in, path, key)

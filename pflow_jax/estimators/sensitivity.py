@@ -11,6 +11,7 @@ and for a failure rate q, which changes the density and not the score, the likel
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -79,33 +80,20 @@ def find_sensitivities(
         raise InputError("find_sensitivities", "it takes one event: pass events.only(number)")
     flat, unravel = ravel_pytree(where(events.score))
     band = _BAND * risk.conditional_excess.value if events.inputs.n_normal else math.nan
-    outputs = _Terms(
-        events.limits, np.array(band), np.array([risk.probability.value, risk.expected_excess.value])
-    )
+    means = np.array([risk.probability.value, risk.expected_excess.value])
+    outputs, rates = _Terms(events.limits, np.array(band), means), np.asarray(events.inputs.failure_rates)
     kept = 1 - risk.unsolved.value * (events.unsolved == "discard")
-    parts = 2 * (flat.size + np.size(events.inputs.group_sizes))
-    problem = Problem(
-        events,
-        _Differentiating(events, where, outputs),
-        outputs,
-        {"": Mean("term", scale=1 / kept if kept else math.nan)},
-        parts,
-    )
-    plan, settings = (
-        Plan.of(events, _showing_every_failure(proposal)),
-        {"sampling": sampling, "stage": "sensitivities"},
-    )
-    found = estimate(problem, plan, Target(samples=samples), key=key, runner=runner or Runner(), **settings)
-    rows = np.reshape(found.indices[""], (2, 2, -1)).swapaxes(0, 1).reshape(4, -1)
-    rates = np.asarray(events.inputs.failure_rates)
+    indices, parts = {"": Mean("term", scale=1 / (kept or math.nan))}, 2 * (flat.size + len(rates))
+    problem = Problem(events, partial(_differentiated, events, where, outputs), outputs, indices, parts)
+    settings: Any = {"runner": runner or Runner(), "sampling": sampling, "stage": "sensitivities"}
+    plan = Plan.of(events, _showing_every_failure(proposal))
+    found = estimate(problem, plan, Target(samples=samples), key=key, **settings)
+    rows: Any = np.reshape(found.indices[""], (2, 2, -1)).swapaxes(0, 1).reshape(4, -1)
     rows[:2, : flat.size] *= 1 if band > 0 else math.nan
     rows[:, flat.size :] *= np.where((rates > 0) & (rates < 1), 1, math.nan)
-    return Sensitivities(
-        Derivatives(*(jax.device_get(unravel(row[: flat.size])) for row in rows)),
-        Derivatives(*rows[:, flat.size :]),
-        found.samples + int(found.details),
-        bool(found.reached.all()),
-    )
+    parameters = Derivatives(*(jax.device_get(unravel(row[: flat.size])) for row in rows))
+    evaluations, complete = found.samples + int(found.details), bool(found.reached.all())
+    return Sensitivities(parameters, Derivatives(*rows[:, flat.size :]), evaluations, complete)
 
 
 def parameter_gradients(events: Events, where: Where, draws: Draw, limits: Array, wanted: Any) -> Array:
@@ -130,7 +118,7 @@ def _gradients(score: Any, where: Where, columns: Array, draws: Draw, limits: Ar
 
 
 class _Terms(Outputs):
-    """The parts are the derivatives of the probability, and then of the excess, by each parameter and rate."""
+    """The parts are the derivatives of the probability and then the excess, by each parameter and rate."""
 
     events: Events
     band: Any
@@ -153,11 +141,8 @@ class _Terms(Outputs):
     @tuned()
     def factors(self, values: Array, count: Array, wanted: Array) -> tuple[Array, ...]:
         """Return what multiplies ∂g/∂θ in each form, what multiplies the score of a rate, and that score."""
-        (score, limit), inputs = (
-            take(self.events.worst(self.events.scores(values)), (..., 0)),
-            self.events.inputs,
-        )
-        hit, band = (score > 0) & (limit != UNSOLVED), self.band
+        score, limit = take(self.events.worst(self.events.scores(values)), (..., 0))
+        hit, band, inputs = (score > 0) & (limit != UNSOLVED), self.band, self.events.inputs
         # Two nested bands stand for δ, weighted so that their errors of second order in the width cancel.
         delta = jnp.where(band > 0, (4 * (abs(score) < band) - (abs(score) < 2 * band) / 2) / (6 * band), 0)
         outputs = jnp.stack([score > 0, jnp.where(hit, score, 0)], axis=1)
@@ -168,16 +153,9 @@ class _Terms(Outputs):
         return factors, outputs, likelihood, limit, factors.any(1)
 
 
-class _Differentiating(NamedTuple):
-    events: Events
-    where: Where
-    terms: _Terms
-
-    def __call__(self, draws: Draw, wanted: Any) -> Any:
-        factors, *by_rates, limit, needed = self.terms.factors(
-            self.events.evaluate(draws, wanted), draws.count, wanted
-        )
-        return factors, parameter_gradients(self.events, self.where, draws, limit, needed), *by_rates
+def _differentiated(events: Events, where: Where, terms: _Terms, draws: Draw, wanted: Any) -> Any:
+    factors, *by_rates, limit, needed = terms.factors(events.evaluate(draws, wanted), draws.count, wanted)
+    return factors, parameter_gradients(events, where, draws, limit, needed), *by_rates
 
 
 def _showing_every_failure(proposal: Proposal) -> Proposal:

@@ -144,19 +144,16 @@ def select_states(
     return StateSpace(inputs, failing, first_identical, contingencies, *_conditions(inputs, failing, normals))
 
 
-def _conditions(
-    inputs: Inputs, failing: Ints, normals: list[tuple[Floats, Floats]]
-) -> tuple[Floats, Ints, Floats]:
+def _conditions(inputs: Inputs, failing: Ints, normals: list[tuple[Floats, Floats]]) -> tuple[Any, ...]:
+    """Return every combination's normals, options and probability."""
     options = np.array(inputs.choice_probabilities)
     options[failing] = np.arange(options.shape[1]) == 0
     laws = [probabilities for _, probabilities in normals] + list(options)
     possible = [np.flatnonzero(law) for law in laws]
     if math.prod(map(len, possible)) > MOST_CONDITIONS:
-        raise InputError(
-            "enumeration",
-            f"{inputs.n_normal} normal and {len(options) - len(failing)} discrete inputs have more than "
-            f"{MOST_CONDITIONS:,} combinations; sample them instead",
-        )
+        counted = f"{inputs.n_normal} normal and {len(options) - len(failing)} discrete inputs"
+        cause = f"{counted} have more than {MOST_CONDITIONS:,} combinations; sample them instead"
+        raise InputError("enumeration", cause)
     taken = np.array(list(itertools.product(*possible)), np.int64)
     probability = np.ones(len(taken))
     for law, column in zip(laws, taken.T, strict=True):
@@ -210,10 +207,8 @@ def _grow(laws: list[Floats], orders: list[Ints], max_order: float, min_probabil
             grown[:, 0] = size + np.arange(len(grown))
             open_nodes, size = np.concatenate([open_nodes, grown]), size + len(grown)
             if size > MOST_CONTINGENCIES:
-                remedy = "lower max_order or raise min_probability"
-                raise InputError(
-                    "enumeration", f"there are over {MOST_CONTINGENCIES:,} contingencies; {remedy}"
-                )
+                cause = f"there are over {MOST_CONTINGENCIES:,} contingencies"
+                raise InputError("enumeration", f"{cause}; lower max_order or raise min_probability")
     return _flatten(np.concatenate(tree), usual, max_order, floor)
 
 

@@ -148,23 +148,16 @@ class Weights:
 
     def sums(self, outputs: Float[Array, "sample ... k"]) -> WeightedSums:
         terms = self.terms(outputs)
-        mean, size, groups = (
-            terms.sum(0) / jnp.maximum(self.samples, 1),
-            jnp.abs(terms),
-            self.samples / self.group,
-        )
+        mean, groups = terms.sum(0) / jnp.maximum(self.samples, 1), self.samples / self.group
         grouped = self._by_group(terms) / self.group
         used = (jnp.arange(len(grouped)) < groups).reshape(-1, *[1] * mean.ndim)
         deviations = jnp.where(used, grouped - mean, 0)
         comoment = jnp.einsum("n...i,n...j->...ij", deviations, deviations)
-        hits = (terms != 0).astype(float).sum(0)
-        return WeightedSums(
-            self.samples, groups, mean, comoment, hits, size.sum(0), (size**2).sum(0), size.max(0)
-        )
+        size = jnp.abs(terms)
+        spread = (terms != 0).astype(float).sum(0), size.sum(0), (size**2).sum(0), size.max(0)
+        return WeightedSums(self.samples, groups, mean, comoment, *spread)
 
-    def given(
-        self, values: Float[Array, "sample value"], events: Float[Array, "sample event"]
-    ) -> WeightedSums:
+    def given(self, values: Float[Array, "sample value"], events: Array) -> WeightedSums:
         """Return `[event, value, 2]`: each value times each event's indicator, and that indicator.
 
         These give conditional means. The sums are products of matrices, so many cost little.
@@ -177,11 +170,9 @@ class Weights:
             a, aa, ab = each.sum(0), (each**2).sum(0), (each * b[:, :, None]).sum(0)
         return pair_sums(self.samples, self.group, a, aa, ab, b.sum(0)[:, None], (b**2).sum(0)[:, None])
 
-    def in_chunks(
-        self, reduce: Callable[["Weights", Any], Any], rows: Any, where: Array, size: int = _CHUNK
-    ) -> Any:
+    def in_chunks(self, reduce: Callable[["Weights", Any], Any], rows: Any, where: Array) -> Any:
         """Return `reduce(weights, rows)` for terms that are 0 outside `where`. Those rows cost nothing."""
-        size = -(-min(size, len(where)) // self.group) * self.group
+        size = -(-min(_CHUNK, len(where)) // self.group) * self.group
         wanted = (self._by_group(where & (self.ratio > 0)) > 0).repeat(self.group)
         queue, length = jnp.flatnonzero(wanted, size=len(wanted) + size), wanted.sum()
 

@@ -56,7 +56,7 @@ class Accumulated(NamedTuple, Generic[Sums]):
 
 
 def cut_into_blocks(start: int, stop: int, block_size: int) -> Iterator[Block]:
-    """Yield the blocks from `start` to `stop`. They are cut at multiples of the size, wherever a run resumes."""
+    """Yield blocks from `start` to `stop`. They end at multiples of the size, wherever a run resumes."""
     for first in range(start - start % block_size, stop * (stop > start), block_size):
         yield Block(max(first, start), min(first + block_size, stop) - max(first, start))
 

@@ -1,4 +1,4 @@
-"""Work in other threads that can be abandoned. A compiled call cannot be cut short, so it ends between two."""
+"""Work in other threads that can be abandoned. It ends between two compiled calls, never inside one."""
 
 import contextvars
 import threading

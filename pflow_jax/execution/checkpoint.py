@@ -144,7 +144,9 @@ def restored(like: Any, leaves: list[NDArray[Any]]) -> Any:
     """Return stored arrays in the structure and the shapes of the pytree `like`."""
     own, tree = jax.tree.flatten(like)
     try:
-        return tree.unflatten([np.reshape(x, np.shape(y)) for x, y in zip(leaves, own, strict=True)])
+        return jax.tree.unflatten(
+            tree, [np.reshape(x, np.shape(y)) for x, y in zip(leaves, own, strict=True)]
+        )
     except ValueError:
         raise InputError("checkpoint.npz", f"its sums do not fit this study; {_ADVICE}") from None
 

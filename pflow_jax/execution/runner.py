@@ -135,12 +135,13 @@ class Runner:
         """
         if self._checkpoint is None:
             return self.unless_stopped(adapt, default, needed)
-        name, signature, tree = self._numbered(stage), _signature(problem), jax.tree.structure(default)
+        name, signature = self._numbered(stage), _signature(problem)
+        tree: Any = jax.tree.structure(default)
         saved = self._checkpoint.adaptations.get(name)
         if saved and _alike(saved.signature, signature) and len(saved.arrays) == tree.num_leaves:
             return tree.unflatten(saved.arrays)
         found = self.unless_stopped(adapt, default, needed)
-        if found is not default and jax.tree.structure(found) == tree:
+        if found is not default and tree == jax.tree.structure(found):
             self._checkpoint.keep_adaptation(name, SavedAdaptation(jax.tree.leaves(found), signature))
         return found
 
@@ -165,7 +166,7 @@ class Runner:
         identity: Any = None,
         migrate: Callable[[SavedStage, bool], Callable[[Sums], Sums] | None] | None = None,
     ) -> Accumulated[Sums]:
-        """Merge blocks from the sample `first` on, until `progress(sums, samples)` is 1 or `max_samples` are done.
+        """Merge blocks from the sample `first` on, until `progress(sums, samples)` is 1, or `max_samples`.
 
         `stage` names it to the user and in the checkpoint, whose sums count if they have the same `identity`:
         by default, the `params`. `trace` picks the numbers whose history is kept. An earlier release's sums

@@ -17,7 +17,7 @@ from pflow_jax.io.matpower import read_struct
 from pflow_jax.io.pandapower.net import read_pandapower
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_point
-from pflow_jax.network.validation import find_doubts, validate
+from pflow_jax.network.validation import find_warnings, validate
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Grid
 
@@ -65,4 +65,4 @@ def _finished(grid: Grid, name: str) -> Grid:
     validate(grid)
     # A stored voltage is only where the solver starts, and a case that was never solved may have none.
     bus = grid.bus.replace(vm_pu=np.where(grid.bus.vm_pu > 0, grid.bus.vm_pu, 1.0))
-    return dataclasses.replace(grid, name=name, bus=bus, warnings=(*grid.warnings, *find_doubts(grid)))
+    return dataclasses.replace(grid, name=name, bus=bus, warnings=(*grid.warnings, *find_warnings(grid)))

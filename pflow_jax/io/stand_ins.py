@@ -16,7 +16,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.io.sheets.frames import is_pandas, read_frame
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked, stored_values, with_base
-from pflow_jax.network.validation import find_doubts, validate
+from pflow_jax.network.validation import find_warnings, validate
 from pflow_jax.study.elements import Place
 from pflow_jax.study.fields import is_stand_in
 
@@ -87,7 +87,7 @@ def _case(case: Any, place: Place) -> Given:
         if point is not None and not _is_stored(grid, point):
             validate(grid := with_base(grid, point))
             grid = dataclasses.replace(
-                grid, warnings=tuple(dict.fromkeys((*grid.warnings, *find_doubts(grid))))
+                grid, warnings=tuple(dict.fromkeys((*grid.warnings, *find_warnings(grid))))
             )
     except InputError as error:
         raise place.error(*error.errors) from None

@@ -1,10 +1,8 @@
 """Estimates a kind's problem as the study's `[method]` asks."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -16,6 +14,7 @@ from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.estimators.methods.cross_entropy import CrossEntropy
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
 from pflow_jax.estimators.problem import Problem
+from pflow_jax.estimators.sampling import subkey
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.runner import Runner
 from pflow_jax.scenarios import Scenarios
@@ -46,13 +45,9 @@ class Posed(NamedTuple):
         return method_of(self.study, self.auto)
 
     def adapt(self, runner: Runner) -> list[Plan]:
-        settings = {
-            "nominal_weight": self.problem.nominal_weight,
-            "control_variates": self.study.spec.method.control_variates,
-        }
-        return adapt(
-            self.problem.events, self.method, key=stream(self.study, *_ADAPTING), runner=runner, **settings
-        )
+        settings: Any = {"runner": runner, "nominal_weight": self.problem.nominal_weight}
+        settings["control_variates"] = self.study.spec.method.control_variates
+        return adapt(self.problem.events, self.method, key=stream(self.study, *_ADAPTING), **settings)
 
     def estimate(self, runner: Runner, plan: Plan | None = None, **settings: Any) -> Estimates:
         method = self.study.spec.method
@@ -73,21 +68,17 @@ class Posed(NamedTuple):
         name, method = self.study.spec.method.name, self.study.method
         name = "monte-carlo" if name == "auto" and isinstance(self.auto, MonteCarlo) else name
         record = {"evaluations": found.evaluations, "reached_target": bool(found.reached.all())}
-        if found.space is None:
-            return {
-                "method": name if method is None else type(method).__name__,
-                "samples": found.samples,
-                **record,
-            }
-        return {"method": "enumeration", **record, "enumeration": found.enumeration}
+        if found.space is not None:
+            return {"method": "enumeration", **record, "enumeration": found.enumeration}
+        return {
+            "method": name if method is None else type(method).__name__,
+            "samples": found.samples,
+        } | record
 
 
 def stream(study: Study, *path: int) -> PRNGKeyArray:
     """Return one of the study's independent keys."""
-    key = seeded(study.spec.seed)
-    for number in path:
-        key = jax.random.fold_in(key, number)
-    return key
+    return subkey(seeded(study.spec.seed), *path)
 
 
 def method_of(study: Study, auto: Any = Auto()) -> Any:  # noqa: B008
@@ -105,21 +96,14 @@ def target_of(study: Study) -> Target:
 
 
 def limit_state(
-    study: Study,
-    model: Scenarios,
-    score: Callable[..., Any],
-    block_size: int,
-    autodiff: bool = True,
-    **settings: Any,
+    study: Study, model: Scenarios, score: Any, block_size: int, autodiff: bool = True, **settings: Any
 ) -> Events:
     """Return the events of a score on the study's inputs. `autodiff` says whether it has a derivative."""
     method = study.spec.method
     kinds = (*_ROUGH_KINDS, *["forecast"] * (method.forecast_classes is not None))
     rough = [number for number, label in enumerate(model.labels.normal) if label.kind in kinds]
     if method.gradients == "autodiff" and not autodiff:
-        raise study.error(
-            "method.gradients", "the least shed has no derivative here, so they are differences"
-        )
+        raise study.error("method.gradients", "the least shed has no derivative, so they are differences")
     many = model.inputs.n_normal - len(rough) > _MOST_DIFFERENCED_NORMALS
     autodiff &= many if method.gradients == "auto" else method.gradients == "autodiff"
     block_size = max(block_size, GROUP_SIZES[method.sampling])
@@ -137,10 +121,9 @@ def coverage_warnings(study: Study, left_out: float, name: str, value: float, to
     """Warn if the states left out could add more than the `tolerated` share to a probability."""
     if left_out <= max(tolerated * np.nan_to_num(value), 1e-9):
         return []
-    every_hour = (study.profile is not None or study.measured) and study.spec.method.load_levels is None
+    hourly = (study.profile is not None or study.measured) and study.spec.method.load_levels is None
     return [
         f"The states left out have a probability of {left_out:.3g}, against {name} of {value:.3g} in those "
-        "enumerated, so the indices may be far too low. Set method.max_order or method.min_probability to take "
-        "more contingencies"
-        + (", and method.load_levels to spend fewer states on each." if every_hour else ".")
+        "enumerated, so the indices may be far too low. Set method.max_order or method.min_probability to "
+        f"take more contingencies{', and method.load_levels to spend fewer states on each' * bool(hourly)}."
     ]

@@ -35,7 +35,7 @@ def find_errors(grid: Grid) -> list[str]:
     return errors
 
 
-def find_doubts(grid: Grid) -> list[str]:
+def find_warnings(grid: Grid) -> list[str]:
     """Return warnings about a valid grid: what can be solved, though perhaps not as the user expects."""
     bus, gen = grid.bus, grid.gen
     live = bus.type != BusType.ISOLATED

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from pflow_jax.estimate import Estimate
+from pflow_jax.frames import pandas_module
 from pflow_jax.report.content import Cell, Table
 from pflow_jax.report.text import printable
 
@@ -35,11 +36,7 @@ def as_csv(table: Table) -> str:
 
 
 def as_frame(columns: list[str], rows: list[Any]) -> Any:
-    try:
-        import pandas
-    except ModuleNotFoundError:
-        raise ModuleNotFoundError("data frames need pandas: install it, or the extra [notebooks]") from None
-    return pandas.DataFrame(rows, columns=columns)
+    return pandas_module().DataFrame(rows, columns=columns)
 
 
 def _csv_cell(cell: Any) -> Any:

@@ -10,7 +10,7 @@ from scipy import special
 from pflow_jax.estimators.states import Contingency, StateSpace, select_states
 from pflow_jax.network.equipment import Outages, UnitTable
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.tables import Flags, Floats, Ints
+from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.scenarios import InputLabel, Scenarios
 from pflow_jax.scenarios.chronology import HourlyLoad
 from pflow_jax.scenarios.variations import Hours
@@ -35,11 +35,7 @@ def refuse_custom_inputs(study: Study) -> None:
 
 
 def select(
-    study: Study,
-    model: Scenarios,
-    may_fail: Flags | None = None,
-    most: int | None = None,
-    intact_only: bool = False,
+    study: Study, model: Scenarios, may_fail: Any = None, most: int | None = None, intact_only: bool = False
 ) -> StateSpace:
     """Follow the study's list or limits. Without any, take the `most` likeliest contingencies."""
     method = study.spec.method
@@ -73,9 +69,8 @@ def identical_units(outages: Outages, grid: Grid) -> Ints:
     """Return, for each row of units, the first that differs from it only in its name and its count."""
     units, derated = outages.units or UnitTable.empty(), [unit.row for unit in outages.derated]
     columns = [values for name, values in units.columns().items() if name not in ("name", "count", "gen")]
-    columns += [
-        np.where(units.gen >= 0, x[units.gen], 0) for x in grid.gen.columns().values() if x.dtype.kind != "U"
-    ]
+    numeric = [x for x in grid.gen.columns().values() if x.dtype.kind != "U"]
+    columns += [np.where(units.gen >= 0, x[units.gen], 0) for x in numeric]
     own_row = np.where(np.isin(np.arange(len(units)), derated), np.arange(len(units)), -1)
     keys = np.nan_to_num(np.column_stack([own_row, *columns]), nan=-1)
     _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -85,10 +80,8 @@ def identical_units(outages: Outages, grid: Grid) -> Ints:
 def _first_identical(study: Study, model: Scenarios) -> Ints:
     """Find neighbouring units that are identical, though each has a generator of its own."""
     units, first = study.outages.units or UnitTable.empty(), np.arange(len(model.labels.count))
-    row_groups, kind = (
-        np.asarray(model.failures.unit_group)[: len(units)],
-        identical_units(study.outages, model.grid),
-    )
+    row_groups = np.asarray(model.failures.unit_group)[: len(units)]
+    kind = identical_units(study.outages, model.grid)
     single = (units.gen >= 0) & (units.count == 1) & (row_groups >= 0)
     single &= np.bincount(units.gen + 1, minlength=1)[units.gen + 1] == 1
     for group in row_groups[1:][(kind[1:] == kind[:-1]) & single[1:] & single[:-1]]:
@@ -126,11 +119,8 @@ def _contingency(study: Study, model: Scenarios, state: ListedState, place: Plac
     options: dict[int, int] = {}
     for (kind, key, element), number in out.items():
         if kind == "unit" and element in derated:
-            choices = [
-                k
-                for k, label in enumerate(model.labels.choice)
-                if (label.kind, label.element) == (kind, element)
-            ]
+            owners = [(label.kind, label.element) for label in model.labels.choice]
+            choices = [k for k, owner in enumerate(owners) if owner == (kind, element)]
             options |= dict.fromkeys(choices[:number], len(derated[element].capacities_mw) - 1)
             most = len(choices)
         elif (kind, element) in groups:
@@ -138,9 +128,8 @@ def _contingency(study: Study, model: Scenarios, state: ListedState, place: Plac
         else:
             raise place.at(key).error(f"{kind} {element + 1} has no outage data, so it cannot be out")
         if number > most:
-            raise place.at(key).error(
-                f"{kind} {element + 1} is listed {number} times, but there are only {most}"
-            )
+            cause = f"{kind} {element + 1} is listed {number} times, but there are only {most}"
+            raise place.at(key).error(cause)
     return Contingency(counts, options)
 
 

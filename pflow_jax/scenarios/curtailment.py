@@ -98,10 +98,7 @@ def _ac_penalty(plain: Outcome, wanted: Array) -> Outcome:
     limits = scenario.capacity_mw, scenario.rating_mva
     needed = wanted & (limit_violation_pu(first, *limits) > _LEAST_VIOLATION_PU)
     curtailed = curtail_ac(first.grid, scenario.point, *limits, where=needed)
-    solution = either(needed, curtailed.solution, first)
-    return Outcome(
-        scenario._replace(point=curtailed.point), solution, solution.converged & curtailed.converged
-    )
+    return _after(curtailed, scenario, either(needed, curtailed.solution, first))
 
 
 def _dc_penalty(plain: Outcome, solver: Dc, wanted: Array) -> Outcome:
@@ -113,7 +110,8 @@ def _dc_penalty(plain: Outcome, solver: Dc, wanted: Array) -> Outcome:
     excess_mw = jnp.concatenate([overload_mw, output_mw - capacity_mw, -output_mw]).max()
     needed = wanted & (~first.converged | (excess_mw > _LEAST_VIOLATION_PU * grid.base_mva))
     curtailed = curtail_dc(grid, scenario.point, scenario.capacity_mw, scenario.rating_mva, where=needed)
-    solution = solve(grid, curtailed.point, solver, where=wanted)
-    return Outcome(
-        scenario._replace(point=curtailed.point), solution, solution.converged & curtailed.converged
-    )
+    return _after(curtailed, scenario, solve(grid, curtailed.point, solver, where=wanted))
+
+
+def _after(cut: Any, scenario: Scenario, solution: Solution) -> Outcome:
+    return Outcome(scenario._replace(point=cut.point), solution, solution.converged & cut.converged)

@@ -44,9 +44,8 @@ def _own_generators(study: Study) -> Hosting:
         cause = f"{rule!r} needs capacities, but the generator at bus {grid.gen.bus[unknown[0]]} has none"
         raise study.error("operation.dispatch", f"{cause}; list the units under [outages]")
     installed_mw = np.where(on & ~unlimited, grid.gen.p_max_mw, 0).clip(min=0)
-    return Hosting(
-        grid, np.arange(grid.n_gen), installed_mw, grid.gen.p_mw, unlimited, np.full(grid.n_gen, -1)
-    )
+    host = np.arange(grid.n_gen)
+    return Hosting(grid, host, installed_mw, grid.gen.p_mw, unlimited, np.full(grid.n_gen, -1))
 
 
 def _listed(grid: Grid, units: UnitTable) -> Hosting:
@@ -72,21 +71,10 @@ def _listed(grid: Grid, units: UnitTable) -> Hosting:
     idled = gen.on & (switch < 0) & ~slack & (gen.p_mw != 0)
     idled_mw = gen.p_mw[idled].sum()
     warning = f"The case has {idled_mw:.6g} MW from generators with no listed unit; those run at 0 MW here."
-    gen = gen.replace(
-        on=gen.on | np.isin(np.arange(grid.n_gen), host),
-        p_min_mw=0.0,
-        p_max_mw=np.where(unlimited, np.inf, on_host_mw),
-    )
-    grid = dataclasses.replace(grid, gen=gen)
-    return Hosting(
-        grid,
-        host,
-        installed_mw,
-        installed_mw * loading[host],
-        unlimited,
-        switch,
-        (warning,) * bool(idled.any()),
-    )
+    on, p_max_mw = gen.on | np.isin(np.arange(grid.n_gen), host), np.where(unlimited, np.inf, on_host_mw)
+    grid = dataclasses.replace(grid, gen=gen.replace(on=on, p_min_mw=0.0, p_max_mw=p_max_mw))
+    warnings = (warning,) * bool(idled.any())
+    return Hosting(grid, host, installed_mw, installed_mw * loading[host], unlimited, switch, warnings)
 
 
 def _with_generators_at(grid: Grid, buses: Ints) -> Grid:

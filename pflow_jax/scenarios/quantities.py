@@ -1,6 +1,7 @@
 """The quantities that events and outputs measure."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.errors import gather
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Flags, Ints
 from pflow_jax.powerflow.loading import loading_margin
@@ -24,12 +26,8 @@ UNITS = {"pu": "pu", "deg": "°", "mva": "MVA", "pct": "%", "mw": "MW", "mvar": 
 _PER_BUS = ("vm_pu", "va_deg", "gen_q_mvar")
 _WHOLE_SYSTEM = ("slack_p_mw", "loss_mw", "shed_mw", "loading_margin")
 _AC_ONLY = ("vm_pu", "q_from_mvar", "q_to_mvar", "gen_q_mvar", "loss_mw", "loading_margin")
-_OTHER_END = {
-    "p_from_mw": "p_to_mw",
-    "p_to_mw": "p_from_mw",
-    "q_from_mvar": "q_to_mvar",
-    "q_to_mvar": "q_from_mvar",
-}
+_OTHER_END = {"p_from_mw": "p_to_mw", "q_from_mvar": "q_to_mvar"}
+_OTHER_END |= {far: near for near, far in _OTHER_END.items()}
 
 
 @jax.tree_util.register_static
@@ -65,6 +63,11 @@ class MonitoredQuantity:
         labels = tuple(branch_label(grid, k, back) for k, back in zip(branches, reversed_, strict=True))
         labels = ("interface",) if quantity == "interface_mw" else labels
         return cls(quantity, labels, tuple(branches.tolist()), tuple(reversed_.tolist()))
+
+    @classmethod
+    def each(cls, study: Study, asked: dict[str, Any]) -> list["MonitoredQuantity"]:
+        """As `of`, for several by their keys. It reports the errors of them all."""
+        return gather(*(functools.partial(cls.of, study, entry, key) for key, entry in asked.items()))
 
     @property
     def unit(self) -> str:
@@ -150,12 +153,8 @@ def _elements_given(asked: Quantity) -> list[str]:
 
 
 def _check_elements_given(asked: Quantity, place: Place) -> None:
-    wanted: tuple[str, ...] = (
-        ()
-        if asked.quantity in _WHOLE_SYSTEM
-        else ("buses" if asked.quantity in _PER_BUS else "branches", "areas")
-    )
-    wanted = wanted[:1] if asked.quantity == "interface_mw" else wanted
+    wanted = ["buses" if asked.quantity in _PER_BUS else "branches"] * (asked.quantity not in _WHOLE_SYSTEM)
+    wanted += ["areas"] * (asked.quantity not in (*_WHOLE_SYSTEM, "interface_mw"))
     given = _elements_given(asked)
     if not wanted and given:
         raise place.at(given[0]).error(f"{asked.quantity} belongs to the whole system, so leave this out")
@@ -191,7 +190,6 @@ def _branches(grid: Grid, asked: Quantity, place: Place) -> tuple[Ints, Flags]:
     if asked.quantity == "loading_pct":
         kept &= grid.branch.rating_mva[branches] > 0
         if not kept.any():
-            raise place.error(
-                f"none of its branches has a rating in {grid.name}; put a limit on flow_mva instead"
-            )
+            remedy = "put a limit on flow_mva instead"
+            raise place.error(f"none of its branches has a rating in {grid.name}; {remedy}")
     return branches[kept], reversed_[kept]

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _CPU_OPTIONS = {
     # Measured: tapes run a sixth faster on the widest vectors, and more optimisation only slows compiling.
@@ -25,16 +25,16 @@ def is_tracing() -> bool:
         return here != get_opaque_trace_state()
 
 
-def tuned(jit: Callable[..., Any] = jax.jit, **settings: Any) -> Callable[[Function], Function]:
+def tuned(jit: Any = jax.jit, **settings: Any) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Return a decorator like `jit(**settings)`. JAX takes options only for a whole program, not a part."""
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         plain, whole = jit(function, **settings), jit(function, compiler_options=_CPU_OPTIONS, **settings)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             return (plain if is_tracing() or jax.default_backend() != "cpu" else whole)(*arguments)
 
-        return cast(Function, call)
+        return call
 
     return decorate

@@ -73,7 +73,7 @@ class Study:
     @property
     def has_custom_code(self) -> bool:
         """Whether it runs functions of your own, whose changes no hash can show."""
-        return bool(self.custom_inputs or self.functions)
+        return bool(self.custom_inputs or self.functions or self.method is not None)
 
     @property
     def solver(self) -> Solver:

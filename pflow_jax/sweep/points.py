@@ -44,32 +44,17 @@ def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
     for key in ("sensitivities", "design"):
         if getattr(study.spec, key, None):
             raise study.error(key, "a sweep would leave this out; run it on one point, without [sweep]")
-    studies = on_shared_grids(
-        [
-            dataclasses.replace(at, custom_inputs=study.custom_inputs, method=study.method)
-            for at in sweep.studies
-        ]
-    )
+    own: Any = {"custom_inputs": study.custom_inputs, "method": study.method}
+    studies = on_shared_grids([dataclasses.replace(at, **own) for at in sweep.studies])
     posed = _posed(studies, sweep, runner)
     found = _one_by_one(studies, runner) if posed is None else _paired(posed, sweep, runner)
-    points = [
-        {
-            "values": values,
-            "reached_target": found.reached[k],
-            "indices": {name: estimates[k] for name, (estimates, _) in found.indices.items()},
-        }
-        for k, values in enumerate(sweep.points)
-    ]
-    return {
-        "evaluations": found.evaluations,
-        "reached_target": all(found.reached),
-        "sweep": {
-            "paired": posed is not None,
-            "points": points,
-            "difference_stderr": {name: _rounded(stderr) for name, (_, stderr) in found.indices.items()},
-        },
-        "warnings": _placed(found.warnings),
-    }
+    indices = ({name: x[k] for name, (x, _) in found.indices.items()} for k in range(len(studies)))
+    rows = zip(sweep.points, found.reached, indices, strict=True)
+    points = [dict(zip(("values", "reached_target", "indices"), row, strict=True)) for row in rows]
+    differences = {name: _rounded(stderr) for name, (_, stderr) in found.indices.items()}
+    swept = {"paired": posed is not None, "points": points, "difference_stderr": differences}
+    record = {"evaluations": found.evaluations, "reached_target": all(found.reached)}
+    return record | {"sweep": swept, "warnings": _placed(found.warnings)}
 
 
 def _posed(studies: Sequence[Study], sweep: Sweep, runner: Runner) -> list[Posed] | None:
@@ -100,9 +85,7 @@ def _paired(points: list[Posed], sweep: Sweep, runner: Runner) -> _Found:
         for name, (index, part) in names.items()
         if index in stderr
     }
-    warnings = [
-        [*point.warnings, *found.warnings()] for point, found in zip(points, paired.points, strict=True)
-    ]
+    warnings = [[*x.warnings, *found.warnings()] for x, found in zip(points, paired.points, strict=True)]
     reached = [bool(point.reached.all()) for point in paired.points]
     return _Found(indices, reached, planner.evaluations + paired.evaluations, warnings)
 
@@ -133,10 +116,7 @@ def _indices_in(found: Mapping[str, Any], study: Study) -> dict[str, Estimate]:
     for section, keys in _LISTED.items():
         for entry in found.get(section, ()):
             indices |= {f"{entry['name']}: {key}": entry.get(key) for key in keys}
-            if (
-                "quantiles" in entry
-                and study.spec.quantiles != type(study.spec).model_fields["quantiles"].default
-            ):
+            if "quantiles" in entry and study.spec.has_own_quantiles:
                 indices |= {f"{entry['name']}: quantile {q}": x for q, x in entry["quantiles"].items()}
     indices["unsolved"] = found.get("unsolved")
     return {name: estimate for name, estimate in indices.items() if isinstance(estimate, Estimate)}

@@ -29,7 +29,7 @@ _USUAL_COV = 0.01
 # A cut saves about half of the waste, and an evaluation in a fit takes as long as several in a batch.
 _WASTE_PER_FIT = 8
 # Each point's own nominal distribution joins the mixture, which bounds its likelihood ratios.
-_NOMINAL_WEIGHT = 0.03
+_DEFENSIVE = 0.03
 
 
 class Planner:
@@ -40,12 +40,10 @@ class Planner:
         self._own_need = functools.cache(lambda point: self._need({point: self._fit(point)})[0][0])
 
     def plans(self, lines: list[list[int]]) -> list[Plan]:
-        chosen: dict[int, Plan] = {}
+        chosen, is_auto = dict[int, Plan](), isinstance(self.points[0].method, Auto)
         for line in lines:
             alike = len({tuple(x.shape for x in self._nominal[point].nominal) for point in line}) == 1
-            chosen |= (
-                self._along(line) if alike and isinstance(self.points[0].method, Auto) else self._apart(line)
-            )
+            chosen |= (self._along if alike and is_auto else self._apart)(line)
         return [chosen[point] for point in range(len(self.points))]
 
     def _fit(self, point: int) -> Plan:
@@ -74,16 +72,10 @@ class Planner:
         both = Proposal(both.nominal, leading(both.components, size, both.nominal))
         # What a mixture tried between two fits does not show is out of reach.
         between = first._replace(nearest=np.full(len(first.nearest), -np.inf))
-        shared = {
-            point: self._fits.get(point, between)._replace(
-                proposal=Proposal.mix([(_NOMINAL_WEIGHT, self._nominal[point]), (1 - _NOMINAL_WEIGHT, both)])
-            )
-            for point in line
-        }
-        if (
-            self.runner.stopped
-            or self._waste(line, shared) <= _WASTE_PER_FIT * (first.evaluations + last.evaluations) / 2
-        ):
+        mixed = {k: Proposal.mix([(_DEFENSIVE, self._nominal[k]), (1 - _DEFENSIVE, both)]) for k in line}
+        shared = {k: self._fits.get(k, between)._replace(proposal=mixed[k]) for k in line}
+        cost = _WASTE_PER_FIT * (first.evaluations + last.evaluations) / 2
+        if self.runner.stopped or self._waste(line, shared) <= cost:
             return shared
         if len(line) == 2:
             return self._apart(line)
@@ -104,10 +96,7 @@ class Planner:
 
     def _need(self, chosen: dict[int, Plan]) -> tuple[np.ndarray, int]:
         """Return the samples that a trial suggests, `[point, target]`, and how many solves a draw takes."""
-        problems, proposals = (
-            [self.points[k].problem for k in chosen],
-            [plan.proposal for plan in chosen.values()],
-        )
+        problems, proposals = [self.points[k].problem for k in chosen], [x.proposal for x in chosen.values()]
         task, key = Joint.of(problems, proposals, "random"), stream(self.points[0].study, *_TRIAL_STREAM)
         params = [Source.of(key, proposal) for proposal in proposals], np.ones(len(chosen), bool)
         columns = [problems[0].outputs.names.index(index.output) for index in problems[0].targets]
@@ -115,13 +104,11 @@ class Planner:
         def trial() -> np.ndarray:
             blocks = self.runner.map(task, params, cut_into_blocks(0, _TRIAL_SAMPLES, task.size))
             sums = functools.reduce(WeightedSums.merge, blocks)
-            return np.array(
-                [task.own(sums, k).effective_samples[:, columns].ravel() for k in range(len(chosen))]
-            )
+            own = (task.own(sums, k) for k in range(len(chosen)))
+            return np.array([x.effective_samples[:, columns].ravel() for x in own])
 
-        effective = self.runner.adapted(
-            "trial", params, trial, np.zeros((len(chosen), task.parts * len(columns)))
-        )
+        untried = np.zeros((len(chosen), task.parts * len(columns)))
+        effective = self.runner.adapted("trial", params, trial, untried)
         self.evaluations += _TRIAL_SAMPLES * len(set(task.stream))
         with np.errstate(divide="ignore"):
             return (_TRIAL_SAMPLES / effective - 1) / _USUAL_COV**2, len(set(task.stream))

@@ -17,10 +17,7 @@ def on_shared_grids(studies: Sequence[Study]) -> list[Study]:
     for build in dict.fromkeys(builds):
         alike = [study for study, own in zip(studies, builds, strict=True) if own == build]
         grids[build] = Scenarios.of(alike[len(alike) // 2]).grid
-    return [
-        dataclasses.replace(study, base_grid=grids[build])
-        for study, build in zip(studies, builds, strict=True)
-    ]
+    return [dataclasses.replace(x, base_grid=grids[build]) for x, build in zip(studies, builds, strict=True)]
 
 
 def _build(study: Study) -> Hashable:

@@ -79,7 +79,7 @@ class Proposal(eqx.Module):
     tilts = property(lambda self: self.components)
     true_share = nominal_weight
 
-    def sample(self, key: PRNGKeyArray, size: int, start: int = 0, sampling: Sampling = "random") -> Weighted:
+    def sample(self, key: PRNGKeyArray, size: int, start: Any = 0, sampling: Sampling = "random") -> Weighted:
         """Return the draws `start` to `start + size` of this key, and their log likelihood ratios."""
         key_data = jax.random.key_data(key)
         if sampling in ("random", "antithetic"):

@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
+from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.estimators.methods.auto.mixture import NOMINAL_WEIGHT
-from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.risk import estimate_risk
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.runner import Runner

@@ -1,5 +1,7 @@
 """The whole estimate as one pure function, against closed forms."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -73,10 +75,9 @@ def test_with_a_power_flow_it_exports_for_cuda_with_no_callback():
 
         return pf.probability(pf.Events.of(score, pf.Inputs.of(grid.n_bus)), key=KEY)
 
-    text = jax.export.export(jax.jit(jax.vmap(risk)), platforms=["cuda"])(
-        np.array([280.0, 300.0])
-    ).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    exported = jax.export.export(jax.jit(jax.vmap(risk)), platforms=["cuda"])(np.array([280.0, 300.0]))
+    called = re.findall(r"custom_call @(\w+)", text := exported.mlir_module())
+    assert "stablehlo.while" in text and not [name for name in called if "callback" in name]
 
 
 @pytest.mark.parametrize(

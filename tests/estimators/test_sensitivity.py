@@ -8,10 +8,10 @@ import pytest
 from scipy import optimize, stats
 
 from pflow_jax.errors import InputError
-from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.estimators.design import lower_risk
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.inverse import find_limit
+from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
 from pflow_jax.estimators.risk import estimate_risk
 from pflow_jax.estimators.sensitivity import find_sensitivities

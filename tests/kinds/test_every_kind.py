@@ -23,7 +23,7 @@ KINDS = {
     "adequacy": {},
     "reliability": {},
     "ranking": {},
-    "stability": {"scale": {"load": 3.5}},
+    "stability": {"scale": {"load": 4.3}},
 }
 INPUTS = {
     "outages.units": UNITS,

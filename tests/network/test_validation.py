@@ -6,7 +6,7 @@ import pytest
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BranchTable, BusTable, GenTable
-from pflow_jax.network.validation import find_doubts, find_errors, validate
+from pflow_jax.network.validation import find_errors, find_warnings, validate
 
 GRID = Grid(
     "chain",
@@ -59,7 +59,7 @@ def test_a_repeated_bus_number_and_a_loop():
     ids=["plain", "PV bus with no generator left", "two slacks", "generators on a PQ bus", "isolated bus"],
 )
 def test_what_is_unusual_but_sound_passes(tables):
-    assert find_errors(changed(**tables)) + find_doubts(changed(**tables)) == []
+    assert find_errors(changed(**tables)) + find_warnings(changed(**tables)) == []
 
 
 @pytest.mark.parametrize(
@@ -73,4 +73,4 @@ def test_what_is_unusual_but_sound_passes(tables):
 )
 def test_what_may_surprise_is_a_warning(tables, doubt):
     assert not find_errors(changed(**tables))
-    assert find_doubts(changed(**tables))[0].startswith(doubt)
+    assert find_warnings(changed(**tables))[0].startswith(doubt)

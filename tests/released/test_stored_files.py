@@ -29,8 +29,17 @@ def test_a_study_and_its_result_open_whole(folder):
     assert pf.load_study(folder / "study.toml").spec.kind == stored["kind"]
 
 
+def by_name(node):
+    """Drivers and outages are listed by their estimates and errors, so their order may change."""
+    if isinstance(node, list) and all(isinstance(x, dict) and {"name", "kind"} <= x.keys() for x in node):
+        return {entry["name"]: by_name(entry) for entry in node}
+    if isinstance(node, list):
+        return list(map(by_name, node))
+    return {key: by_name(x) for key, x in node.items()} if isinstance(node, dict) else node
+
+
 def estimates_of(document):
-    numbers = numbers_of(document)
+    numbers = numbers_of(by_name(document))
     places = [at.removesuffix("/stderr") for at in numbers if at.endswith("/stderr") and numbers[at]]
     return {at: (numbers[f"{at}/value"], numbers[f"{at}/stderr"]) for at in places}
 
@@ -59,7 +68,9 @@ def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
     assert min(starts.values()) == 1 and numbers_of(stored).keys() <= numbers_of(same).keys()
     again = estimates_of(same)
     for at, (value, stderr) in estimates_of(stored).items():
-        assert again[at][0] == pytest.approx(value, rel=1e-6, abs=1e-3 * stderr), at
+        # A sweep's standard deviations had no Bessel's correction.
+        slack = 1e-2 if at.endswith(": std") else 1e-3
+        assert again[at][0] == pytest.approx(value, rel=1e-6, abs=slack * stderr), at
         # An error may now allow for what few samples could not show.
         assert again[at][1] is None or again[at][1] >= 0.999 * stderr, at
 
@@ -70,7 +81,7 @@ def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
     assert_same_result(run_in(tmp_path, changes)[0], longer)
     if method.name == "enumeration":
         assert numbers_of(longer["indices"]) == pytest.approx(numbers_of(fresh["indices"]), rel=1e-9)
-    # These draw the very samples that the release would have. Another processor rounds their normals differently.
+    # These draw the very samples that the release would have. Another processor rounds them differently.
     same_samples = method.name != "auto" or stored["kind"] == "distribution"
     found, expected = estimates_of(longer), estimates_of(fresh)
     for at in filter(lambda at: at in expected and (same_samples or HEADLINE.search(at)), found):
@@ -81,14 +92,13 @@ def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
         assert not same_samples or stderr == pytest.approx(other_stderr, rel=0.01), at
 
 
-def test_released_samples_that_disagree_with_the_new_ones_are_set_aside(tmp_path):
-    shutil.copytree(Path(__file__).parent / "format-1" / "reliability", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("name", ["format-1/reliability", "format-2/sweep-reliability"])
+def test_released_samples_that_disagree_with_the_new_ones_are_set_aside(name, tmp_path):
+    shutil.copytree(Path(__file__).parent / name, tmp_path, dirs_exist_ok=True)
     with np.load(tmp_path / "checkpoint.npz") as file:
         arrays = dict(file)
     np.savez(tmp_path / "checkpoint.npz", **arrays | {"0/sums/2": 0.7 * arrays["0/sums/2"]})
     result = pf.run(tmp_path / "study.toml", {"method.samples": 65_536}, out=tmp_path)
-    assert "32,768 samples, from an earlier release, disagree" in result["warnings"][0]
-    assert (
-        result.samples == 32_768
-        and abs(result.indices.lolp.value - 0.084578) < 4 * result.indices.lolp.stderr
-    )
+    assert "32,768 samples, from an earlier release, disagree with the 32,768 new" in result["warnings"][0]
+    value, stderr = (result.sweep.points[0] if "sweep" in result else result).indices["lolp"]
+    assert abs(value - 0.084578) < 4 * stderr < 0.1 * value

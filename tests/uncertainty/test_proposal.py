@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from pflow_jax.errors import InputError
+from pflow_jax.uncertainty.components import count_probabilities
 from pflow_jax.uncertainty.points import (
     GROUP_SIZES,
     random_points,
@@ -12,7 +13,6 @@ from pflow_jax.uncertainty.points import (
     stratified_points,
 )
 from pflow_jax.uncertainty.proposal import Proposal
-from pflow_jax.uncertainty.components import count_probabilities
 from tests.estimators.problems import inputs_of
 
 KEY = jax.random.key(0)

@@ -76,17 +76,14 @@ class CrossEntropy:
         inputs = inputs.inputs if isinstance(inputs, Events) else inputs
         xp, history = array_module(inputs), np.full(self.max_rounds, -np.inf)
         tables = xp.asarray(inputs.choice_probabilities, float), xp.asarray(inputs.failure_rates, float)
-        return CrossEntropyState(
-            inputs, np.zeros(inputs.n_normal), *tables, history, *np.zeros(2, int), *np.zeros(2, bool)
-        )
+        counts = *np.zeros(2, int), *np.zeros(2, bool)
+        return CrossEntropyState(inputs, np.zeros(inputs.n_normal), *tables, history, *counts)
 
     def update(self, state: CrossEntropyState, scored: Scored) -> CrossEntropyState:
         """Fit the tilt to one round of samples from `state.proposal`, with one score each. It is pure JAX."""
-        return _updated(self, state, Draw(*scored.draws), scored.log_weight, scored.values)
+        return _updated(self, state, Scored(Draw(*scored.draws), scored.log_weight, scored.values))
 
-    def step(
-        self, state: CrossEntropyState, sampler: Events, *, key: PRNGKeyArray, runner: Any = None
-    ) -> CrossEntropyState:
+    def step(self, state: Any, sampler: Events, *, key: PRNGKeyArray, runner: Any = None) -> Any:
         """Draw one round of these events and fit it."""
         scored = sampler.collect(Source.of(key, state.proposal), self.round_samples)
         return jax.device_get(self.update(state, scored))
@@ -103,9 +100,8 @@ class CrossEntropy:
 
 
 @tuned(static_argnums=0)
-def _updated(
-    method: CrossEntropy, state: CrossEntropyState, draws: Draw, log_weight: Array, values: Any
-) -> Any:
+def _updated(method: CrossEntropy, state: CrossEntropyState, scored: Scored) -> CrossEntropyState:
+    draws, log_weight, values = scored
     scores = values.score.max(1) if isinstance(values, Worst) else values.reshape(len(values))
     chex.assert_equal_shape([scores, log_weight])
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
@@ -122,22 +118,19 @@ def _updated(
 
     all_but_certain = (rounds == 1) & reached & (elite.mean() > 0.9)
     fitted = _fitted(method, state, draws, jax.nn.softmax(log_weight, where=elite))
-    tilt = (
+    shift, choice, rates = (
         jnp.where(finished & ~reached, nominal, jnp.where(elite.any() & ~all_but_certain, new, old))
         for nominal, new, old in zip(method.init(state.inputs)[1:4], fitted, state[1:4], strict=True)
     )
-    return CrossEntropyState(
-        state.inputs, *tilt, history, rounds, state.evaluations + len(scores), reached, finished
-    )
+    spent = state.evaluations + len(scores)
+    return CrossEntropyState(state.inputs, shift, choice, rates, history, rounds, spent, reached, finished)
 
 
 def _fitted(method: CrossEntropy, state: CrossEntropyState, draws: Draw, weights: Array) -> tuple[Array, ...]:
     """Each parameter is its input's weighted mean over the elite, smoothed."""
     inputs, (normal, choice, count) = state.inputs, (jnp.tensordot(weights, x, 1) for x in draws)
-    means = normal, choice, count / jnp.maximum(inputs.group_sizes, 1)
-    shift, choice, rates = (
-        old + method.smoothing * (new - old) for new, old in zip(means, state[1:4], strict=True)
-    )
+    means = zip((normal, choice, count / jnp.maximum(inputs.group_sizes, 1)), state[1:4], strict=True)
+    shift, choice, rates = (old + method.smoothing * (new - old) for new, old in means)
     # Unguarded, what no elite sample shows is never drawn again, and the estimate comes out low.
     floor = inputs.choice_probabilities / 2
     spare = jnp.maximum(choice - floor, 0)

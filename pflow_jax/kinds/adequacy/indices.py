@@ -16,7 +16,7 @@ from pflow_jax.scenarios.chronology import HourlyLoad
 
 Indices = dict[str, Estimate | None]
 
-_CAPABILITY_TOLERANCE_MW = 1e-5
+_TOLERANCE_MW = 1e-5
 # Sums of the same probabilities differ by this much with their order.
 _ROUNDING = 1e-11
 
@@ -26,9 +26,7 @@ def exact_indices(lolp: float, epns_mw: float, frequency_per_h: float, period_h:
     lold_h = lolp / frequency_per_h if frequency_per_h > 0 else math.nan
     values = lolp, epns_mw, lolp * period_h, epns_mw * period_h, frequency_per_h * period_h, lold_h
     names = "lolp", "epns_mw", "lole_h", "eens_mwh", "lolf_per_yr", "lold_h"
-    return {
-        name: None if math.isnan(x) else Estimate(float(x)) for name, x in zip(names, values, strict=True)
-    }
+    return {k: None if math.isnan(x) else Estimate(float(x)) for k, x in zip(names, values, strict=True)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,9 +55,8 @@ class UncertainLoad:
         lolp, epns_mw, frequency = by_hour.mean(axis=1)
         frequency += np.maximum(by_hour[0] - np.roll(by_hour[0], -1), 0).mean()
         order_is_uncertain = self.std_pct > 0 and np.ptp(self.hourly.generation_mw) > 0
-        return exact_indices(
-            lolp, epns_mw, math.nan if order_is_uncertain else frequency, self.hourly.period_h
-        )
+        frequency = math.nan if order_is_uncertain else frequency
+        return exact_indices(lolp, epns_mw, frequency, self.hourly.period_h)
 
     def capability_mw(self, before: CapacityTable, after: CapacityTable, flat: bool) -> float:
         """Return how much more peak load `after` carries than `before`, at the LOLP that `before` has.
@@ -89,8 +86,5 @@ def _last_within(excess: Callable[[float], float], guess: float, is_smooth: bool
         return math.nan
     if excess(0) > 0:  # by the rounding of a coarse table
         return 0.0
-    if is_smooth:
-        return float(optimize.brentq(excess, 0, high, xtol=_CAPABILITY_TOLERANCE_MW))
-    return float(
-        optimize.bisect(lambda x: 1 if excess(x) > 0 else -1, 0, high, xtol=_CAPABILITY_TOLERANCE_MW)
-    )
+    sign = excess if is_smooth else lambda x: 1 if excess(x) > 0 else -1
+    return float((optimize.brentq if is_smooth else optimize.bisect)(sign, 0, high, xtol=_TOLERANCE_MW))

@@ -1,18 +1,15 @@
-"""The independent inputs one at a time, as the quick methods move them, and the solves that they need."""
+"""The independent inputs one at a time, as the quick methods move them."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from pflow_jax.arrays import concatenate
+from pflow_jax.arrays import copies
 from pflow_jax.errors import InputError
-from pflow_jax.execution.blocks import Block, cut_into_blocks
-from pflow_jax.execution.runner import Runner
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.uncertainty.inputs import Draw
@@ -74,41 +71,21 @@ class Moves(NamedTuple):
     @classmethod
     def of(cls, model: Scenarios, base: Draw, axes: Sequence[Axis], values: Sequence[Floats]) -> "Moves":
         axis = np.repeat(np.arange(-1, len(axes)), [1, *map(len, values)])
-        return cls(
-            base, np.asarray(model.inputs.choice_probabilities), axes, axis, np.concatenate([[0.0], *values])
-        )
+        mean_choice = np.asarray(model.inputs.choice_probabilities)
+        return cls(base, mean_choice, axes, axis, np.concatenate([[0.0], *values]))
 
-    def draws(self, block: Block, size: int) -> Draw:
-        """Return a block's draws, padded to `size` with the base."""
-        draws = jax.tree.map(lambda field: np.repeat(np.asarray(field, float)[None], size, axis=0), self.base)
-        for row, move in enumerate(range(block.start, block.start + block.size)):
-            if self.axis[move] >= 0:
-                axis, value = self.axes[self.axis[move]], self.value[move]
-                entry = (
-                    value if axis.per_unit is None else self.mean_choice[axis.place] + value * axis.per_unit
-                )
-                getattr(draws, axis.field)[row, axis.place] = entry
+    def draws(self, moves: Ints) -> Draw:
+        draws = copies(self.base, len(moves))
+        for row in np.flatnonzero(self.axis[moves] >= 0):
+            axis, entry = self.axes[self.axis[moves[row]]], self.value[moves[row]]
+            if axis.per_unit is not None:
+                entry = self.mean_choice[axis.place] + entry * axis.per_unit
+            getattr(draws, axis.field)[row, axis.place] = entry
         return draws
 
     def by_axis(self, results: np.ndarray) -> list[np.ndarray]:
         """Split one result for each move by its axis, without the base's."""
         return np.split(results, np.searchsorted(self.axis, np.arange(len(self.axes))))[1:]
-
-
-@dataclasses.dataclass(frozen=True)
-class Moving:
-    """The task that applies a function of draws to a block of moves."""
-
-    function: Callable[[Draw, Any], Any]
-    block_size: int
-
-    def __call__(self, moves: Moves, block: Block) -> Any:
-        return self.function(moves.draws(block, self.block_size), np.arange(self.block_size) < block.size)
-
-
-def in_blocks(task: Callable[[Any, Block], Any], params: Any, size: int, rows: int, runner: Runner) -> Any:
-    """Return the task's results for all rows, followed by the last block's padding."""
-    return concatenate(runner.map(task, params, cut_into_blocks(0, rows, size)))
 
 
 def check_size(source: str, solves: int, columns: int) -> None:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pflow_jax.kinds.distribution.marginals import Curves, Estimates
+from pflow_jax.estimate import Estimate
+from pflow_jax.kinds.distribution.marginals import Curves
 from pflow_jax.kinds.distribution.outputs import Reading
 from pflow_jax.network.tables import Floats
 from pflow_jax.sparse.compiling import tuned
@@ -23,8 +24,8 @@ class Scale(NamedTuple):
     The middle bin holds the centre alone, so that a set point, or a shed of zero, stays exact.
     """
 
-    centre: Floats
-    width: Floats
+    centre: Any
+    width: Any
     resolution: Floats
 
     @staticmethod
@@ -65,11 +66,8 @@ class Histogram(NamedTuple):
             scatter = getattr(jnp.full(columns * size, start).at[places], how)
             return scatter(jnp.broadcast_to(values, gap.shape).ravel(), mode="drop").reshape(columns, size)
 
-        return cls(
-            binned(0.0, "add", weight[:, None]),
-            binned(np.inf, "min", reading.values),
-            binned(-np.inf, "max", reading.values),
-        )
+        extremes = binned(np.inf, "min", reading.values), binned(-np.inf, "max", reading.values)
+        return cls(binned(0.0, "add", weight[:, None]), *extremes)
 
     def merge(self, other: "Histogram") -> "Histogram":
         least, greatest = np.minimum(self.least, other.least), np.maximum(self.greatest, other.greatest)
@@ -84,13 +82,13 @@ class Histogram(NamedTuple):
         x = np.maximum(np.maximum.accumulate(x, axis=1), self.least.min(axis=1, keepdims=True))
         return Curves(x if total[0, -1] else np.full_like(x, np.nan), shares.reshape(x.shape))
 
-    def quantiles(self, levels: Floats, samples: float) -> Estimates:
+    def quantiles(self, levels: Floats, samples: float) -> Any:
         """The error is a quarter of the distance between the order statistics two binomial errors away."""
         curves, step = self.curves(), 2 * np.sqrt(levels * (1 - levels) / max(samples, 1))
         low, value, high = (curves.quantiles(levels + side * step) for side in (-1, 0, 1))
         stderr = np.hypot((high - low) / 4, self._lump_width(levels) / 2)
         bracketed = (levels > step) & (levels + step < 1)
-        return Estimates(value, np.where(bracketed, stderr, np.nan))
+        return Estimate(value, np.where(bracketed, stderr, np.nan))  # type: ignore[arg-type]
 
     def _lump_width(self, levels: Floats) -> Floats:
         """The width of each level's bin, if that holds a value that recurs: its samples are not even."""

@@ -5,7 +5,6 @@ loads, wind, sun and the hour are far from small, so each is solved at its value
 What is lost is the curvature in the loads, and how the inputs act together.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,9 +14,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from pflow_jax.execution.blocks import Block
-from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.distribution.axes import Axis, Moves, check_size, discrete_axes, in_blocks
+from pflow_jax.estimators.batches import in_blocks
+from pflow_jax.kinds.distribution.axes import Axis, Moves, check_size, discrete_axes
 from pflow_jax.kinds.distribution.outputs import Monitor
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.scenarios import Scenarios
@@ -61,19 +59,14 @@ class _Probe(NamedTuple):
     solved: Any
 
 
-@dataclasses.dataclass(frozen=True)
-class _Probing:
-    """The task that solves a block of moves, each with its derivative along one normal."""
+def _probed(monitor: Monitor, moves: Moves, along: Ints) -> _Probe:
+    """Solve the moves, each with its derivative `along` one normal."""
 
-    monitor: Monitor
-    block_size: int
+    def solved(rows: Any, _: Any) -> _Probe:
+        draws = moves.draws(rows := np.asarray(rows))
+        return _probe(monitor, draws, 1.0 * (along[rows, None] == np.arange(draws.normal.shape[1])))
 
-    def __call__(self, params: tuple[Moves, Ints], block: Block) -> _Probe:
-        moves, along = params
-        draws = moves.draws(block, self.block_size)
-        directions = np.zeros(draws.normal.shape)
-        directions[: block.size] = along[block.start :][: block.size, None] == np.arange(directions.shape[1])
-        return _probe(self.monitor, draws, directions)
+    return in_blocks(solved, np.arange(len(along)), min(_BLOCK_SIZE, monitor.block_size))
 
 
 @tuned(eqx.filter_jit)
@@ -88,7 +81,7 @@ def _probe(monitor: Monitor, draws: Draw, directions: Any) -> _Probe:
     return jax.vmap(one)(draws, directions)
 
 
-def linearise(study: Study, monitor: Monitor, runner: Runner) -> Linearised:
+def linearise(study: Study, monitor: Monitor) -> Linearised:
     """Expand about `method.points` levels of the total load.
 
     The total's normal is split into a Gauss-Hermite rule over the points, and a narrower normal about each.
@@ -106,13 +99,12 @@ def linearise(study: Study, monitor: Monitor, runner: Runner) -> Linearised:
     direction = _load_direction(study, model, linear) if points > 1 else np.zeros(model.inputs.n_normal)
     nodes, weights = special.roots_hermitenorm(points)
     between = 1 - 3 / (points + 2)  # the points' share of the variance: more would leave gaps between them
-    task = _Probing(monitor, min(_BLOCK_SIZE, monitor.block_size))
     expansions = []
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         base = nominal._replace(normal=np.sqrt(between) * node * direction)
-        found = in_blocks(task, (padded._replace(base=base), along), task.block_size, len(along), runner)
+        found = _probed(monitor, padded._replace(base=base), along)
         if found.solved[0]:
-            slopes = found.slopes[len(moves.axis) : len(along)]
+            slopes = found.slopes[len(moves.axis) :]
             variance = (slopes**2).sum(axis=0) - between * (direction[linear] @ slopes) ** 2
             effects, share = _effects(moves, found)
             expansions += [Expansion(weight * share, found.values[0], variance, effects)] if share else []
@@ -123,9 +115,8 @@ def linearise(study: Study, monitor: Monitor, runner: Runner) -> Linearised:
 
 def _effects(moves: Moves, found: _Probe) -> tuple[list[Effect], float]:
     """Return each input's effect over its solved values, and the probability that all are solved."""
-    changes, solved = (
-        moves.by_axis(x[: len(moves.axis)]) for x in (found.values - found.values[0], found.solved)
-    )
+    changes = moves.by_axis(found.values[: len(moves.axis)] - found.values[0])
+    solved = moves.by_axis(found.solved[: len(moves.axis)])
     effects, share = [], 1.0
     for axis, change, kept in zip(moves.axes, changes, solved, strict=True):
         share *= (total := axis.probabilities[kept].sum())
@@ -138,9 +129,8 @@ def _curved_axes(study: Study, model: Scenarios) -> Iterator[Axis]:
     for place, label in enumerate(model.labels.normal):
         if label.kind == "hour":
             hours = len(study.measured[0].values_mw if study.profile is None else study.profile)
-            yield Axis(
-                "normal", place, special.ndtri((np.arange(hours) + 0.5) / hours), np.ones(hours) / hours
-            )
+            scores = special.ndtri((np.arange(hours) + 0.5) / hours)
+            yield Axis("normal", place, scores, np.ones(hours) / hours)
         elif label.kind not in _LINEAR_KINDS:
             yield Axis("normal", place, _SCORES, density / density.sum())
 
@@ -150,9 +140,8 @@ def _load_direction(study: Study, model: Scenarios, linear: Ints) -> Floats:
     direction = np.zeros(model.inputs.n_normal)
     direction[linear] = np.asarray(_load_gradient(model))[linear]
     if not direction.any():
-        raise study.error(
-            "method.points", "the points are levels of the normal loads, and this study has none"
-        )
+        cause = "the points are levels of the normal loads, and this study has none"
+        raise study.error("method.points", cause)
     return direction / np.linalg.norm(direction)
 
 

@@ -1,26 +1,12 @@
 """What every method finds: each column's distribution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.kinds.distribution.outputs import Limits
 from pflow_jax.network.tables import Floats
-
-
-class Estimates(NamedTuple):
-    """Arrays of values and standard errors. An approximation's error is unknown: NaN."""
-
-    value: Floats
-    stderr: Floats
-
-    @classmethod
-    def approximate(cls, value: Floats) -> "Estimates":
-        return cls(value, np.full_like(value, np.nan))
-
-    def at(self, *index: int) -> Estimate:
-        return Estimate(float(self.value[index]), float(self.stderr[index]))
 
 
 class Curves(NamedTuple):
@@ -39,13 +25,13 @@ class Curves(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """The distributions are those of the solved scenarios."""
+    """The distributions are those of the solved scenarios. The estimates hold arrays, by column."""
 
-    mean: Estimates
-    std: Estimates
-    quantiles: Estimates
+    mean: Any
+    std: Any
+    quantiles: Any
     """`[column, level]`."""
-    beyond: Estimates
+    beyond: Any
     """The probability of breaking a limit, under the study's rule for unsolved scenarios."""
     curves: Curves
     unsolved: Estimate
@@ -75,12 +61,10 @@ class Approximation(NamedTuple):
         beyond = under + (1 - within)
         if policy != "discard":
             beyond = beyond * (1 - self.unsolved) + (policy == "event") * self.unsolved
-        found = (self.mean, self.std, self.curves.quantiles(levels), beyond)
-        mean, std, quantiles, broken = map(Estimates.approximate, found)
-        unsolved, answered = Estimate(self.unsolved, np.nan), bool(np.isfinite(self.mean).all())
-        return Marginals(
-            mean, std, quantiles, broken, self.curves, unsolved, self.evaluations, answered, self.warnings
-        )
+        values: Any = self.mean, self.std, self.curves.quantiles(levels), beyond
+        estimates = (Estimate(x, np.nan * x) for x in values)  # an approximation's error is unknown
+        counts = self.evaluations, bool(np.isfinite(self.mean).all()), self.warnings
+        return Marginals._make([*estimates, self.curves, Estimate(self.unsolved, np.nan), *counts])
 
 
 def _interpolate(at: Floats, x: Floats, y: Floats) -> Floats:

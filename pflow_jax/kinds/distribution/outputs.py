@@ -1,6 +1,5 @@
 """What a distribution study monitors: one column for each element of each output, then one for each event."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pflow_jax.errors import gather
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.kinds.distribution.spec import Output
 from pflow_jax.network.tables import Floats
@@ -54,9 +52,9 @@ class Monitor(eqx.Module):
 
     def __call__(self, draw: Draw, where: Any = True) -> Reading:
         outcome, limits = self.model.solve(draw, where), self.limits
-        parts = [measure(outcome) for measure in self.outputs]
-        for column, measure in enumerate(self.events, sum(map(len, parts))):
-            found = measure(outcome)  # an event's column is its element that is furthest beyond the limits
+        parts = [monitored(outcome) for monitored in self.outputs]
+        for column, monitored in enumerate(self.events, sum(map(len, parts))):
+            found = monitored(outcome)  # an event's column is its element that is furthest beyond the limits
             excess = jnp.maximum(found - limits.above[column], limits.below[column] - found)
             parts.append(found[excess.argmax()][None])
         values, above = jnp.concatenate(parts), jnp.asarray(limits.above)
@@ -64,7 +62,7 @@ class Monitor(eqx.Module):
             rating_mva = jnp.append(outcome.scenario.rating_mva, 0)[limits.rated_branch]
             above = jnp.where(rating_mva > 0, rating_mva, above)
         beyond = jnp.maximum(values - above, limits.below - values) > limits.resolution
-        needs_solution = any(measure.needs_solution for measure in (*self.outputs, *self.events))
+        needs_solution = any(monitored.needs_solution for monitored in (*self.outputs, *self.events))
         solved = (outcome.solved | (not needs_solution)) & jnp.isfinite(values).all()
         return Reading(jnp.where(solved, values, 0), solved & beyond, solved)
 
@@ -77,28 +75,23 @@ class Monitor(eqx.Module):
 def build_monitor(study: Study) -> tuple[Monitor, list[Column]]:
     spec = study.spec
     outputs = spec.output or _every_voltage_and_flow(study)
-    keys = [f"output[{n + 1}]" for n in range(len(outputs))]
-    keys += [f"event[{n + 1}]" for n in range(len(spec.event))]
-    entries = [*outputs, *spec.event]
-    measures = gather(
-        *(functools.partial(MonitoredQuantity.of, study, *pair) for pair in zip(entries, keys, strict=True))
-    )
-
+    entries = {f"output[{n}]": output for n, output in enumerate(outputs, 1)}
+    entries |= {f"event[{n}]": event for n, event in enumerate(spec.event, 1)}
+    quantities = MonitoredQuantity.each(study, entries)
     columns, limits = [], []
-    for number, (key, entry, measure) in enumerate(zip(keys, entries, measures, strict=True)):
+    for number, (key, entry, monitored) in enumerate(zip(entries, entries.values(), quantities, strict=True)):
         if number < len(outputs):
-            columns += _columns(study, entry, measure)
-            limits.append(_limits(study, entry, measure, len(measure.labels)))
+            columns += _columns(study, entry, monitored)
+            limits.append(_limits(study, entry, monitored, len(monitored.labels)))
             continue
-        if len(measure.labels) > 1 and spec.method.is_quick:
-            raise study.error(
-                key, f"{spec.method.name} treats each element alone; list them as an [[output]]"
-            )
-        columns.append(Column(entry.name or measure.default_name, measure.quantity, measure.unit))
-        limits.append(_limits(study, entry, measure, 1))
+        if len(monitored.labels) > 1 and spec.method.is_quick:
+            cause = f"{spec.method.name} treats each element alone"
+            raise study.error(key, f"{cause}; list them as an [[output]]")
+        columns.append(Column(entry.name or monitored.default_name, monitored.quantity, monitored.unit))
+        limits.append(_limits(study, entry, monitored, 1))
     joined = Limits(*map(np.concatenate, zip(*limits, strict=True)))
     split = len(outputs)
-    return Monitor(Scenarios.of(study), tuple(measures[:split]), tuple(measures[split:]), joined), columns
+    return Monitor(Scenarios.of(study), tuple(quantities[:split]), tuple(quantities[split:]), joined), columns
 
 
 def _every_voltage_and_flow(study: Study) -> list[Output]:
@@ -108,34 +101,34 @@ def _every_voltage_and_flow(study: Study) -> list[Output]:
     return [voltages, *(Output.model_validate({"quantity": flow, "branches": "all"}) for flow in flows)]
 
 
-def _columns(study: Study, entry: Output, measure: MonitoredQuantity) -> list[Column]:
-    whole = Column(entry.name or measure.default_name, measure.quantity, measure.unit)
-    if measure.element is None:
-        labels = measure.labels if len(measure.labels) > 1 else ()
+def _columns(study: Study, entry: Output, monitored: MonitoredQuantity) -> list[Column]:
+    whole = Column(entry.name or monitored.default_name, monitored.quantity, monitored.unit)
+    if monitored.element is None:
+        labels = monitored.labels if len(monitored.labels) > 1 else ()
         return [whole._replace(name=f"{entry.name} of {x}" if entry.name else x) for x in labels] or [whole]
-    index = np.array(measure.index)
-    numbers = study.grid.bus_ids[index] if measure.element == "bus" else index + 1
-    names = [f"{entry.name or measure.quantity} of {label}" for label in measure.labels]
+    index = np.array(monitored.index)
+    numbers = study.grid.bus_ids[index] if monitored.element == "bus" else index + 1
+    names = [f"{entry.name or monitored.quantity} of {label}" for label in monitored.labels]
     return [
-        whole._replace(name=name if len(names) > 1 else whole.name, **{measure.element: number})
+        whole._replace(name=name if len(names) > 1 else whole.name, **{monitored.element: number})
         for name, number in zip(names, numbers.tolist(), strict=True)
     ]
 
 
-def _limits(study: Study, entry: Output, measure: MonitoredQuantity, size: int) -> Limits:
-    grid, index = study.grid, np.array(measure.index, int)
+def _limits(study: Study, entry: Output, monitored: MonitoredQuantity, size: int) -> Limits:
+    grid, index = study.grid, np.array(monitored.index, int)
     below, above, rated_branch = np.full(size, -np.inf), np.full(size, np.inf), np.full(size, -1)
     if entry.above is not None or entry.below is not None:
         below[:] = -np.inf if entry.below is None else entry.below
         above[:] = np.inf if entry.above is None else entry.above
-    elif measure.quantity == "vm_pu":
+    elif monitored.quantity == "vm_pu":
         below, above = grid.bus.vm_min_pu[index], grid.bus.vm_max_pu[index]
-    elif measure.quantity == "loading_pct":
+    elif monitored.quantity == "loading_pct":
         above[:] = 100
-    elif measure.quantity == "flow_mva":
+    elif monitored.quantity == "flow_mva":
         rating_mva, long_mva = grid.branch.rating_mva[index], grid.branch.rating_long_mva[index]
         if study.spec.operation.ratings == "long-term":
             rating_mva = np.where(long_mva > 0, long_mva, rating_mva)
         above, rated_branch = np.where(rating_mva > 0, rating_mva, np.inf), index
-    per_unit = 1.0 if measure.unit in ("pu", "") else grid.base_mva
+    per_unit = 1.0 if monitored.unit in ("pu", "") else grid.base_mva
     return Limits(below, above, np.full(size, min(study.spec.solver.tol, 1e-8) * per_unit), rated_branch)

@@ -3,17 +3,8 @@
 import numpy as np
 from scipy import linalg, special
 
-from pflow_jax.estimators.batches import Batched
-from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.distribution.axes import (
-    Axis,
-    Moves,
-    Moving,
-    check_size,
-    discrete_axes,
-    in_blocks,
-    mean_draw,
-)
+from pflow_jax.estimators.batches import Batched, in_blocks
+from pflow_jax.kinds.distribution.axes import Axis, Moves, check_size, discrete_axes, mean_draw
 from pflow_jax.kinds.distribution.cumulants import cumulants_of, gram_charlier, raw_moments, spread
 from pflow_jax.kinds.distribution.marginals import Approximation
 from pflow_jax.kinds.distribution.outputs import Monitor
@@ -44,7 +35,7 @@ def concentrations(axis: Axis, scheme: str, inputs: int) -> tuple[Floats, np.nda
     return axis.mean + std * scores, weights
 
 
-def estimate_at_points(study: Study, monitor: Monitor, runner: Runner) -> Approximation:
+def estimate_at_points(study: Study, monitor: Monitor) -> Approximation:
     model, scheme, columns = monitor.model, study.spec.method.scheme, len(monitor.limits.above)
     nodes, density = special.roots_hermitenorm(7)  # has a normal's first 13 moments
     axes = [Axis("normal", place, nodes, density / density.sum()) for place in range(model.inputs.n_normal)]
@@ -54,27 +45,18 @@ def estimate_at_points(study: Study, monitor: Monitor, runner: Runner) -> Approx
     rows = len(moves.axis)
     check_size(study.source, rows, columns)
 
-    found = in_blocks(
-        Moving(Batched(monitor, monitor.block_size), monitor.block_size),
-        moves,
-        monitor.block_size,
-        rows,
-        runner,
-    )
-    if unsolved := rows - int(found.solved[:rows].sum()):
-        return Approximation.failed(
-            columns,
-            rows,
-            f"{unsolved} of the {rows} power flows of the {scheme} scheme have no solution, and it needs "
-            "them all; use convolution or monte-carlo.",
-        )
+    solve, size = Batched(monitor, monitor.block_size), monitor.block_size
+    found = in_blocks(lambda own, wanted: solve(moves.draws(np.asarray(own)), wanted), np.arange(rows), size)
+    if unsolved := rows - int(found.solved.sum()):
+        cause = f"{unsolved} of the {rows} power flows of the {scheme} scheme have no solution"
+        warning = f"{cause}, and it needs them all; use convolution or monte-carlo."
+        return Approximation.failed(columns, rows, warning)
     weights = np.concatenate([[0.0], *(weights for _, weights in rules)])
-    cumulants = cumulants_of(raw_moments(found.values[:rows] - found.values[0], weights, _ORDER))
+    cumulants = cumulants_of(raw_moments(found.values - found.values[0], weights, _ORDER))
     cumulants[0] += found.values[0]
     std = spread(cumulants[1], monitor.limits.resolution)
     curves, warnings = gram_charlier(cumulants, std)
     if negative := int(np.isnan(std).sum()):
-        warnings += (
-            f"The {scheme} scheme gives {negative} of the outputs a negative variance, so no spread.",
-        )
+        cause = f"The {scheme} scheme gives {negative} of the outputs a negative variance"
+        warnings += (f"{cause}, so no spread.",)
     return Approximation(cumulants[0], std, curves, 0.0, rows, warnings)

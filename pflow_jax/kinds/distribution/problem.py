@@ -1,6 +1,5 @@
 """Means, spreads and histograms, as a problem for the estimators. Each column is a part."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -52,17 +51,10 @@ class Moments(Outputs):
         """They were the counts, and the sums of the gaps' first four powers."""
         _, solved, powers, beyond, *histogram = leaves
         first, second, third, fourth = powers * (powers[1] > solved * self.scale.resolution**2)
-        count, broken, zero = (
-            solved + 0 * first,
-            beyond + (samples - solved) * self.unsolved_is_beyond,
-            0 * first,
-        )
-        products = (
-            [count, first, second, beyond],
-            [first, second, third, zero],
-            [second, third, fourth, zero],
-            [beyond, zero, zero, broken],
-        )
+        count, zero = solved + 0 * first, 0 * first
+        broken = beyond + (samples - solved) * self.unsolved_is_beyond
+        products = [[count, first, second, beyond], [first, second, third, zero]]
+        products += [[second, third, fourth, zero], [beyond, zero, zero, broken]]
         totals = np.stack([count, first, second, broken], axis=1)
         sums = WeightedSums.of_moments(np.float64(samples), 1, totals, np.transpose(products))
         return [*sums._replace(hits=np.where([1, 0, 0, 1], totals, sums.hits)), *histogram]
@@ -82,21 +74,16 @@ class _Excess(Score):
 
 def pose(study: Study, runner: Runner) -> Posed | None:
     """A sweep pairs no quantiles, so it runs a study that asks for its own point by point."""
-    asks = study.spec.quantiles != type(study.spec).model_fields["quantiles"].default
-    return None if asks else posed_on(study, *build_monitor(study), runner)
+    return None if study.spec.has_own_quantiles else posed_on(study, *build_monitor(study), runner)
 
 
 def posed_on(study: Study, monitor: Monitor, columns: list[Column], runner: Runner) -> Posed:
     spec, model, limits, key = study.spec, monitor.model, monitor.limits, stream(study)
-    limited, policy = (
-        np.flatnonzero(np.isfinite(limits.above) | np.isfinite(limits.below)),
-        spec.operation.unsolved,
-    )
-    score = _Excess(monitor, limited if len(limited) else np.zeros(1, int))
-    events = limit_state(
-        study, model, score, monitor.block_size, sizes=[len(score.limited)], unsolved=policy, slow=True
-    )
-    evaluate: Callable[[Draw, Any], Reading] = Batched(monitor, events.block_size)
+    limited = np.flatnonzero(np.isfinite(limits.above) | np.isfinite(limits.below))
+    score, policy = _Excess(monitor, limited if len(limited) else np.zeros(1, int)), spec.operation.unsolved
+    settings: Any = {"sizes": [len(score.limited)], "unsolved": policy, "slow": True}
+    events = limit_state(study, model, score, monitor.block_size, **settings)
+    evaluate = Batched(monitor, events.block_size)
 
     def fit_scale() -> Scale:
         """The main stage takes these samples again, so they count once."""
@@ -111,24 +98,13 @@ def posed_on(study: Study, monitor: Monitor, columns: list[Column], runner: Runn
     references = study.grid.bus_ids[study.grid.slack_buses]
     is_fixed = np.array([column.quantity == "va_deg" and column.bus in references for column in columns])
     resolution = np.where(is_fixed, 0, np.nan if may_jump else limits.resolution)
-    counted, coverage = (
-        slice(len(columns) - len(spec.event)),
-        1 if spec.output else _SHARE_OF_UNLISTED_SPREADS,
-    )
+    counted: Any = {"counted": slice(len(columns) - len(spec.event)), "target": "a spread"}
+    counted["coverage"] = 1 if spec.output else _SHARE_OF_UNLISTED_SPREADS
+    beyond = Ratio("beyond", "solved", is_share=True) if policy == "discard" else Probability("beyond")
     indices: dict[str, Index] = {
         "mean": Ratio("gap", "solved", offset=scale.centre, resolution=resolution),
-        "std": Std(
-            "gap",
-            "solved",
-            square="square",
-            resolution=resolution,
-            counted=counted,
-            coverage=coverage,
-            target="a spread",
-        ),
-        "probability": Ratio("beyond", "solved", is_share=True)
-        if policy == "discard"
-        else Probability("beyond"),
+        "std": Std("gap", "solved", square="square", resolution=resolution, **counted),
+        "probability": beyond,
         "unsolved": Probability("solved", scale=-1, offset=1),
     }
     names = {

@@ -34,9 +34,9 @@ class Event(Output):
 
 
 class DistributionMethod(Estimation):
-    name: Literal[  # type: ignore[assignment]
+    name: Literal[
         "auto", "monte-carlo", "cross-entropy", "enumeration", "convolution", "cumulants", "point-estimate"
-    ] = "auto"
+    ] = "auto"  # type: ignore[assignment]
     points: int = Field(default=1, ge=1, le=25)
     order: int = Field(default=6, ge=2, le=12)
     scheme: Literal["2m", "2m+1", "4m+1"] = "2m+1"
@@ -68,6 +68,10 @@ class Spec(StudySpec):
     )
     operation: DistributionOperation = Field(default_factory=DistributionOperation)
     method: DistributionMethod = Field(default_factory=DistributionMethod)
+
+    @property
+    def has_own_quantiles(self) -> bool:
+        return self.quantiles != type(self).model_fields["quantiles"].default
 
     @model_validator(mode="after")
     def _suits_a_quick_method(self) -> Self:

@@ -10,7 +10,7 @@ from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.distribution.convolution import convolve
 from pflow_jax.kinds.distribution.cumulants import gram_charlier, mixture_cumulants, spread
 from pflow_jax.kinds.distribution.linear import linearise
-from pflow_jax.kinds.distribution.marginals import Approximation, Curves, Estimates, Marginals
+from pflow_jax.kinds.distribution.marginals import Approximation, Curves, Marginals
 from pflow_jax.kinds.distribution.outputs import Column, Limits, Monitor, build_monitor
 from pflow_jax.kinds.distribution.point_estimates import estimate_at_points
 from pflow_jax.kinds.distribution.problem import pose as pose
@@ -21,6 +21,8 @@ from pflow_jax.study.resolved import Study
 _HISTOGRAM_BINS = 40
 # The outer bins take in this much beyond each end, so that one stray sample does not squeeze the rest.
 _HISTOGRAM_TAIL = 1e-4
+_UNSOLVED_RULES = {"event": "break every limit", "safe": "break no limit"}
+_UNSOLVED_RULES["discard"] = "are left out of the limits too"
 
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
@@ -29,10 +31,9 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     levels = np.unique(spec.quantiles)
     if method.is_quick:
         quick = estimate_at_points if method.name == "point-estimate" else _from_linearisation
-        unfinished = Approximation.failed(
-            len(columns), 0, f"{method.name} has no answer until it is through."
-        )
-        approximation = runner.unless_stopped(lambda: quick(study, monitor, runner), unfinished, needed=True)
+        warning = f"{method.name} has no answer until it is through."
+        unfinished = Approximation.failed(len(columns), 0, warning)
+        approximation = runner.unless_stopped(lambda: quick(study, monitor), unfinished, needed=True)
         found = approximation.marginals(monitor.limits, levels, spec.operation.unsolved)
         record = {"method": method.name, "unseen_bound": None}
     else:
@@ -41,9 +42,9 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     entries = [
         {
             **_described(column, monitor.limits, found, k),
-            "mean": found.mean.at(k),
-            "std": found.std.at(k),
-            "quantiles": {repr(level): found.quantiles.at(k, j) for j, level in enumerate(levels.tolist())},
+            "mean": _at(found.mean, k),
+            "std": _at(found.std, k),
+            "quantiles": {repr(q): _at(found.quantiles, k, j) for j, q in enumerate(levels.tolist())},
             "histogram": histogram,
         }
         for k, (column, histogram) in enumerate(zip(columns, _histograms(found.curves), strict=True))
@@ -65,10 +66,9 @@ def _estimated(posed: Posed, levels: np.ndarray, runner: Runner) -> tuple[Margin
     solved, exact = float(found.statistics.of("effective_samples", "solved")[0]), found.statistics.exact
     quantiles = found.details.quantiles(levels, 1e30 if exact else solved)
     is_zero = (quantiles.value == 0) & (quantiles.stderr == 0) & (not exact)
-    quantiles.stderr[is_zero] = np.broadcast_to(
-        posed.problem.outputs.scale.resolution[:, None], is_zero.shape
-    )[is_zero]  # type: ignore[attr-defined]
-    mean, std, beyond = (Estimates(*found.indices[name]) for name in ("mean", "std", "probability"))
+    outputs: Any = posed.problem.outputs
+    quantiles.stderr[:] += is_zero * outputs.scale.resolution[:, None]
+    mean, std, beyond = (found.indices[name] for name in ("mean", "std", "probability"))
     unsolved, record = found.part()["unsolved"], posed.record(found)
     if found.covered is not None:
         unsolved = Estimate(max(round(unsolved.value + found.covered - 1, 12), 0.0))
@@ -77,36 +77,31 @@ def _estimated(posed: Posed, levels: np.ndarray, runner: Runner) -> tuple[Margin
         warnings.append("Too few samples have a solution to give a distribution.")
     record.pop("samples", None)
     record["unseen_bound"] = None if exact else float(upper_bound(solved))
-    reached = record["reached_target"] and enough
-    curves = found.details.curves()
-    return Marginals(
-        mean, std, quantiles, beyond, curves, unsolved, found.evaluations, reached, tuple(warnings)
-    ), record
+    counts = found.evaluations, record["reached_target"] and enough, tuple(warnings)
+    return Marginals(mean, std, quantiles, beyond, found.details.curves(), unsolved, *counts), record
 
 
-def _from_linearisation(study: Study, monitor: Monitor, runner: Runner) -> Approximation:
-    method, linear = study.spec.method, linearise(study, monitor, runner)
+def _from_linearisation(study: Study, monitor: Monitor) -> Approximation:
+    method, linear = study.spec.method, linearise(study, monitor)
     if not linear.expansions:
         warning = "The power flow has no solution where it would be linearised; use monte-carlo."
         return Approximation.failed(len(monitor.limits.above), linear.evaluations, warning)
     cumulants = mixture_cumulants(linear.expansions, method.order)
     std = spread(cumulants[1].clip(min=0), monitor.limits.resolution)
-    curves, warnings = (
-        gram_charlier(cumulants, std)
-        if method.name == "cumulants"
-        else (convolve(linear.expansions, std), ())
-    )
+    by_series = method.name == "cumulants"
+    curves, warnings = gram_charlier(cumulants, std) if by_series else (convolve(linear.expansions, std), ())
     return Approximation(cumulants[0], std, curves, linear.unsolved, linear.evaluations, warnings)
+
+
+def _at(estimates: Any, *index: int) -> Estimate:
+    return Estimate(*(float(x[index]) for x in estimates))
 
 
 def _described(column: Column, limits: Limits, found: Marginals, k: int) -> dict[str, Any]:
     entry: dict[str, Any] = {key: value for key, value in column._asdict().items() if value is not None}
-    given = {
-        side: float(x)
-        for side, x in (("below", limits.below[k]), ("above", limits.above[k]))
-        if np.isfinite(x)
-    }
-    return entry | given | ({"probability": found.beyond.at(k)} if given else {})
+    sides = {"below": float(limits.below[k]), "above": float(limits.above[k])}
+    given = {side: limit for side, limit in sides.items() if np.isfinite(limit)}
+    return entry | given | ({"probability": _at(found.beyond, k)} if given else {})
 
 
 def _histograms(curves: Curves) -> list[dict[str, Any] | None]:
@@ -123,12 +118,7 @@ def _histograms(curves: Curves) -> list[dict[str, Any] | None]:
 def _unsolved_warning(study: Study, found: Marginals) -> list[str]:
     if not found.unsolved.value > 0:
         return []
-    counted = {
-        "event": "break every limit",
-        "safe": "break no limit",
-        "discard": "are left out of the limits too",
-    }
     return [
         f"A share of {found.unsolved.value:.2g} of the scenarios has no solution. They are left out of the "
-        f"distributions, and {counted[study.spec.operation.unsolved]}."
+        f"distributions, and {_UNSOLVED_RULES[study.spec.operation.unsolved]}."
     ]

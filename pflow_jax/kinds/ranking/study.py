@@ -71,13 +71,12 @@ class _Repair(eqx.Module):
         states, items = jnp.divmod(trials, len(self.component_of_item))
         draws, repaired = take(draws, states), items[:, None] == np.arange(len(self.component_of_item))
         groups, units = jnp.split(repaired, [draws.count.shape[1]], axis=1)
-        whole = jnp.where(
-            units[..., None], np.arange(draws.choice.shape[2]) == 0, draws.choice[:, self.derated]
-        )
+        intact = np.arange(draws.choice.shape[2]) == 0
+        whole = jnp.where(units[..., None], intact, draws.choice[:, self.derated])
         return Draw(draws.normal, draws.choice.at[:, self.derated].set(whole), draws.count - groups)
 
     @tuned()
-    def _scores(self, out: Array, cures: Array) -> dict[str, Array]:
+    def _scores(self, out: Array, cures: Array) -> dict[str, Any]:
         members = jax.nn.one_hot(self.component_of_item, len(self.sizes))
         relevance = (cures.reshape(out.shape) @ members > 0) * (out @ members) / self.sizes
         return {"relevance": relevance, "repairs": (out > 0).sum(1)}
@@ -89,11 +88,8 @@ def _component(study: Study, label: InputLabel) -> Component:
         return Component(label.kind, label.element + 1, label.name, 1)
     number = int(units.station[label.element])
     rows = units.station == number
-    count, sizes_mw, buses = (
-        int(units.count[rows].sum()),
-        set(units.capacity_mw[rows]),
-        np.unique(units.bus[rows]),
-    )
+    count, sizes_mw, buses = int(units.count[rows].sum()), set(units.capacity_mw[rows]), units.bus[rows]
+    buses = np.unique(buses)
     what = f"{count} × {sizes_mw.pop():g} MW" if len(sizes_mw) == 1 else f"{count} units"
     where = f"bus {', '.join(map(str, buses))}" if len(buses) <= _MOST_BUSES_NAMED else f"{len(buses)} buses"
     return Component("station", number, f"station {number} ({what} at {where})", count)
@@ -107,13 +103,9 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     places = {component: place for place, component in enumerate(dict.fromkeys(of_item))}
     place_of_item = np.array([places[component] for component in of_item], np.int64)
     losses: Any = dataclasses.replace(posed.problem.outputs, components=len(places))  # type: ignore[call-arg]
-    sizes, derated = (
-        np.array([c.size for c in places], float),
-        np.asarray(system.model.failures.derated_choice),
-    )
-    problem = dataclasses.replace(
-        posed.problem, evaluate=_Repair(system, losses, derated, place_of_item, sizes), outputs=losses
-    )
+    sizes, derated = np.array([c.size for c in places], float), system.model.failures.derated_choice
+    repair = _Repair(system, losses, np.asarray(derated), place_of_item, sizes)
+    problem = dataclasses.replace(posed.problem, evaluate=repair, outputs=losses)
 
     sampled = posed._replace(problem=problem).estimate(runner)
     whole = reliability.sampled(posed, sampled)
@@ -121,10 +113,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     relevance, values = [Estimate(*pair) for pair in scores.T.tolist()], np.nan_to_num(scores[0])
     ranked = values >= study.spec.method.min_relevance
     found = reliability.enumerated(posed, runner, ranked[place_of_item])
-    entries = [
-        {"kind": c.kind, "number": c.number, "name": c.name, "relevance": relevance[place]}
-        for c, place in places.items()
-    ]
+    names = [{"kind": c.kind, "number": c.number, "name": c.name} for c in places]
+    entries = [name | {"relevance": own} for name, own in zip(names, relevance, strict=True)]
     order = np.argsort(-values, kind="stable")
     return found | {
         "method": whole["method"],

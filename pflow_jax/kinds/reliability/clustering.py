@@ -79,13 +79,8 @@ class Screened(eqx.Module):
 def train(posed: Posed, runner: Runner) -> tuple[Plan, dict[str, Any]]:
     """Cluster a few states from a pilot sample of its own, and evaluate them to find the safe classes."""
     study, events, method = posed.study, posed.problem.events, posed.study.spec.method
-    system, size, nominal, key = (
-        events.score.system,
-        events.block_rows,
-        events.nominal,
-        stream(study, _PILOT_STREAM),
-    )
-    critical = critical_branches(study, system)
+    system, size, nominal = events.score.system, events.block_rows, events.nominal
+    critical, key = critical_branches(study, system), stream(study, _PILOT_STREAM)
     groups = np.array([x.kind == "branch" and x.element in critical for x in system.model.labels.count], bool)
 
     def features(block: Block) -> Floats:
@@ -99,20 +94,12 @@ def train(posed: Posed, runner: Runner) -> tuple[Plan, dict[str, Any]]:
 
         def fails(number: int) -> Flags:
             wanted = np.isin(number * size + np.arange(size), picked)
-            return (
-                np.asarray(events.evaluate(nominal.sample(key, size, number * size)[0], wanted))[wanted].max(
-                    1
-                )
-                > 0
-            )
+            draws = nominal.sample(key, size, number * size)[0]
+            return np.asarray(events.evaluate(draws, wanted))[wanted].max(1) > 0
 
-        failed, points = (
-            concatenate(in_threads(fails, np.unique(picked // size).tolist())),
-            pilot[picked] / scale,
-        )
-        centres = ALGORITHMS[method.algorithm](
-            points, method.clusters, np.random.default_rng(study.spec.seed)
-        )
+        failed = concatenate(in_threads(fails, np.unique(picked // size).tolist()))
+        points, rng = pilot[picked] / scale, np.random.default_rng(study.spec.seed)
+        centres = ALGORITHMS[method.algorithm](points, method.clusters, rng)
         members, failures = (np.bincount(nearest(points, centres), x, len(centres)) for x in (None, failed))
         return scale, centres, (members > 0) & (failures == 0), len(picked)
 
@@ -131,11 +118,8 @@ def _pick(features: Floats, count: int) -> Ints:
     Where those run short, as likely successes do at a constant peak, any states make up the number.
     """
     load, reserve, critical_out = features.T
-    kinds = (
-        (load >= _HIGH_LOAD) & (reserve <= _LOW_RESERVE),
-        critical_out > 0,
-        (load <= _LOW_LOAD) & (reserve >= _HIGH_RESERVE),
-    )
+    failing = (load >= _HIGH_LOAD) & (reserve <= _LOW_RESERVE)
+    kinds = failing, critical_out > 0, (load <= _LOW_LOAD) & (reserve >= _HIGH_RESERVE)
     picked = np.unique(np.concatenate([np.flatnonzero(kind)[: count // 3] for kind in kinds]))
     return np.union1d(picked, np.setdiff1d(np.arange(count), picked)[: count - len(picked)])
 
@@ -144,11 +128,8 @@ def critical_branches(study: Study, system: System) -> Ints:
     """Return the branches that the study lists, and those heavily loaded by the merit order at peak."""
     if system.network == "none":
         return np.zeros(0, np.int64)
-    grid, given = system.model.grid, study.spec.method.critical_branches
-    listed: Any = (
-        [] if given is None else find_branches(grid, given, study.place("method.critical_branches"))[0]
-    )
-    point = system.model.point
+    grid, point, given = system.model.grid, system.model.point, study.spec.method.critical_branches
+    listed = () if given is None else find_branches(grid, given, study.place("method.critical_branches"))[0]
     point = point.replace(gen_p_mw=_merit_order_mw(study, system, float(np.sum(point.load_p_mw))))
     flow_mw, rating = np.abs(solve(grid, point, Dc()).p_from_mw), grid.branch.rating_mva
     ends = grid.bus_node[np.stack([grid.branch_from, grid.branch_to])]
@@ -163,8 +144,6 @@ def _merit_order_mw(study: Study, system: System, load_mw: float) -> Floats:
     installed_mw, units = np.asarray(system.model.fleet.installed_mw), study.outages.units
     order = np.arange(len(installed_mw))
     if units is not None and study.spec.outages.units == "case" and study.grid.name in STATIONS_BY_MERIT:
-        order = np.argsort(
-            [STATIONS_BY_MERIT[study.grid.name].index(s) for s in units.station], kind="stable"
-        )
+        order = np.argsort(list(map(STATIONS_BY_MERIT[study.grid.name].index, units.station)), stable=True)
     output_mw = np.diff(np.minimum(np.cumsum(installed_mw[order]), load_mw), prepend=0)
     return np.bincount(np.asarray(system.model.host)[order], output_mw, system.model.grid.n_gen).astype(float)

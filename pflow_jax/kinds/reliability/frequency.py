@@ -1,4 +1,4 @@
-"""A state's net rate, from which LOLF follows without chronology. `adequacy.chronology` explains it."""
+"""A state's net rate, from which LOLF follows without chronology. `scenarios.chronology` explains it."""
 
 import equinox as eqx
 import numpy as np
@@ -28,14 +28,10 @@ class NetRates(eqx.Module):
 
     def extremes(self, group_sizes: np.ndarray) -> tuple[float, float]:
         """Return the least and the greatest net rate of any state."""
-        options, hours = (
-            np.asarray(self.options),
-            np.zeros(1) if self.hours is None else np.asarray(self.hours.values),
-        )
-        least = group_sizes @ np.asarray(self.working) + options.min(axis=1, initial=0).sum() + hours.min()
-        return least, group_sizes @ np.asarray(self.failed) + options.max(
-            axis=1, initial=0
-        ).sum() + hours.max()
+        hours = np.zeros(1) if self.hours is None else np.asarray(self.hours.values)
+        working, failed, options = map(np.asarray, (self.working, self.failed, self.options))
+        least = group_sizes @ working + options.min(axis=1, initial=0).sum() + hours.min()
+        return least, group_sizes @ failed + options.max(axis=1, initial=0).sum() + hours.max()
 
 
 def net_rates(study: Study, model: Scenarios) -> NetRates | None:

@@ -50,11 +50,9 @@ def _check_branches(study: Study) -> list[str]:
 
 def _unlimited_warnings(study: Study) -> list[str]:
     hosting = host_units(study)
-    return [
-        f"The generator at bus {bus} has no limit, so generation is never short; "
-        "list units there to limit it."
-        for bus in np.unique(hosting.grid.gen.bus[hosting.unlimited & hosting.grid.gen.on])
-    ]
+    buses = np.unique(hosting.grid.gen.bus[hosting.unlimited & hosting.grid.gen.on])
+    effect = "so generation is never short; list units there to limit it"
+    return [f"The generator at bus {bus} has no limit, {effect}." for bus in buses]
 
 
 def _with_identical_units_merged(outages: Outages, grid: Grid) -> Outages:
@@ -62,8 +60,6 @@ def _with_identical_units_merged(outages: Outages, grid: Grid) -> Outages:
     assert units is not None
     kept = np.unique(first)
     merged = UnitTable.of(**{name: column[kept] for name, column in units.columns().items()})
-    return dataclasses.replace(
-        outages,
-        units=merged.replace(count=np.bincount(first, units.count)[kept]),
-        derated=tuple(dataclasses.replace(u, row=int(np.searchsorted(kept, u.row))) for u in outages.derated),
-    )
+    merged = merged.replace(count=np.bincount(first, units.count)[kept])
+    derated = tuple(dataclasses.replace(u, row=int(np.searchsorted(kept, u.row))) for u in outages.derated)
+    return dataclasses.replace(outages, units=merged, derated=derated)

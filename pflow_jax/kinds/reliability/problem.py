@@ -26,11 +26,12 @@ from pflow_jax.uncertainty.inputs import Draw
 
 CAUSES = "generation", "network"
 
+_BY_CAUSE = [f"{cause}_{name}" for cause in CAUSES for name in ("failed", "shed_mw")]
 _NOMINAL_WEIGHT = 0.04
 
 
 class Losses(Outputs):
-    """A failure is the generation's if it would be one even with no network. A *place* is a bus or an area."""
+    """A failure is the generation's if it would be one with no network. A *place* is a bus or an area."""
 
     in_area: np.ndarray
     """`[bus, area]`."""
@@ -38,11 +39,7 @@ class Losses(Outputs):
     components: int = eqx.field(static=True, default=0)
     """How many have their relevance scored."""
 
-    names: ClassVar = (
-        *("failed", "shed_mw", "frequency"),
-        *(f"{cause}_{name}" for cause in CAUSES for name in ("failed", "shed_mw")),
-        "unsolved",
-    )
+    names: ClassVar = "failed", "shed_mw", "frequency", *_BY_CAUSE, "unsolved"
 
     def __call__(self, found: Assessment) -> dict[str, Array]:
         unsolved, total_mw = found.settled_by == SettledBy.NOTHING, found.shed_mw.sum(1)
@@ -50,26 +47,15 @@ class Losses(Outputs):
         total_mw, short = jnp.where(failed, total_mw, 0), failed & (found.deficit_mw > FAILURE_MW)
         deficit_mw = jnp.where(short, jnp.minimum(found.deficit_mw, total_mw), 0)
         further_mw = jnp.where(total_mw - deficit_mw > FAILURE_MW, total_mw - deficit_mw, 0)
-        outputs = (
-            failed,
-            total_mw,
-            failed * found.net_rate_per_h,
-            short,
-            deficit_mw,
-            failed & ~short,
-            further_mw,
-            unsolved,
-        )
+        causes = short, deficit_mw, failed & ~short, further_mw
+        outputs = failed, total_mw, failed * found.net_rate_per_h, *causes, unsolved
         return dict(zip(self.names, outputs, strict=True))
 
-    def by_place(self, by_bus: Any) -> Any:
-        return jnp.concatenate([by_bus, by_bus @ self.in_area], axis=-1)
-
     def details(self, draws: Draw, found: Assessment, weights: Weights) -> Any:
-        """Given a failure: whether each place sheds and how much, and the relevances. Then what was solved."""
+        """Given a failure: whether and how much each place sheds, and the relevances. Then the solves."""
 
         def given_failure(weights: Weights, rows: tuple[Assessment, Array]) -> Any:
-            shed_mw, failed = self.by_place(rows[0].shed_mw), rows[1][:, None]
+            shed_mw, failed = jnp.hstack([rows[0].shed_mw, rows[0].shed_mw @ self.in_area]), rows[1][:, None]
             places = jnp.stack([shed_mw > FAILURE_MW, shed_mw], axis=-1).reshape(len(failed), -1)
             scores = jnp.zeros((len(failed), 0)) if rows[0].relevance is None else rows[0].relevance
             return weights.given(places, failed), weights.given(scores, failed)

@@ -41,10 +41,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     plan, screen = clustering.train(posed, runner)
     result = sampled(posed, posed.estimate(runner, plan))
     screen["evaluated_share"] = sum(result["settled_by"].values()) / max(result["samples"], 1)
-    return result | {
-        "clustering": screen,
-        "warnings": result["warnings"] + [_NO_AUDIT] * (not method.audit_fraction),
-    }
+    warnings = result["warnings"] + [_NO_AUDIT] * (not method.audit_fraction)
+    return result | {"clustering": screen, "warnings": warnings}
 
 
 def sampled(posed: Posed, found: Estimates) -> dict[str, Any]:
@@ -58,28 +56,21 @@ def sampled(posed: Posed, found: Estimates) -> dict[str, Any]:
 
 
 def enumerated(posed: Posed, runner: Runner, may_fail: np.ndarray | None = None) -> dict[str, Any]:
-    """With `may_fail`, the indices are of the system in which nothing else fails, and the bounds of the whole."""
-    found, names, system = (
-        posed.enumerate(runner, may_fail=may_fail),
-        posed.problem.outputs.names,
-        system_of(posed),
-    )
+    """With `may_fail`, the indices are of a system in which nothing else fails. Bounds are of the whole."""
+    found: Any = posed.enumerate(runner, may_fail=may_fail)
+    names, system = posed.problem.outputs.names, system_of(posed)
     totals = dict(zip(names, found.statistics.sums.mean[0].tolist(), strict=True))
     if posed.study.spec.operation.unsolved == "discard":
-        found = dataclasses.replace(found, covered=found.covered - totals["unsolved"])  # type: ignore[operator]
+        found = dataclasses.replace(found, covered=found.covered - totals["unsolved"])
     rest_works, rest_rate = (1.0, 0.0) if may_fail is None else _rest_in_service(system, ~may_fail)
-    mean, places = found.statistics.sums.mean / rest_works, found.details[0]
+    places = found.details[0]
+    mean, by_place = found.statistics.sums.mean / rest_works, places.mean / rest_works
     mean[0, names.index("frequency")] -= rest_rate * mean[0, names.index("failed")]
-    own = dataclasses.replace(
-        found,
-        statistics=found.statistics._replace(sums=found.statistics.sums._replace(mean=mean)),
-        details=(places._replace(mean=places.mean / rest_works),),
-    )
-    left_out = 1 - found.covered / rest_works  # type: ignore[operator]
+    statistics = found.statistics._replace(sums=found.statistics.sums._replace(mean=mean))
+    own = dataclasses.replace(found, statistics=statistics, details=[places._replace(mean=by_place)])
+    left_out = 1 - found.covered / rest_works
     warnings = coverage_warnings(posed.study, left_out, "a LOLP", mean[0, 0], _TOLERATED_SHARE)
-    return _document(posed, own, warnings) | {
-        "bounds": _bounds(found, totals, system, period_hours(posed.study))
-    }
+    return _document(posed, own, warnings) | {"bounds": _bounds(found, totals, system, posed.study)}
 
 
 def system_of(posed: Posed) -> System:
@@ -98,15 +89,13 @@ def _document(posed: Posed, found: Estimates, warnings: list[str]) -> dict[str, 
     places = np.reshape(index.estimate(found.detail(found.details[0])), (2, -1, 2)).transpose(1, 2, 0)
 
     def place(number: int, row: int) -> dict[str, Any]:
-        losses = *places[row], period_h * places[row, 1]
-        return {"id": int(number)} | {
-            key: Estimate(*x.tolist()) for key, x in zip(_LOSS, losses, strict=True)
-        }
+        losses = (Estimate(*x.tolist()) for x in (*places[row], period_h * places[row, 1]))
+        return {"id": int(number)} | dict(zip(_LOSS, losses, strict=True))
 
     if unsolved > 0:
         warnings.append(
-            f"States with a probability of {unsolved:.3g} in all were not brought within their limits by any "
-            f"shedding found. They {_UNSOLVED_RULES[rule]}; operation.unsolved changes that."
+            f"States with a probability of {unsolved:.3g} in all were not brought within their limits by "
+            f"any shedding found. They {_UNSOLVED_RULES[rule]}; operation.unsolved changes that."
         )
     known = {key: x for key, x in indices.items() if key != "lold_h" or math.isfinite(x.value)}
     shown = own_buses(grid) | (places[: grid.n_bus, 1, 0] > 0)
@@ -133,27 +122,19 @@ def _rest_in_service(system: System, rest: np.ndarray) -> tuple[float, float]:
     return probability, float(sizes @ np.asarray(rates.working) + np.asarray(rates.options)[choices, 0].sum())
 
 
-def _bounds(found: Estimates, totals: dict[str, float], system: System, period_h: float) -> dict[str, Any]:
+def _bounds(found: Estimates, totals: dict[str, float], system: System, study: Study) -> dict[str, Any]:
     """A state that was left out may or may not fail, and sheds at most the whole load."""
-    size, space = system.block_size, found.space
+    size, space, period_h = system.block_size, found.space, period_hours(study)
     # Outages do not change the demand, so one contingency's conditions show it all.
     blocks = cut_into_blocks(0, len(space.condition_probability), size)
     load_mw = max(float(system.balances(space.conditions(block, size)).demand_mw.max()) for block in blocks)
-    lolp, epns = (
-        np.array([*bounds(found, totals[x], most).values()])
-        for x, most in (("failed", 1), ("shed_mw", load_mw))
-    )
-    pairs: dict[str, Any] = {
-        "lolp": lolp,
-        "epns_mw": epns,
-        "lole_h": lolp * period_h,
-        "eens_mwh": epns * period_h,
-    }
+    lolp = np.array([*bounds(found, totals["failed"]).values()])
+    epns = np.array([*bounds(found, totals["shed_mw"], load_mw).values()])
+    pairs: Any = {"lolp": lolp, "epns_mw": epns, "lole_h": lolp * period_h, "eens_mwh": epns * period_h}
     if system.rates is not None:
         extremes = system.rates.extremes(np.asarray(system.model.inputs.group_sizes))
         least, most = (bounds(found, totals["frequency"], rate)["upper"] for rate in extremes)
         pairs["lolf_per_yr"] = max(least, 0) * period_h, most * period_h
         pairs["lold_h"] = lolp[0] / most if most > 0 else 0.0, lolp[1] / least if least > 0 else math.inf
-    return dict.fromkeys(_INDICES) | {
-        key: {"lower": float(a), "upper": float(b)} for key, (a, b) in pairs.items()
-    }
+    known = {key: {"lower": float(lower), "upper": float(upper)} for key, (lower, upper) in pairs.items()}
+    return dict.fromkeys(_INDICES) | known

@@ -68,9 +68,7 @@ class System(eqx.Module):
     def of(cls, study: Study) -> "System":
         network = study.spec.operation.network
         # Only the AC power flow gains from a grid that stores the nominal state.
-        model = Scenarios.of(
-            study, study.base_grid if network == "ac" else study.base_grid or host_units(study).grid
-        )
+        model = Scenarios.of(study, None if network == "ac" else study.base_grid or host_units(study).grid)
         return cls(model, jax.device_put(net_rates(study, model)), network)
 
     @property
@@ -85,14 +83,14 @@ class System(eqx.Module):
             return _assess_in_jax(self, draws, wanted)
         # Posing and solving compile apart, so that all studies of a grid share the costly part.
         layout, (found, problems) = layout_of(self.model.grid), _pose(self, draws)
-        share, settled_by, gap_mw = tried = exact.attempt(layout, problems, wanted)
+        tried: Any = exact.attempt(layout, problems, wanted)
+        share, settled_by, gap_mw = tried
         if (left := np.asarray(settled_by) == SettledBy.NOTHING).any():
             if self.model.rules.curtailment == "exact":
                 share, settled_by = exact.finish(layout, problems, tried)
             else:
-                settled_by = jnp.where(
-                    left & (gap_mw <= penalty.TOLERANCE_MW), SettledBy.BARRIER.value, settled_by
-                )
+                near = left & (gap_mw <= penalty.TOLERANCE_MW)
+                settled_by = jnp.where(near, SettledBy.BARRIER.value, settled_by)
         share = share if layout.grid.n_node == layout.grid.n_bus else share[:, layout.grid.bus_node]
         return found._replace(shed_share=share, settled_by=settled_by)
 
@@ -133,9 +131,8 @@ class System(eqx.Module):
             shed_mw, settled_by = self._shed_ac(scenario, wanted)
             return Assessment(deficit_mw, balance, self._net_rate(draw), shed_mw, jnp.ones(1), settled_by)
         share = jnp.clip(ratio(deficit_mw * wanted, balance.demand_mw), 0, 1)[None]
-        return Assessment(
-            deficit_mw, balance, self._net_rate(draw), load_mw, share, jnp.asarray(SettledBy.SCREEN.value)
-        )
+        screened = jnp.asarray(SettledBy.SCREEN.value)
+        return Assessment(deficit_mw, balance, self._net_rate(draw), load_mw, share, screened)
 
     def _shed_ac(self, scenario: Scenario, wanted: Array) -> tuple[Array, Array]:
         """Curtail only where the dispatch as it stands breaks a limit or cuts load off."""

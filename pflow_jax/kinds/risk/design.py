@@ -10,7 +10,7 @@ from pflow_jax.estimators.design import Design, lower_risk
 from pflow_jax.estimators.events import Events
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.risk.problem import Parameters, parameters_of
-from pflow_jax.kinds.risk.set_points import SetPoints
+from pflow_jax.kinds.risk.set_points import Moves, SetPoints
 from pflow_jax.kinds.risk.spec import Control
 from pflow_jax.network.tables import Flags, Floats
 from pflow_jax.study.elements import Place, find_buses
@@ -32,10 +32,7 @@ class Bounds(NamedTuple):
 
 def bounds_of(study: Study, set_points: dict[str, SetPoints]) -> dict[str, Bounds]:
     """Resolve the controls. A later one replaces an earlier one for the same bus and quantity."""
-    bounds = {
-        quantity: Bounds(np.zeros(len(points.value), bool), points.value.copy(), points.value.copy())
-        for quantity, points in set_points.items()
-    }
+    bounds = {q: Bounds(np.zeros_like(x.movable), *np.tile(x.value, (2, 1))) for q, x in set_points.items()}
     for number, control in enumerate(study.spec.design.control, 1):
         place, points = study.place(f"design.control[{number}]"), set_points[control.quantity]
         buses, (free, low, high) = _buses(study, control, points, place), bounds[control.quantity]
@@ -44,10 +41,8 @@ def bounds_of(study: Study, set_points: dict[str, SetPoints]) -> dict[str, Bound
         low[buses] = points.low[buses] if control.min is None else scale * control.min
         high[buses] = points.high[buses] if control.max is None else scale * control.max
         for bus in buses[~np.isfinite(high - low)[buses] | (low > high)[buses]][:1]:
-            raise place.error(
-                f"bus {study.grid.bus_ids[bus]} would range from {low[bus]:g} to {high[bus]:g}; "
-                "give a finite min and max, in that order"
-            )
+            cause = f"bus {study.grid.bus_ids[bus]} would range from {low[bus]:g} to {high[bus]:g}"
+            raise place.error(f"{cause}; give a finite min and max, in that order")
     return bounds
 
 
@@ -57,25 +52,10 @@ def designed(
     """Return the design, and an entry for each of its controls."""
     spec, bounds = study.spec, bounds_of(study, set_points)
     held = Parameters(*parameters_of(events.score))  # type: ignore[arg-type]
-    lower, upper = (
-        tuple(
-            held._replace(
-                vm_move_pu=bounds["gen_vm_pu"][end] - set_points["gen_vm_pu"].value,
-                p_move_mw=bounds["gen_p_mw"][end] - set_points["gen_p_mw"].value,
-            )
-        )
-        for end in (1, 2)
-    )
-    design = lower_risk(
-        events,
-        parameters_of,
-        lower,
-        upper,
-        key=key,
-        steps=spec.design.steps,
-        goal=spec.design.goal,
-        runner=runner,
-    )
+    vm_pu, p_mw = (np.array(bounds[quantity][1:]) - set_points[quantity].value for quantity in Moves._fields)
+    lower, upper = (tuple(held._replace(vm_move_pu=vm_pu[end], p_move_mw=p_mw[end])) for end in range(2))
+    settings: Any = {"steps": spec.design.steps, "goal": spec.design.goal, "runner": runner}
+    design = lower_risk(events, parameters_of, lower, upper, key=key, **settings)
     moves = jax.device_get(design.events.score.moves._asdict())
     return design, [
         {

@@ -43,9 +43,8 @@ class Drivers(RiskOutputs):
             normal = normal if self.copula is None else jax.vmap(lambda z: self.copula(z))(normal)  # type: ignore[misc]
             limits, owner = np.arange(events.guides.start), np.arange(len(events.sizes)).repeat(events.sizes)
             blamed = worst.limit[:, owner] == limits, events.scores(values)[:, limits] > 0
-            return weights.given(
-                jnp.hstack([normal, choice.reshape(len(count), -1), count, *blamed]), worst.score > 0
-            )
+            columns = jnp.hstack([normal, choice.reshape(len(count), -1), count, *blamed])
+            return weights.given(columns, worst.score > 0)
 
         sums = weights.in_chunks(given, (draws, values, worst), (worst.score > 0).any(1))
         row = jnp.arange(self.kept_scores) - weights.start
@@ -70,7 +69,7 @@ class Drivers(RiskOutputs):
 
 
 def _given(found: Estimates, part: int) -> np.ndarray:
-    """Return the conditional means and their errors, `[2, value]`. A normal's error is far above a share's least."""
+    """Return the conditional means and their errors, `[2, value]`. A share's floor does not bind a normal."""
     return np.array(Ratio(is_share=True).estimate(found.detail(found.details[0].part(part))))
 
 
@@ -82,22 +81,15 @@ def drivers_of(model: Scenarios, found: Estimates, part: int) -> list[dict[str, 
     """
     if not found.statistics.of("hits", "hit")[part]:
         return []
-    return sorted(
-        _drivers(model, *_given(found, part)[:, : model.inputs.width]),
-        key=lambda row: (not row["clear"], -abs(row["shift"])),
-    )
+    rows = _drivers(model, *_given(found, part)[:, : model.inputs.width])
+    return sorted(rows, key=lambda row: (not row["clear"], -abs(row["shift"])))
 
 
-def elements_of(
-    monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int
-) -> list[dict[str, Any]]:
+def elements_of(monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int) -> list[Any]:
     """Return the elements and sides at which the event was seen, by their share of it."""
     quantity, grid = monitored.quantity, model.grid
-    given = _given(found, part)[:, model.inputs.width :].reshape(2, 2, -1)[
-        ..., found.problem.events.spans[part]
-    ]
-    (share, broken), (share_error, broken_error) = given
-    rows = []
+    given, rows = _given(found, part)[:, model.inputs.width :].reshape(2, 2, -1), []
+    (share, broken), (share_error, broken_error) = given[..., found.problem.events.spans[part]]
     for limit in np.flatnonzero(broken > 0):
         side, element = divmod(int(limit), len(quantity.labels))
         row: dict[str, Any] = {"name": quantity.labels[element], "side": list(monitored.limits)[side]}
@@ -121,14 +113,10 @@ def _drivers(model: Scenarios, mean: np.ndarray, stderr: np.ndarray) -> Iterator
         option = int(np.argmax(seen[:, 0] - nominal))
         size = _equivalent_shift(seen[:, 0], nominal)
         yield _row(label, f"chance of value {option + 1}", nominal[option], Estimate(*seen[option]), size)
-    groups = zip(
-        labels.count, np.asarray(inputs.group_sizes), np.asarray(inputs.failure_rates), count, strict=True
-    )
-    for label, items, nominal, seen in groups:
+    sizes, rates = np.asarray(inputs.group_sizes), np.asarray(inputs.failure_rates)
+    for label, items, nominal, seen in zip(labels.count, sizes, rates, count, strict=True):
         rate = Estimate(*(seen / max(items, 1)))
-        size = np.sqrt(items) * _equivalent_shift(
-            np.array([rate.value, 1 - rate.value]), np.array([nominal, 1 - nominal])
-        )
+        size = np.sqrt(items) * _equivalent_shift(*(np.array([q, 1 - q]) for q in (rate.value, nominal)))
         yield _row(label, "outage rate", nominal, rate, np.copysign(size, rate.value - nominal))
 
 
@@ -137,12 +125,6 @@ def _equivalent_shift(seen: np.ndarray, nominal: np.ndarray) -> float:
 
 
 def _row(label: InputLabel, measure: str, usual: float, given: Estimate, shift: float) -> dict[str, Any]:
-    return {
-        "name": label.name,
-        "kind": label.kind,
-        "measure": measure,
-        "usual": float(usual),
-        "in_event": Estimate(*map(float, given)),
-        "shift": float(shift),
-        "clear": bool(abs(given.value - usual) > max(_CLEAR * given.stderr, 1e-9)),
-    }
+    clear = bool(abs(given.value - usual) > max(_CLEAR * given.stderr, 1e-9))
+    row = {"name": label.name, "kind": label.kind, "measure": measure, "usual": float(usual)}
+    return row | {"in_event": Estimate(*map(float, given)), "shift": float(shift), "clear": clear}

@@ -7,7 +7,6 @@ import numpy as np
 
 from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.risk import Risk
-from pflow_jax.estimators.sums import Diagnostics
 from pflow_jax.kinds.estimation import bounds
 from pflow_jax.kinds.risk.drivers import drivers_of, elements_of
 from pflow_jax.kinds.risk.problem import SIGNS, MonitoredEvent
@@ -16,47 +15,35 @@ from pflow_jax.scenarios import Scenarios
 _MOST_DRIVERS = 50
 _BINS = 40
 _NOTABLE_UNSOLVED = 0.1  # of the event's probability
-_UNSOLVED_RULES = {
-    "event": "count as the event, with no excess",
-    "safe": "count as safe",
-    "discard": "are left out",
-}
+_RULES = {"event": "count as the event, with no excess", "safe": "count as safe", "discard": "are left out"}
 
 
 def event_entry(monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int) -> dict[str, Any]:
     risk, trace = Risk.of(found, part), found.trace.reshape(-1, 1 + 2 * found.problem.parts)
     scores, weights = (x[: risk.samples * (found.space is None)] for x in found.details[1:])
+    values, errors = map(_rounded, trace[:, 1 + 2 * part :].T[:2])
     return {
-        "name": monitored.name,
-        "quantity": monitored.quantity.quantity,
-        "unit": monitored.quantity.unit,
+        **named(monitored),
         **monitored.limits,
         "limits_watched": len(monitored.limits) * len(monitored.quantity.labels),
-        "probability": risk.probability,
-        "expected_excess": risk.expected_excess,
-        "conditional_excess": risk.conditional_excess,
-        "unsolved": risk.unsolved,
+        **fields_of(risk),
         "unsolved_samples": int(found.statistics.of("hits", "unsolved")[part]),
-        "samples": risk.samples,
-        "evaluations": risk.evaluations,
-        "reached_target": risk.reached_target,
-        "upper_bound": risk.upper_bound,
-        "lower_bound": risk.lower_bound,
         "statement": _statement(monitored, risk, found.plan.nearest[part]) if found.space is None else None,
-        "diagnostics": diagnostics_of(risk.diagnostics),
         "drivers": drivers_of(model, found, part)[:_MOST_DRIVERS],
         "elements": elements_of(monitored, model, found, part),
-        "convergence": {
-            "samples": trace[:, 0].astype(int).tolist(),
-            "probability": _rounded(trace[:, 1 + 2 * part]),
-            "error": _rounded(trace[:, 2 + 2 * part]),
-        },
+        "convergence": {"samples": trace[:, 0].astype(int).tolist(), "probability": values, "error": errors},
         "histogram": _histogram(monitored, scores[:, part], weights),
     } | ({} if found.space is None else {"bounds": {"probability": bounds(found, risk.probability.value)}})
 
 
-def diagnostics_of(diagnostics: Diagnostics) -> dict[str, Any]:
-    return diagnostics._asdict() | {"degenerate": diagnostics.degenerate}
+def named(monitored: MonitoredEvent) -> dict[str, Any]:
+    return {"name": monitored.name, "quantity": monitored.quantity.quantity, "unit": monitored.quantity.unit}
+
+
+def fields_of(found: Any) -> dict[str, Any]:
+    """The fields of a `Risk` or a `Limit` are keys of the result."""
+    diagnostics = found.diagnostics._asdict() | {"degenerate": found.diagnostics.degenerate}
+    return found._asdict() | {"diagnostics": diagnostics}
 
 
 def _statement(monitored: MonitoredEvent, risk: Risk, nearest: float) -> str | None:
@@ -67,16 +54,12 @@ def _statement(monitored: MonitoredEvent, risk: Risk, nearest: float) -> str | N
         answer = "is certain" if risk.lower_bound else "does not happen"
         return f"Nothing in the study is random, and the event {answer}."
     if risk.lower_bound is not None:
-        return (
-            f"It is certain, or nearly: it happened in all {risk.diagnostics.hits:,} samples. "
-            f"Its probability is above {risk.lower_bound:.4f} at 95% confidence."
-        )
+        seen = f"It is certain, or nearly: it happened in all {risk.diagnostics.hits:,} samples."
+        return f"{seen} Its probability is above {risk.lower_bound:.4f} at 95% confidence."
     if risk.upper_bound is None:
         return None
-    unseen = (
-        f"It was not seen in {risk.samples:,} samples. "
-        f"Its probability is below {risk.upper_bound:.2g} at 95% confidence."
-    )
+    unseen = f"It was not seen in {risk.samples:,} samples. "
+    unseen += f"Its probability is below {risk.upper_bound:.2g} at 95% confidence."
     if math.isnan(nearest):
         return unseen
     gap = f"{abs(nearest):.4g} {monitored.quantity.unit}".strip()
@@ -85,19 +68,14 @@ def _statement(monitored: MonitoredEvent, risk: Risk, nearest: float) -> str | N
 
 
 def warnings_of(name: str, found: Estimates, part: int, policy: str) -> list[str]:
-    risk = Risk.of(found, part)
+    risk, reached = Risk.of(found, part), found.reached[part]
     warnings = [risk.diagnostics.warning(name)] if found.space is None else []
     if risk.unsolved.value > _NOTABLE_UNSOLVED * risk.probability.value:
         warnings.append(
             f"For {name}, samples with no power flow solution (probability {risk.unsolved.value:.2g}) "
-            f"{_UNSOLVED_RULES[policy]}; operation.unsolved decides."
+            f"{_RULES[policy]}; operation.unsolved decides."
         )
-    if (
-        not risk.reached_target
-        and risk.diagnostics.hits
-        and found.stop == "exhausted"
-        and found.space is None
-    ):
+    if found.stop == "exhausted" and found.space is None and risk.diagnostics.hits and not reached:
         warnings.append(f"For {name}, method.max_samples ran out at an error of {risk.probability.cov:.1%}.")
     return [warning for warning in warnings if warning]
 

@@ -1,8 +1,6 @@
 """A study's events as the estimators see them: one score for each element and side of each limit."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pflow_jax.errors import gather
 from pflow_jax.estimators.events import BLOCK_SIZE, Events, Score
 from pflow_jax.estimators.risk import risk_problem
 from pflow_jax.execution.blocks import block_size_for
@@ -53,14 +50,10 @@ class LimitScores(Score):
 
     def __call__(self, draw: Draw, where: Any = True) -> Array:
         outcome = moved(self.model, self.moves).solve(draw, where)
-        scores = [
-            jnp.where(
-                outcome.solved | (not quantity.needs_solution),
-                sign * (quantity(outcome) - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1),
-                jnp.nan,
-            )
-            for (quantity, sign), limit in zip(self.sides, self.limits, strict=True)
-        ]
+        scores = []
+        for (quantity, sign), limit in zip(self.sides, self.limits, strict=True):
+            excess = sign * (quantity(outcome) - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1)
+            scores.append(jnp.where(outcome.solved | (not quantity.needs_solution), excess, jnp.nan))
         if self.guided:
             lowest_pu = jnp.where(outcome.solution.energized, outcome.solution.vm_pu, 2).min(keepdims=True)
             scores.append(jnp.where(outcome.solved, -lowest_pu, jnp.nan))
@@ -85,58 +78,39 @@ def parameters_of(score: LimitScores) -> tuple[Array, ...]:
 
 def monitored_events(study: Study) -> list[MonitoredEvent]:
     """Return the study's events, and then its inverse questions."""
-    spec = study.spec
-    asked = [
-        (
-            f"event[{n}]",
-            event,
-            {side: getattr(event, side) for side in SIGNS if getattr(event, side) is not None},
-        )
-        for n, event in enumerate(spec.event, 1)
-    ]
-    asked += [(f"limit[{n}]", limit, {limit.side: 0.0}) for n, limit in enumerate(spec.limit, 1)]
-    quantities = gather(
-        *(functools.partial(MonitoredQuantity.of, study, entry, key) for key, entry, _ in asked)
-    )
+    events, limits = enumerate(study.spec.event, 1), enumerate(study.spec.limit, 1)
+    asked = [(f"event[{n}]", x, {k: v for k in SIGNS if (v := getattr(x, k)) is not None}) for n, x in events]
+    asked += [(f"limit[{n}]", limit, {limit.side: 0.0}) for n, limit in limits]
+    quantities = MonitoredQuantity.each(study, {key: entry for key, entry, _ in asked})
     return [
         MonitoredEvent(entry.name or quantity.default_name, quantity, limits)
         for (_, entry, limits), quantity in zip(asked, quantities, strict=True)
     ]
 
 
-def events_of(
-    study: Study, model: Scenarios | None = None, monitored: Sequence[MonitoredEvent] | None = None
-) -> Events:
+def events_of(study: Study, model: Scenarios | None = None, watched: Any = None) -> Events:
     """Return a risk study's events. Another `model` or other limits of the same shape share their code."""
-    model = Scenarios.of(study) if model is None else model
-    monitored = monitored_events(study) if monitored is None else monitored
-    operation = study.spec.operation
-    score = LimitScores(
-        model,
-        jnp.array([limit for entry in monitored for limit in entry.limits.values()], float),
-        Moves(*jnp.zeros((2, model.grid.n_bus))),
-        tuple((entry.quantity, SIGNS[side]) for entry in monitored for side in entry.limits),
-        guided=operation.unsolved == "event" and operation.network == "ac",
-    )
+    model, operation = Scenarios.of(study) if model is None else model, study.spec.operation
+    monitored = monitored_events(study) if watched is None else watched
+    limits = jnp.array([limit for entry in monitored for limit in entry.limits.values()], float)
+    sides = tuple((entry.quantity, SIGNS[side]) for entry in monitored for side in entry.limits)
+    guided = operation.unsolved == "event" and operation.network == "ac"
+    score = LimitScores(model, limits, Moves(*jnp.zeros((2, model.grid.n_bus))), sides, guided)
     sizes = [len(entry.quantity.labels) * len(entry.limits) for entry in monitored]
-    grid, inputs = model.grid, model.inputs
-    numbers = 24 * (grid.n_bus + grid.n_branch) + 4 * (
-        sum(sizes) + inputs.n_normal + np.size(inputs.choice_probabilities)
-    )
-    slow = operation.curtailment == "penalty" or any(
-        entry.quantity.quantity == "loading_margin" for entry in monitored
-    )
-    size = block_size_for(8 * numbers, _SLOW_BLOCK_SIZE if slow else BLOCK_SIZE)
-    settings = {"sizes": sizes, "guides": int(score.guided), "unsolved": operation.unsolved}
+    numbers = sum(sizes) + model.inputs.n_normal + np.size(model.inputs.choice_probabilities)
+    sample_bytes = 8 * (24 * (model.grid.n_bus + model.grid.n_branch) + 4 * numbers)
+    slow = operation.curtailment == "penalty" or any(x.quantity == "loading_margin" for x, _ in sides)
+    size = block_size_for(sample_bytes, _SLOW_BLOCK_SIZE if slow else BLOCK_SIZE)
+    settings: Any = {"sizes": sizes, "guides": int(guided), "unsolved": operation.unsolved}
     return limit_state(study, model, score, size, slow=size < BLOCK_SIZE, **settings)
 
 
 def pose(study: Study, runner: Runner) -> Posed | None:
-    """For a sweep. The limits move out of the score, so that points which differ only in them share solves."""
+    """For a sweep. The limits leave the score, so that points which differ only in them share solves."""
     if study.spec.limit:
         return None
     monitored = monitored_events(study)
-    events = events_of(study, monitored=monitored)
+    events = events_of(study, watched=monitored)
     score, limits = events.score, np.asarray(events.score.limits)
     signs, sizes = zip(*((sign, len(quantity.labels)) for quantity, sign in score.sides), strict=True)
     offsets = np.repeat(signs * limits + _ROUNDING * (np.maximum(abs(limits), 1) - 1), sizes)

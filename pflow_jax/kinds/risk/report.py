@@ -202,7 +202,7 @@ def _event_charts(event: Event) -> Iterator[Chart]:
         curve = Curve(label, trace["samples"], trace["probability"], trace["error"])
         yield Lines(f"{name}: convergence", "Samples", "Probability", [curve], log_x=True)
     if histogram:
-        shown = {"true": histogram["true"]}
+        shown = {"nominal": histogram["true"]}
         if histogram["sampled"] != histogram["true"]:
             shown["tilted"] = histogram["sampled"]
         measured = event["quantity"] if histogram["of"] == "value" else f"Excess, {event['unit']}"

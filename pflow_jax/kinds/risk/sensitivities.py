@@ -8,7 +8,6 @@ import numpy as np
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.sensitivity import Sensitivities
 from pflow_jax.kinds.risk.problem import MonitoredEvent, Parameters
-from pflow_jax.kinds.risk.set_points import SetPoints
 from pflow_jax.scenarios import Scenarios
 
 _LEADING = 5
@@ -17,11 +16,7 @@ _FAMILIES = {"load_p_mw": "loads", "load_q_mvar": "reactive loads", "outage_rate
 
 
 def sensitivity_rows(
-    found: Sensitivities,
-    monitored: MonitoredEvent,
-    first_limit: int,
-    model: Scenarios,
-    set_points: dict[str, SetPoints],
+    found: Sensitivities, monitored: MonitoredEvent, first_limit: int, model: Scenarios, set_points: Any
 ) -> list[dict[str, Any]]:
     """Return a row for each limit, load, spread, set point and outage rate."""
     by = Parameters(*(np.stack(field, axis=-1) for field in zip(*found.parameters, strict=True)))
@@ -33,13 +28,10 @@ def sensitivity_rows(
     for (quantity, points), slopes in zip(set_points.items(), (by.vm_move_pu, by.p_move_mw), strict=True):
         noun, unit = ("voltage", "pu") if quantity == "gen_vm_pu" else ("output", "MW")
         for bus in np.flatnonzero(points.movable):
-            number = int(model.grid.bus_ids[bus])
-            rows.append(
-                _row(quantity, f"{noun} at bus {number}", unit, points.value[bus], slopes[bus], bus=number)
-            )
-    groups = zip(
-        model.labels.count, np.asarray(model.inputs.failure_rates), *found.failure_rates, strict=True
-    )
+            name = f"{noun} at bus {(number := int(model.grid.bus_ids[bus]))}"
+            rows.append(_row(quantity, name, unit, points.value[bus], slopes[bus], bus=number))
+    rates = np.asarray(model.inputs.failure_rates)
+    groups = zip(model.labels.count, rates, *found.failure_rates, strict=True)
     return rows + [_row("outage_rate", label.name, "", rate, slopes) for label, rate, *slopes in groups]
 
 
@@ -59,17 +51,9 @@ def rankings(sensitivities: list[dict[str, Any]], drivers: list[dict[str, Any]])
         for rank, name in enumerate(by_shift, 1):
             other = gradient_ranks[name]
             clear = shifts[name]["clear"] if rank < other else slopes[name].cov < 0.25
-            rows.append(
-                {
-                    "family": family,
-                    "name": name,
-                    "shift": shifts[name]["shift"],
-                    "shift_rank": rank,
-                    "gradient": slopes[name],
-                    "gradient_rank": other,
-                    "disagree": bool(clear and min(rank, other) <= _LEADING and abs(rank - other) >= 3),
-                }
-            )
+            disagree = bool(clear and min(rank, other) <= _LEADING and abs(rank - other) >= 3)
+            row = {"family": family, "name": name, "shift": shifts[name]["shift"], "shift_rank": rank}
+            rows.append(row | {"gradient": slopes[name], "gradient_rank": other, "disagree": disagree})
     return rows
 
 
@@ -83,20 +67,11 @@ def _load_rows(by: Parameters, model: Scenarios) -> Iterator[dict[str, Any]]:
         name = f"{noun} at bus {number}"
         yield _row(parameter, name, unit, mean[row, bus], by.load_mean[row, bus], bus=number)
         if std_pct[row, bus]:
-            spread = f"{parameter.rpartition('_')[0]}_std_pct"
-            yield _row(
-                spread, f"spread of the {name}", "%", std_pct[row, bus], by.load_std_pct[row, bus], bus=number
-            )
+            spread, slopes = f"{parameter.rpartition('_')[0]}_std_pct", by.load_std_pct[row, bus]
+            yield _row(spread, f"spread of the {name}", "%", std_pct[row, bus], slopes, bus=number)
 
 
 def _row(parameter: str, name: str, unit: str, value: float, slopes: Any, **place: int) -> dict[str, Any]:
-    probability, probability_error, excess, excess_error = map(float, slopes)
-    return {
-        "parameter": parameter,
-        "name": name,
-        **place,
-        "unit": unit,
-        "at": float(value),
-        "probability": Estimate(probability, probability_error),
-        "expected_excess": Estimate(excess, excess_error),
-    }
+    probability, excess = (Estimate(*pair) for pair in np.reshape(slopes, (2, 2)).tolist())
+    row = {"parameter": parameter, "name": name, **place, "unit": unit, "at": float(value)}
+    return row | {"probability": probability, "expected_excess": excess}

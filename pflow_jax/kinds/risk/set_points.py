@@ -34,14 +34,9 @@ def moved(model: Scenarios, moves: Moves) -> Scenarios:
     row_bus = jnp.asarray(grid.gen_bus)[model.host]
     size_mw = jnp.where(model.point.gen_on[model.host], jnp.maximum(fleet.installed_mw, 1e-6), 0)
     share = size_mw / jnp.maximum(jax.ops.segment_sum(size_mw, row_bus, grid.n_bus), 1e-6)[row_bus]
-    return eqx.tree_at(
-        lambda model: (model.point.gen_vm_pu, model.fleet.scheduled_mw),
-        model,
-        (
-            model.point.gen_vm_pu + moves.gen_vm_pu[grid.gen_bus],
-            fleet.scheduled_mw + share * moves.gen_p_mw[row_bus],
-        ),
-    )
+    vm_pu = model.point.gen_vm_pu + moves.gen_vm_pu[grid.gen_bus]
+    output_mw = fleet.scheduled_mw + share * moves.gen_p_mw[row_bus]
+    return eqx.tree_at(lambda x: (x.point.gen_vm_pu, x.fleet.scheduled_mw), model, (vm_pu, output_mw))
 
 
 def set_points_of(model: Scenarios, ac: bool) -> dict[str, SetPoints]:
@@ -53,14 +48,10 @@ def set_points_of(model: Scenarios, ac: bool) -> dict[str, SetPoints]:
 
     host = np.asarray(model.host)
     rows = on[host] & ~np.asarray(model.fleet.at_slack)
-    scheduled_mw = np.bincount(
-        grid.gen_bus[host[rows]], np.asarray(model.fleet.scheduled_mw)[rows], grid.n_bus
-    )
-    hosts = np.unique(host[rows])
-    low_mw, high_mw = (
-        np.bincount(grid.gen_bus[hosts], limit[hosts], grid.n_bus)
-        for limit in (grid.gen.p_min_mw, grid.gen.p_max_mw)
-    )
+    hosts, row_mw = np.unique(host[rows]), np.asarray(model.fleet.scheduled_mw)[rows]
+    scheduled_mw = np.bincount(grid.gen_bus[host[rows]], row_mw, grid.n_bus)
+    limits_mw = grid.gen.p_min_mw, grid.gen.p_max_mw
+    low_mw, high_mw = (np.bincount(grid.gen_bus[hosts], limit[hosts], grid.n_bus) for limit in limits_mw)
     scheduled = (high_mw > low_mw) & (model.rules.dispatch == "case")
     return {
         "gen_vm_pu": SetPoints(regulated, vm_pu, grid.bus.vm_min_pu, grid.bus.vm_max_pu),

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.adaptation import adapt
 from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.events import Events
@@ -13,7 +14,7 @@ from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed, coverage_warnings, method_of, stream, target_of
 from pflow_jax.kinds.risk.design import bounds_of, designed
 from pflow_jax.kinds.risk.drivers import Drivers, drivers_of
-from pflow_jax.kinds.risk.entries import diagnostics_of, event_entry, warnings_of
+from pflow_jax.kinds.risk.entries import event_entry, fields_of, named, warnings_of
 from pflow_jax.kinds.risk.problem import SIGNS, MonitoredEvent, events_of, monitored_events, parameters_of
 from pflow_jax.kinds.risk.problem import pose as pose
 from pflow_jax.kinds.risk.sensitivities import rankings, sensitivity_rows
@@ -34,12 +35,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         found["limits"] = [asked.limit(number) for number in range(len(spec.limit))]
     if spec.design:
         found["design"] = asked.design()
-    return {
-        "evaluations": asked.evaluations,
-        "reached_target": asked.reached,
-        **found,
-        "warnings": asked.warnings,
-    }
+    record = {"evaluations": asked.evaluations, "reached_target": asked.reached}
+    return record | found | {"warnings": asked.warnings}
 
 
 class _Questions:
@@ -55,40 +52,30 @@ class _Questions:
         self.names = [entry.name for entry in self.monitored[: len(self.spec.event)]]
         self.found: list[tuple[Estimates, int]] = []
         """For each event: the estimates that have it, and its part in them."""
+        self.how: Any = {"runner": runner, "sampling": self.spec.method.sampling}
         self.evaluations, self.reached, self.warnings = 0, True, list(self.model.warnings)
 
     def events(self) -> dict[str, Any]:
-        self.found = self._estimated(self.scored.only(*range(len(self.names))), (_EVENTS,))
-        entries = [
-            event_entry(entry, self.model, *own)
-            for entry, own in zip(self.monitored, self.found, strict=False)
-        ]
+        self.found = self._estimated(self.scored.only(*range(len(self.names))), _EVENTS)
+        entries = [event_entry(self.monitored[k], self.model, *own) for k, own in enumerate(self.found)]
         self.reached &= all(entry["reached_target"] for entry in entries)
         if (found := self.found[0][0]).covered is None:
             return {"events": entries}
-        least = min(entry["probability"].value for entry in entries)
-        self.warnings += coverage_warnings(
-            self.study, 1 - found.covered, "a risk", least, self.spec.method.target_cov
-        )
+        least, tolerated = min(entry["probability"].value for entry in entries), self.spec.method.target_cov
+        self.warnings += coverage_warnings(self.study, 1 - found.covered, "a risk", least, tolerated)
         return {"events": entries, "enumeration": found.enumeration}
 
-    def _estimated(
-        self, events: Events, path: tuple[int, ...], designed: bool = False
-    ) -> list[tuple[Estimates, int]]:
+    def _estimated(self, events: Events, *path: int, designed: bool = False) -> list[tuple[Estimates, int]]:
         """Adapt to the events, and estimate those of each plan together."""
-        settings = {"runner": self.runner, "control_variates": self.spec.method.control_variates}
-        parts = []
-        for number, plan in enumerate(
-            adapt(events, method_of(self.study), key=stream(self.study, *path, 0), **settings)
-        ):
+        settings: Any = {"runner": self.runner, "control_variates": self.spec.method.control_variates}
+        plans, parts = adapt(events, method_of(self.study), key=stream(self.study, *path, 0), **settings), []
+        for number, plan in enumerate(plans):
             own, names = events.only(*plan.numbers), [self.names[k] for k in plan.numbers]
             problem = risk_problem(own, outputs=Drivers(own.limits, self.model.copula))
-            found = Posed(self.study, self.model, problem, stream(self.study, *path, 1, number)).estimate(
-                self.runner,
-                plan,
-                stage="confirming " * designed + (names[0] if len(names) == 1 else f"{len(names)} events"),
-                depends_on=(plan.controls, events.score.moves) if designed else None,
-            )
+            posed = Posed(self.study, self.model, problem, stream(self.study, *path, 1, number))
+            stage = "confirming " * designed + (names[0] if len(names) == 1 else f"{len(names)} events")
+            moves = (plan.controls, events.score.moves) if designed else None
+            found = posed.estimate(self.runner, plan, stage=stage, depends_on=moves)
             self.evaluations += found.evaluations
             for part, name in enumerate(names):
                 subject = f'"{name}"' + " after the design" * designed
@@ -99,20 +86,12 @@ class _Questions:
     def sensitivities(self, number: int) -> dict[str, Any]:
         monitored, own, risk = self.monitored[number], self.found[number], Risk.of(*self.found[number])
         if not risk.diagnostics.hits or risk.samples < 2:
-            self.warnings.append(
-                f'"{monitored.name}" has no sensitivities: it was not seen, or nothing is random.'
-            )
+            cause = "it was not seen, or nothing is random"
+            self.warnings.append(f'"{monitored.name}" has no sensitivities: {cause}.')
             return {"sensitivities": [], "rankings": []}
-        found = find_sensitivities(
-            self.scored.only(number),
-            parameters_of,
-            own[0].plan.proposal,
-            risk,
-            key=stream(self.study, _SENSITIVITIES, number),
-            sampling=self.spec.method.sampling,
-            samples=self.spec.sensitivities.samples,
-            runner=self.runner,
-        )
+        event, proposal = self.scored.only(number), own[0].plan.proposal
+        key, samples = stream(self.study, _SENSITIVITIES, number), self.spec.sensitivities.samples
+        found = find_sensitivities(event, parameters_of, proposal, risk, key=key, samples=samples, **self.how)
         self._count(found.evaluations, found.complete)
         if risk.unsolved.value > _UNSOLVED_SPOILS * risk.probability.value:
             self.warnings.append(
@@ -121,66 +100,39 @@ class _Questions:
             )
         first_limit = sum(len(entry.limits) for entry in self.monitored[:number])
         rows = sensitivity_rows(found, monitored, first_limit, self.model, self.set_points)
-        return {
-            "evaluations": risk.evaluations + found.evaluations,
-            "sensitivities": rows,
-            "rankings": rankings(rows, drivers_of(self.model, *own)),
-        }
+        ranks = rankings(rows, drivers_of(self.model, *own))
+        return {"evaluations": risk.evaluations + found.evaluations, "sensitivities": rows, "rankings": ranks}
 
     def limit(self, number: int) -> dict[str, Any]:
-        asked, settings, place = self.spec.limit[number], self.spec.method, len(self.names) + number
-        monitored = self.monitored[place]
-        found = find_limit(
-            self.scored.only(place),
-            asked.probability,
-            key=stream(self.study, _LIMITS, number),
-            method=method_of(self.study),
-            target=target_of(self.study),
-            sampling=settings.sampling,
-            runner=self.runner,
-        )
+        asked, place, study = self.spec.limit[number], len(self.names) + number, self.study
+        monitored, key = self.monitored[place], stream(study, _LIMITS, number)
+        settings = self.how | {"method": method_of(study), "target": target_of(study)}
+        found = find_limit(self.scored.only(place), asked.probability, key=key, **settings)
         self._count(found.evaluations, found.reached_target)
-        self.warnings += filter(
-            None, [found.diagnostics.warning(f'"{monitored.name}"'), _why_none(monitored, found)]
-        )
-        level = found.level.value if math.isfinite(found.level.value) else math.nan
-        return {
-            "name": monitored.name,
-            "quantity": asked.quantity,
-            "unit": monitored.quantity.unit,
-            "side": asked.side,
-            "asked": asked.probability,
-            "limit": found.level._replace(value=SIGNS[asked.side] * level),
-            "probability": found.probability,
-            "unsolved": found.unsolved,
-            "diagnostics": diagnostics_of(found.diagnostics),
-            "evaluations": found.evaluations,
-            "reached_target": found.reached_target,
-        }
+        warnings = found.diagnostics.warning(f'"{monitored.name}"'), _why_none(monitored, found)
+        self.warnings += filter(None, warnings)
+        entry = named(monitored) | {"side": asked.side, "asked": asked.probability} | fields_of(found)
+        level, stderr = entry.pop("level")
+        level = SIGNS[asked.side] * level if math.isfinite(level) else math.nan
+        return entry | {"limit": Estimate(level, stderr)}
 
     def design(self) -> dict[str, Any]:
         """Move the set points, and confirm the result on fresh samples."""
         events, spent = self.scored.only(*range(len(self.names))), self.evaluations
-        design, controls = designed(
-            self.study, events, self.set_points, stream(self.study, _DESIGN, 0), self.runner
-        )
-        after = [Risk.of(*own) for own in self._estimated(design.events, (_DESIGN, 1), designed=True)]
+        key = stream(self.study, _DESIGN, 0)
+        design, controls = designed(self.study, events, self.set_points, key, self.runner)
+        after = [Risk.of(*own) for own in self._estimated(design.events, _DESIGN, 1, designed=True)]
         # An event that the design has put out of reach is a success, though it has only a bound.
-        reached = not self.runner.stopped and all(
-            x.reached_target or x.upper_bound is not None for x in after
-        )
+        settled = all(risk.reached_target or risk.upper_bound is not None for risk in after)
+        reached = settled and not self.runner.stopped
         self._count(design.evaluations, reached)
         keys = "probability", "expected_excess", "unsolved", "upper_bound"
-        return {
-            "controls": controls,
-            "events": [
-                {"name": name, "before": Risk.of(*old).probability} | {key: getattr(new, key) for key in keys}
-                for name, old, new in zip(self.names, self.found, after, strict=True)
-            ],
-            "history": list(design.history),
-            "evaluations": self.evaluations - spent,
-            "reached_target": reached,
-        }
+        entries = [
+            {"name": name, "before": Risk.of(*old).probability} | {key: getattr(new, key) for key in keys}
+            for name, old, new in zip(self.names, self.found, after, strict=True)
+        ]
+        record = {"evaluations": self.evaluations - spent, "reached_target": reached}
+        return {"controls": controls, "events": entries, "history": list(design.history), **record}
 
     def _count(self, evaluations: int, reached: bool) -> None:
         self.evaluations += evaluations
@@ -190,8 +142,8 @@ class _Questions:
 def _why_none(monitored: MonitoredEvent, found: Limit) -> str | None:
     if found.level.value == math.inf:
         return (
-            f'No limit on "{monitored.name}" is that safe: samples with no power flow solution count as beyond '
-            f"it, and they alone have a probability of {found.unsolved.value:.2g}."
+            f'No limit on "{monitored.name}" is that safe: samples with no power flow solution count as '
+            f"beyond it, and they alone have a probability of {found.unsolved.value:.2g}."
         )
     if math.isnan(found.level.value):
         return f'No limit was found for "{monitored.name}": too few samples came near that probability.'

@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from pflow_jax.arrays import copies
 from pflow_jax.estimators.batches import in_blocks
 from pflow_jax.kinds.stability.system import Assessment, System
-from pflow_jax.network.tables import Floats
-from pflow_jax.uncertainty.inputs import Draw
 
 _OUTAGES_SHOWN = 3
 _POINTS = 24
@@ -17,20 +16,13 @@ _POINTS = 24
 _SHARES_OF_NOSE = 1 - 0.5 * np.linspace(1, 0.01, _POINTS) ** 2
 
 
-def assess_base(
-    system: System, size: int, out: int | None = None, loadings: Floats | None = None
-) -> Assessment:
+def assess_base(system: System, size: int, out: int | None = None, loadings: Any = None) -> Assessment:
     """Assess the nominal state, less one of the group `out`: at each loading, or else with its margin."""
-    nominal, grown = (
-        jax.device_get(system.model.nominal_draw()),
-        np.zeros(1) if loadings is None else loadings,
-    )
-    draws = Draw._make(np.repeat(field[None], len(grown), axis=0) for field in nominal)
+    grown = np.zeros(1) if loadings is None else loadings
+    rows = copies(jax.device_get(system.model.nominal_draw()), len(grown)), grown
     if out is not None:
-        draws.count[:, out] = 1
-    return in_blocks(
-        lambda rows, wanted: system.assess(rows[0], wanted, loadings is None, rows[1]), (draws, grown), size
-    )
+        rows[0].count[:, out] = 1
+    return in_blocks(lambda own, wanted: system.assess(own[0], wanted, loadings is None, own[1]), rows, size)
 
 
 def pv_curves(system: System, size: int, outages: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -46,13 +38,7 @@ def pv_curves(system: System, size: int, outages: Sequence[dict[str, Any]]) -> l
         along = assess_base(system, size, out, loadings)
         if len(vm_pu := along.vm_pu[~along.unsolved]):
             bus = np.where(vm_pu[-1] > 0, vm_pu[-1], np.inf).argmin()
-            curves.append(
-                {
-                    "outage": name,
-                    "loading_margin": margin,
-                    "bus": int(system.model.grid.bus_ids[bus]),
-                    "loading": loadings[~along.unsolved].tolist(),
-                    "vm_pu": vm_pu[:, bus].tolist(),
-                }
-            )
+            curve = {"outage": name, "loading_margin": margin, "bus": int(system.model.grid.bus_ids[bus])}
+            points = {"loading": loadings[~along.unsolved].tolist(), "vm_pu": vm_pu[:, bus].tolist()}
+            curves.append(curve | points)
     return curves

@@ -14,7 +14,6 @@ from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed, limit_state, stream
 from pflow_jax.kinds.stability.system import Assessment, Restored, System
-from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
 from pflow_jax.powerflow.loading import loading_margin
 from pflow_jax.sparse.compiling import tuned
@@ -42,14 +41,10 @@ class States(Outputs):
 
     @classmethod
     def of(cls, system: System) -> "States":
-        grid: Grid = system.model.grid
+        grid, derated = system.model.grid, np.asarray(system.model.failures.derated_choice)
         buses = np.flatnonzero(own_buses(grid) & np.isin(grid.bus.type, (BusType.PQ, BusType.PV)))
-        area, failures = grid.bus.area[buses], system.model.failures
-        in_area, groups = (
-            1.0 * (area[:, None] == np.unique(area)),
-            np.asarray(system.model.inputs.group_sizes),
-        )
-        return cls(buses, in_area, np.full(len(buses), np.nan), np.asarray(failures.derated_choice), groups)
+        in_area = 1.0 * (grid.bus.area[buses, None] == np.unique(grid.bus.area[buses]))
+        return cls(buses, in_area, np.nan * buses, derated, np.asarray(system.model.inputs.group_sizes))
 
     def __call__(self, values: tuple[Assessment, Restored]) -> dict[str, Array]:
         """A state is `unsolved` here if continuation left it open, or if restoration failed."""
@@ -67,21 +62,16 @@ class States(Outputs):
         The margins are each bus's, each area's, and each area's over those of the base case.
         """
         margins = values[0].margins[:, self.buses]
-        own, relative = (
-            jnp.stack([jnp.where(known := jnp.isfinite(x), x, 0), known], -1)
-            for x in (margins, margins / self.base_margins)
-        )
+        ratios = margins, margins / self.base_margins
+        own, relative = (jnp.stack([jnp.where(known := jnp.isfinite(x), x, 0), known], -1) for x in ratios)
         by_area = [jnp.einsum("sbk,ba->sak", pairs, self.in_area) for pairs in (own, relative)]
         out = jnp.hstack([draws.count > 0, draws.choice[:, self.derated_choice, :1].sum(2) == 0])
-        return weights.sums(jnp.concatenate([own, *by_area], 1)), weights.given(
-            out, self(values)["instability"][:, None]
-        )
+        unstable = self(values)["instability"][:, None]
+        return weights.sums(jnp.concatenate([own, *by_area], 1)), weights.given(out, unstable)
 
     def empty_details(self) -> Any:
-        buses, areas = self.in_area.shape
-        return WeightedSums.empty(buses + 2 * areas, 2), WeightedSums.empty(
-            1, len(self.groups) + len(self.derated_choice), 2
-        )
+        (buses, areas), items = self.in_area.shape, len(self.groups) + len(self.derated_choice)
+        return WeightedSums.empty(buses + 2 * areas, 2), WeightedSums.empty(1, items, 2)
 
 
 class _Instability(Score):
@@ -106,9 +96,8 @@ def _beyond_the_nose(state: Assessment) -> Array:
 def pose(study: Study, runner: Runner) -> Posed:
     system = System.of(study)
     model, load_mw = system.model, float(np.asarray(system.model.loads.mean)[0].clip(min=0).sum())
-    events = limit_state(
-        study, model, _Instability(system), system.block_size, sizes=[1], unsolved="safe", slow=True
-    )
+    settings: Any = {"sizes": [1], "unsolved": "safe", "slow": True}
+    events = limit_state(study, model, _Instability(system), system.block_size, **settings)
     indices: dict[str, Index] = {
         "instability": Probability("instability", target="the instability risk"),
         "healthy": Probability("instability", scale=-1, offset=1),

@@ -36,7 +36,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     found = posed.enumerate(runner, most=most) if method.enumerates else posed.estimate(runner)
 
     indices, outages = found.part(), _outages(found, posed.model)
-    result = posed.record(found) | {
+    result: dict[str, Any] = posed.record(found) | {
         "indices": {name: indices[name] for name in ("instability", "healthy", *STATES)},
         "expected_shed_mw": indices["shed_mw"],
         "cut_off": {"probability": indices["cut_off"], "expected_mw": indices["cut_off_mw"]},
@@ -44,7 +44,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         **_margins(found, states, grid),
         "outages": outages,
         "base_loading_margin": math.nan if base is None else float(base.loading_margin[0]),
-        "pv_curves": runner.unless_stopped(lambda: pv_curves(system, size, outages), []),
+        "pv_curves": runner.unless_stopped(lambda: pv_curves(system, size, outages), list[Any]()),
     }
     warnings = [*posed.warnings, *found.warnings()]
     if found.covered is None:
@@ -57,9 +57,9 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         warnings += coverage_warnings(study, upper - lower, "a risk", lower, method.target_cov)
     if (unsolved := indices["unsolved"].value) > 0:
         warnings.append(
-            f"In states with a probability of {unsolved:.3g} in all, continuation could not confirm that there "
-            "is no solution, or restoration found none within the limits. They count as unstable, and those "
-            "that were not restored as collapse."
+            f"In states with a probability of {unsolved:.3g} in all, continuation could not confirm that "
+            "there is no solution, or restoration found none within the limits. They count as unstable, "
+            "and those that were not restored as collapse."
         )
     if base is not None and base.unsolved[0]:
         warnings.append("The base case has no solution, so there are no base margins or influence indices.")
@@ -70,29 +70,20 @@ def _margins(found: Estimates, states: States, grid: Grid) -> dict[str, Any]:
     """An area has the mean of its buses. The errors are those of its buses' margins taken together."""
     base, in_area = states.base_margins, states.in_area
     means, errors = Ratio().estimate(found.detail(found.details[0]))
-    mean, (error, own_error, relative_error) = means[: len(base)], np.split(errors, np.cumsum(in_area.shape))
+    mean, (error, own_error, share_error) = means[: len(base)], np.split(errors, np.cumsum(in_area.shape))
     scale = 100 / np.where(base != 0, base, np.nan)
     by_bus = np.array([base, mean, scale * mean - 100])
     counted = np.isfinite(by_bus) @ in_area
     by_area = np.nan_to_num(by_bus) @ in_area / np.where(counted > 0, counted, np.nan)
 
-    def entries(ids: np.ndarray, *columns: np.ndarray) -> list[dict[str, Any]]:
-        return [
-            {
-                "id": number,
-                "base_margin": base,
-                "expected_margin": Estimate(mean, error),
-                "influence_pct": Estimate(pct, pct_error),
-            }
-            for number, (base, mean, pct, error, pct_error) in zip(
-                ids.tolist(), np.transpose(columns).tolist(), strict=True
-            )
-        ]
+    def entry(number: int, row: np.ndarray) -> dict[str, Any]:
+        base, mean, pct, error, pct_error = row.tolist()
+        margins = {"base_margin": base, "expected_margin": Estimate(mean, error)}
+        return {"id": int(number), **margins, "influence_pct": Estimate(pct, pct_error)}
 
-    return {
-        "buses": entries(grid.bus_ids[states.buses], *by_bus, error, abs(scale) * error),
-        "areas": entries(np.unique(grid.bus.area[states.buses]), *by_area, own_error, 100 * relative_error),
-    }
+    buses = grid.bus_ids[states.buses], np.column_stack([*by_bus, error, abs(scale) * error])
+    areas = np.unique(grid.bus.area[states.buses]), np.column_stack([*by_area, own_error, 100 * share_error])
+    return {"buses": list(map(entry, *buses)), "areas": list(map(entry, *areas))}
 
 
 def _outages(found: Estimates, model: Scenarios) -> list[dict[str, Any]]:
@@ -102,9 +93,7 @@ def _outages(found: Estimates, model: Scenarios) -> list[dict[str, Any]]:
     """
     inputs, derated = model.inputs, np.asarray(model.failures.derated_choice)
     shares, errors = np.array(Ratio(is_share=True).estimate(found.detail(found.details[1])))[:, 0]
-    if (
-        found.space is not None
-    ):  # it fails the first of identical units, but any of them is as likely to be out
+    if found.space is not None:  # it fails the first of identical units, but any is as likely to be out
         first = found.space.first_identical
         shares[: len(first)] = np.bincount(first, shares[: len(first)])[first] / np.bincount(first)[first]
     whole = (1 - np.asarray(inputs.failure_rates)) ** np.asarray(inputs.group_sizes)

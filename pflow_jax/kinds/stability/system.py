@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.execution.cancellation import check_cancelled
@@ -62,11 +61,9 @@ class System(eqx.Module):
     def of(cls, study: Study) -> "System":
         model = Scenarios.of(study)
         if not any(model.labels) and study.spec.method.name != "enumeration":
-            raise study.error(
-                "outages",
-                "nothing is uncertain; give outages or demand.forecast_std_pct, or set method.name = "
-                '"enumeration" for the margins of the case as it stands',
-            )
+            cause = "nothing is uncertain; give outages or demand.forecast_std_pct"
+            remedy = 'set method.name = "enumeration" for the margins of the case as it stands'
+            raise study.error("outages", f"{cause}, or {remedy}")
         return cls(model)
 
     @property
@@ -84,9 +81,7 @@ class System(eqx.Module):
             return state, _restore(self.model, draws, state.unsolved)
         return state, Restored(np.zeros(len(wanted)), np.zeros(len(wanted)), state.unsolved)
 
-    def assess(
-        self, draws: Draw, wanted: Any, with_margin: bool = False, loading: ArrayLike = 0.0
-    ) -> Assessment:
+    def assess(self, draws: Draw, wanted: Any, with_margin: bool = False, loading: Any = 0.0) -> Assessment:
         """`loading` grows each state's loads and outputs by that share."""
         loading = np.broadcast_to(np.asarray(loading, float), len(wanted))
         first = _assess(self.model, draws, wanted, loading, np.bool_(with_margin), np.False_)
@@ -107,15 +102,12 @@ def _upper(first: Assessment, again: Assessment) -> Assessment:
 
 
 @tuned()
-def _assess(
-    model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margin: np.bool_, retrace: np.bool_
-) -> Assessment:
+def _assess(model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margin: Any, retrace: Any) -> Any:
     def assess(draw: Draw, wanted: Array, loading: Array) -> Assessment:
         point = model.state(draw).point
         point = point.replace(**{name: (1 + loading) * getattr(point, name) for name in Growth._fields})
-        solution, refuted, margin = solvability(
-            model.grid, point, model.solver, with_margin=with_margin, retrace=retrace, where=wanted
-        )
+        flags = {"with_margin": with_margin, "retrace": retrace, "where": wanted}
+        solution, refuted, margin = solvability(model.grid, point, model.solver, **flags)
         # With no generator left, all the load is cut off and there is no voltage to collapse.
         unsolved = wanted & ~solution.converged & (solution.status != Status.NO_GENERATION.value)
         margins = nodal_margins(solution)

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pflow_jax.kinds.distribution.axes import Axis
-from pflow_jax.kinds.distribution.convolution import convolve
-from pflow_jax.kinds.distribution.cumulants import cumulants_of, gram_charlier, moments_of
-from pflow_jax.kinds.distribution.linear import Effect, Expansion
-from pflow_jax.kinds.distribution.outputs import Reading
-from pflow_jax.kinds.distribution.point_estimates import concentrations
 from pflow_jax.estimators.estimate import reduce_block
 from pflow_jax.estimators.indices import Ratio, Statistics, Std
 from pflow_jax.estimators.sums import merge_trees
+from pflow_jax.kinds.distribution.axes import Axis
+from pflow_jax.kinds.distribution.convolution import convolve
+from pflow_jax.kinds.distribution.cumulants import cumulants_of, gram_charlier, moments_of
 from pflow_jax.kinds.distribution.histogram import Scale
+from pflow_jax.kinds.distribution.linear import Effect, Expansion
+from pflow_jax.kinds.distribution.outputs import Reading
+from pflow_jax.kinds.distribution.point_estimates import concentrations
 from pflow_jax.kinds.distribution.problem import Moments
 
 LEVELS = np.array([0.001, 0.05, 0.5, 0.95, 0.999])

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pflow_jax.arrays import concatenate, take
+from pflow_jax.arrays import concatenate, copies, take
 from pflow_jax.estimators.methods.auto import design_points
 from pflow_jax.estimators.methods.auto.design_points import Rays, log_tail
 from pflow_jax.estimators.methods.auto.pairs import pair_causes
-from pflow_jax.estimators.methods.auto.probe import Probe, copies
+from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.saddle_points import saddle_points
 from pflow_jax.estimators.methods.auto.survey import Survey, take_survey
 from pflow_jax.uncertainty.components import MixtureComponents, components_of, unit
@@ -38,18 +38,14 @@ class Causes(NamedTuple):
         return self.components.sharpness > 0
 
     def plus(self, components: MixtureComponents, event: np.ndarray) -> "Causes":
-        return self._replace(
-            components=concatenate([self.components, components]), event=np.r_[self.event, event]
-        )
+        return Causes(concatenate([self.components, components]), np.r_[self.event, event], self.unmoved)
 
 
 def find_causes(probe: Probe, rng: np.random.Generator, numbers: np.ndarray | None = None) -> Causes:
     """Return the causes of the events with these `numbers`, or of all."""
     events = probe.events
-    numbers, unmoved = (
-        np.arange(len(events.sizes)) if numbers is None else numbers,
-        np.zeros(len(events.columns), bool),
-    )
+    numbers = np.arange(len(events.sizes)) if numbers is None else numbers
+    unmoved = np.zeros(len(events.columns), bool)
     if not len(numbers):
         return Causes(components_of(events.inputs).rows(slice(0)), numbers, unmoved)
     own = Probe(events.only(*numbers))
@@ -73,9 +69,7 @@ def _searched(probe: Probe, rng: np.random.Generator) -> Causes:
         kept = _leaders(np.log(components.weight), owner[limits], np.clip(search.most // 4, 2, 10))
         found.append((components.rows(kept), owner[limits[kept]]))
     # A saddle point's weight is only a bound, so it is not on the scale of the others.
-    relative = [
-        components.scaled(1 / np.bincount(event, components.weight)[event]) for components, event in found
-    ]
+    relative = [own.scaled(1 / np.bincount(event, own.weight)[event]) for own, event in found]
     events = np.concatenate([event for _, event in found])
     return Causes(concatenate(relative), events, survey.unmoved(probe.events.spans))
 
@@ -176,12 +170,9 @@ def _aimed_at(rays: Rays, survey: Survey, probe: Probe) -> MixtureComponents:
     components = components_of(probe.events.inputs, shift=rays.distance[:, None] * rays.direction)
     states = survey.changes.draws(survey.centre, rays.state)
     _force(components, states, survey.centre)
-    return components._replace(
-        weight=np.exp(survey.changes.log_odds[rays.state] + log_tail(rays.distance)),
-        edge_share=np.where(rays.distance > 0, 0.5, 0),
-        sharpness=np.full(components.size, _SHARPNESS),
-        depth=_SHARPNESS * rays.distance,
-    )
+    weight = np.exp(survey.changes.log_odds[rays.state] + log_tail(rays.distance))
+    edge = {"sharpness": np.full(components.size, _SHARPNESS), "depth": _SHARPNESS * rays.distance}
+    return components._replace(weight=weight, edge_share=0.5 * (rays.distance > 0), **edge)
 
 
 def _force(components: MixtureComponents, states: Draw, centre: Draw) -> None:

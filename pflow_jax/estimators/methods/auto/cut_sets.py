@@ -19,7 +19,7 @@ from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.thresholds import Threshold
 from pflow_jax.estimators.sampling import Scored
 from pflow_jax.sparse.compiling import tuned
-from pflow_jax.uncertainty.components import MixtureComponents, components_of
+from pflow_jax.uncertainty.components import components_of
 from pflow_jax.uncertainty.inputs import Draw
 
 _FEW_NORMALS = 24  # a mean of so few is fitted well without gradients
@@ -34,15 +34,14 @@ _FORCED = 0.95
 def closer_look(
     probe: Probe, scored: Scored, thresholds: Threshold, causes: Causes, gradients: Gradients, slots: int
 ) -> tuple[Causes, Gradients]:
-    """Add the gradients at a few elite samples, and the cut sets of the hits that the causes explain least."""
+    """Add the gradients at a few elite samples, and the cut sets of the hits least explained."""
     inputs = probe.events.inputs
     nominal, centre = components_of(inputs), inputs.mode().count
     if inputs.n_normal <= _FEW_NORMALS and np.sum(inputs.group_sizes) < _LEAST_ORDER:
         return causes, gradients
     known = leading(causes.components, slots, nominal)
-    heavy, suspects, probability = jax.device_get(
-        _picked(scored, thresholds, known, nominal, centre, gradients)
-    )
+    picked = _picked(scored, thresholds, known, nominal, centre, gradients)
+    heavy, suspects, probability = jax.device_get(picked)
     if inputs.n_normal > _FEW_NORMALS:
         found = probe.slopes(*take(heavy[:2], heavy[2]))[1]
         gradients = Gradients.of(np.vstack([found, gradients.directions]), len(gradients.directions))
@@ -64,14 +63,7 @@ def closer_look(
 
 
 @tuned()
-def _picked(
-    scored: Scored,
-    thresholds: Threshold,
-    known: MixtureComponents,
-    nominal: Any,
-    centre: Array,
-    gradients: Any,
-) -> Any:
+def _picked(scored: Scored, levels: Threshold, known: Any, nominal: Any, centre: Any, gradients: Any) -> Any:
     """Return the few draws that the search takes to the host, each with a flag that says if it is one."""
     (draws, log_weight, worst), events = scored, scored.values.score.shape[1]
 
@@ -79,7 +71,7 @@ def _picked(
         places = jnp.argsort(order.ravel())[:most]
         return *jnp.divmod(places, events), jnp.isfinite(order.ravel()[places])
 
-    solved = thresholds.elite(worst.score, log_weight) & (worst.limit >= 0)
+    solved = levels.elite(worst.score, log_weight) & (worst.limit >= 0)
     rows, event, valid = first(jnp.where(solved, -log_weight[:, None], jnp.inf), _GRADIENTS)
     heavy = take(draws, rows), worst.limit[rows, event], valid
 

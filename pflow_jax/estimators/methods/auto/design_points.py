@@ -1,7 +1,7 @@
 """Design points: the likeliest values of the normals that break a limit, with the discrete inputs held."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -60,9 +60,8 @@ def trace(probe: Probe, states: States, rays: Rays) -> tuple[Rays, np.ndarray]:
     distance = np.where(scores[:, 0] > 0, 0, np.inf)
     crossing = np.flatnonzero((scores[:, 0] <= 0) & ~np.all(scores <= 0, axis=1))
     if len(crossing):
-        safe[crossing], distance[crossing] = _narrow(
-            probe, states, rays.rows(crossing), stations[crossing], scores[crossing]
-        )
+        crossed = rays.rows(crossing), stations[crossing], scores[crossing]
+        safe[crossing], distance[crossing] = _narrow(probe, states, *crossed)
     return rays._replace(distance=distance), safe
 
 
@@ -88,9 +87,7 @@ def turn(probe: Probe, states: States, rays: Rays, safe: np.ndarray) -> Rays:
     return rays._replace(direction=direction, distance=distance)
 
 
-def _narrow(
-    probe: Probe, states: States, rays: Rays, stations: np.ndarray, scores: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _narrow(probe: Probe, states: States, rays: Rays, stations: Any, scores: Any) -> tuple[Any, Any]:
     """Close in on the first station that is not safe: return the last safe distance and the root."""
     for _ in range(2):
         stations, scores = _bracket(stations, scores)

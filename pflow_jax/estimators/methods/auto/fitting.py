@@ -28,7 +28,7 @@ _MEANS = np.sqrt(2 / np.pi) / special.erfcx(_DEPTHS / np.sqrt(2))
 
 
 class Gradients(NamedTuple):
-    """The directions in which scores were seen to rise, and an orthonormal basis of their span. Zeros pad both."""
+    """The directions in which scores rose, and an orthonormal basis of their span. Zeros pad both."""
 
     directions: Any
     basis: Any
@@ -84,10 +84,8 @@ class Fitter(NamedTuple):
         rank = jnp.argsort(jnp.argsort(-jnp.bincount(limit, weight, length=limits + 1)))
         inside = (rank[limit].clip(max=groups - 1)[:, None] == jnp.arange(groups)) & (weight > 0)[:, None]
         part, weights = weight @ inside, _tempered(jnp.where(inside, log_weight[:, None], -jnp.inf))
-        sizes = jnp.minimum(
-            jnp.ceil(_CLOSE_COMPONENTS * part - 1e-6), effective_samples(weights) // _SAMPLES_PER_COMPONENT
-        )
-        sizes = sizes.clip(min=1) * inside.any(0)
+        affordable = effective_samples(weights) // _SAMPLES_PER_COMPONENT
+        sizes = jnp.minimum(jnp.ceil(_CLOSE_COMPONENTS * part - 1e-6), affordable).clip(min=1) * inside.any(0)
         group = (jnp.arange(slots)[:, None] >= jnp.cumsum(sizes)).sum(1).clip(max=groups - 1)
         own, size = weights[:, group] * (jnp.arange(slots) < sizes.sum()), sizes[group].clip(min=1)
         broad = self._maximised(weights, self.nominal)
@@ -110,9 +108,7 @@ class Fitter(NamedTuple):
             count=(prior.count + prior.one_hot_counts(seeds)) / 2,
         )
         close, members = jax.lax.fori_loop(0, _EM_STEPS, em_step, (seeded, own))
-        alone = jax.tree.map(
-            lambda a, b: jnp.where((size == 1).reshape(-1, *[1] * (a.ndim - 1)), a, b), prior, close
-        )
+        alone = jax.tree.map(lambda a, b: jnp.where(size == 1, a.T, b.T).T, prior, close)
         close = _with_edges(alone._replace(weight=close.weight), self.draws, members)
         return broad.scaled(part), close.scaled(part[group])
 
@@ -120,26 +116,19 @@ class Fitter(NamedTuple):
         """Fit a component to each column of weights. Where its samples say little, it follows `prior`."""
         mass, effective, sizes = members.sum(0), effective_samples(members), self.group_sizes
         ends = np.cumsum([prior.shift.shape[1], self.nominal.choice.size])
-        normal, choice, count = jnp.split(
-            members.T @ self.features / mass.clip(min=_TINY)[:, None], ends, axis=1
-        )
-        choice, count = (
-            choice.reshape(len(mass), *prior.choice.shape[1:]),
-            count.reshape(len(mass), *prior.count.shape[1:]),
-        )
+        means = jnp.split(members.T @ self.features / mass.clip(min=_TINY)[:, None], ends, axis=1)
+        shapes = (x.shape[1:] for x in (prior.shift, prior.choice, prior.count))
+        normal, choice, count = (x.reshape(len(mass), *shape) for x, shape in zip(means, shapes, strict=True))
         shift = self.gradients.denoised(normal, effective)
         shift *= _LONGEST_SHIFT / jnp.linalg.norm(shift, axis=1, keepdims=True).clip(min=_LONGEST_SHIFT)
         failed = np.arange(count.shape[-1])
-        rates = [(table @ failed / sizes.clip(min=1)).clip(0, 1)[..., None] for table in (count, prior.count)]
-        rate = _shrunk(*(jnp.concatenate([1 - x, x], -1) for x in rates), effective[:, None] * sizes, 0.98)[
-            ..., 1:
-        ]
-        working = (sizes[:, None] - failed).clip(min=0)
-        ways = jnp.cumprod(
-            jnp.where(failed > 0, (sizes[:, None] - failed + 1).clip(min=0) / failed.clip(min=1), 1), -1
-        )
+        rates = ((table @ failed / sizes.clip(min=1)).clip(0, 1) for table in (count, prior.count))
+        seen, usual = (jnp.stack([1 - x, x], -1) for x in rates)
+        both = _shrunk(seen, usual, effective[:, None] * sizes, 0.98)
+        rate, working = both[..., 1:], sizes[:, None] - failed
+        ways = jnp.cumprod(jnp.where(failed > 0, (working + 1).clip(min=0) / failed.clip(min=1), 1), -1)
         # The binomial keeps a part, so that numbers of failures that no sample showed are still drawn.
-        count = _shrunk(count, ways * rate**failed * (1 - rate) ** working, effective[:, None], 0.85)
+        count = _shrunk(count, ways * rate**failed * (1 - rate) ** working.clip(0), effective[:, None], 0.85)
         choice = _shrunk(choice, prior.choice, effective[:, None], 0.95)
         return MixtureComponents(mass, shift, choice, count, *jnp.zeros((3, len(mass))))
 

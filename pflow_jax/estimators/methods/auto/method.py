@@ -18,7 +18,7 @@ from pflow_jax.estimators.methods.auto.mixture import first_mixture, leading, mi
 from pflow_jax.estimators.methods.auto.pool import Pool, elite_of
 from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.thresholds import Threshold
-from pflow_jax.estimators.sampling import Scored, Source, host_generator
+from pflow_jax.estimators.sampling import Scored, Source, host_generator, key_data_of, subkey
 from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.components import MixtureComponents, components_of, stressed_components
 from pflow_jax.uncertainty.points import random_points
@@ -61,57 +61,44 @@ class Auto:
     def init(self, events: Events, *, key: PRNGKeyArray) -> AutoState:
         """Sample plainly. Find the causes of the events that are not common, and start from their mixture."""
         nominal, probe = events.nominal, Probe(events)
-        pilot = events.collect(Source.of(jax.random.fold_in(key, 0), nominal), _PILOT_SAMPLES)
+        pilot = events.collect(Source.of(subkey(key, 0), nominal), _PILOT_SAMPLES)
         rare = np.flatnonzero(np.asarray(_share_of_hits(pilot.values.score)) < _COMMON)
         causes, proposal = find_causes(probe, host_generator(key), rare), nominal
         slots = slots_for(len(events.sizes), causes.components)
         if len(rare):
             proposal = Proposal(nominal.nominal, first_mixture(_fixed(events), causes.components, slots))
-        return AutoState(
-            *(proposal, proposal, Threshold.lowest(len(events.sizes)), causes),
-            Gradients.of(causes.components.shift, 2 * slots),
-            evaluations=_PILOT_SAMPLES + probe.evaluations,
-            finished=not len(rare),
-        )
+        known = Threshold.lowest(len(events.sizes)), causes, Gradients.of(causes.components.shift, 2 * slots)
+        evaluations = _PILOT_SAMPLES + probe.evaluations
+        return AutoState(proposal, proposal, *known, evaluations=evaluations, finished=not len(rare))
 
     def step(self, state: AutoState, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
         """Draw one round, raise the levels, and fit the mixture again."""
         if state.finished and not state.rounds:
             return state
         probe, samples, slots = Probe(events), _round_samples(events), state.exploring.components.size
-        source, own = (Source.of(jax.random.fold_in(key, n), state.exploring) for n in range(2))
+        source, seed = Source.of(subkey(key, 0), state.exploring), key_data_of(subkey(key, 1))
         scored = events.collect(source, samples, state.causes.unmoved)
         # Some inputs may have no gradient, so that the causes found by gradients may not be all.
         stepwise = np.bool_(events.inputs.has_discrete or bool(events.rough))
         pool = state.pool or Pool.empty(2048 * min(len(events.sizes) + 1, 4), scored, state.exploring)
-        pool, thresholds, variance = _pooled(
-            pool, scored, state.exploring, state.thresholds, stepwise, own.key_data
-        )
-        state = state._replace(pool=pool, thresholds=jax.device_get(thresholds))
+        pool, levels, variance = _pooled(pool, scored, state.exploring, state.thresholds, stepwise, seed)
+        causes, gradients, fixed = state.causes, state.gradients, _fixed(events)
         if stepwise and state.rounds < _PROBING_ROUNDS:
-            causes, gradients = closer_look(
-                probe, pool.scored, thresholds, state.causes, state.gradients, slots
-            )
-            state = state._replace(causes=causes, gradients=gradients)
+            causes, gradients = closer_look(probe, pool.scored, levels, causes, gradients, slots)
 
-        fixed = _fixed(events)
-        known = leading(state.causes.components, slots, fixed)
-        found = _refitted(events.limits, pool.scored, thresholds, fixed, known, state.gradients, own.key_data)
+        known = leading(causes.components, slots, fixed)
+        found = _refitted(events.limits, pool.scored, levels, fixed, known, gradients, seed)
         proposal, exploring = (Proposal(state.proposal.nominal, x) for x in jax.device_get(found))
-        settled = _settled(state.thresholds, np.asarray(variance), samples, bool(stepwise))
-        return state._replace(
-            proposal=proposal,
-            exploring=exploring,
-            rounds=state.rounds + 1,
-            evaluations=state.evaluations + samples + probe.evaluations,
-            finished=state.rounds + 1 >= self.max_rounds or settled,
-        )
+        levels, rounds = jax.device_get(levels), state.rounds + 1
+        finished = rounds >= self.max_rounds or _settled(levels, np.array(variance), samples, bool(stepwise))
+        evaluations = state.evaluations + samples + probe.evaluations
+        return AutoState(proposal, exploring, levels, causes, gradients, pool, rounds, evaluations, finished)
 
     def adapt(self, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
         """Run the rounds."""
-        state = self.init(events, key=jax.random.fold_in(key, 0))
+        state = self.init(events, key=subkey(key, 0))
         while not state.finished:
-            state = self.step(state, events, key=jax.random.fold_in(key, 1 + state.rounds))
+            state = self.step(state, events, key=subkey(key, 1 + state.rounds))
         return state
 
 
@@ -146,9 +133,8 @@ def _pooled(
 ) -> tuple[Pool, Threshold, Array]:
     """Also return the relative variance of each event under this round's proposal."""
     samples, both = len(new.log_weight), pool.joined(new, proposal)
-    thresholds = jax.vmap(Threshold.raised, (0, 1, None, None))(
-        thresholds, both.values.score, both.log_weight, stepwise
-    )
+    raised = jax.vmap(Threshold.raised, (0, 1, None, None))
+    thresholds = raised(thresholds, both.values.score, both.log_weight, stepwise)
     uniform = random_points(key_data, 0, len(both.log_weight), 1)[:, 0]
     kept = elite_of(both, thresholds, len(pool.scored.log_weight), uniform)
     hits = effective_samples((new.values.score > 0) * jnp.exp(new.log_weight)[:, None])
@@ -157,23 +143,16 @@ def _pooled(
 
 @tuned()
 def _refitted(
-    events: Events,
-    scored: Scored,
-    thresholds: Threshold,
-    fixed: MixtureComponents,
-    causes: MixtureComponents,
-    gradients: Gradients,
-    key_data: Array,
+    events: Events, scored: Scored, levels: Threshold, fixed: Any, causes: Any, gradients: Any, seed: Array
 ) -> tuple[MixtureComponents, MixtureComponents]:
     (draws, log_weight, worst), nominal, limits = scored, fixed.rows(slice(1)), max(events.sizes)
     features = jnp.hstack([draws.normal, nominal.indicators(draws)])
     fitter = Fitter(draws, features, nominal, events.inputs.group_sizes, gradients)
-    elite = thresholds.elite(worst.score, log_weight) & ~thresholds.abandoned
-    fitted = elite & ~(thresholds.reached & (thresholds.probability > _NO_FIT))
-    limit = jnp.where(
-        worst.limit == UNSOLVED, limits, worst.limit - np.array([s.start for s in events.spans])
-    )
-    uniform = random_points(key_data, 2**32, len(events.sizes), fit_sizes(limits)[1])
+    elite = levels.elite(worst.score, log_weight) & ~levels.abandoned
+    fitted = elite & ~(levels.reached & (levels.probability > _NO_FIT))
+    starts = np.array([span.start for span in events.spans])
+    limit = jnp.where(worst.limit == UNSOLVED, limits, worst.limit - starts)
+    uniform = random_points(seed, 2**32, len(events.sizes), fit_sizes(limits)[1])
     rows = jnp.where(fitted, log_weight[:, None], -jnp.inf).T, limit.T, uniform
     fits = jax.lax.map(lambda own: fitter.fit(own[0], own[1], limits, own[2]), rows)
     broad, close = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), fits)

@@ -40,7 +40,7 @@ def mixtures(
 ) -> tuple[MixtureComponents, MixtureComponents]:
     """Return the mixture to estimate with, and the one to explore with, which spends more on minor causes.
 
-    Both give the `guards`, which are broad fits and the causes of the search, a weight whatever the samples say.
+    Both give the `guards`, the broad fits and the causes found, a weight whatever the samples say.
     """
     candidates = concatenate([fixed, close, guards])
     log_ratios = candidates.log_ratios(fixed.rows(slice(1)), scored.draws)

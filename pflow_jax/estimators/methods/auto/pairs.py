@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pflow_jax.arrays import concatenate, take
+from pflow_jax.arrays import concatenate, copies, take
 from pflow_jax.estimators.methods.auto.design_points import log_tail
-from pflow_jax.estimators.methods.auto.probe import Probe, copies
+from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.survey import Survey
 from pflow_jax.uncertainty.components import MixtureComponents, components_of, unit
 from pflow_jax.uncertainty.inputs import Draw
@@ -101,9 +101,7 @@ def _components(probe: Probe, survey: Survey, pairs: Pairs, known: float) -> Mix
     mass = np.array([cover.sum() for cover in covers])
     failures = np.array([np.bincount(pairs.groups.ravel(), c.repeat(2) / c.sum(), n_groups) for c in covers])
     sizes, usual = np.asarray(inputs.group_sizes), np.asarray(inputs.failure_rates)
-    rates = np.maximum(
-        np.minimum(usual + failures.reshape(-1, n_groups) / sizes.clip(min=1), _MOST_RATE), usual
-    )
+    rates = np.minimum(usual + failures.reshape(-1, n_groups) / sizes.clip(min=1), _MOST_RATE).clip(min=usual)
     leader_rows = np.array(leaders, int)
     shift, aimed = np.zeros((len(covers), inputs.n_normal)), take(pairs, leader_rows[leader_rows >= 0])
     gradients = probe.slopes(_states(survey, aimed.groups), aimed.limit)[1]

@@ -43,9 +43,8 @@ class Probe:
         def own_limit(rows: tuple[Draw, Any], wanted: np.ndarray) -> np.ndarray:
             return np.asarray(events.evaluate(rows[0], wanted))[np.arange(len(wanted)), np.asarray(rows[1])]
 
-        return (
-            in_blocks(own_limit, (draws, events.columns[limits]), events.block_rows) - events.offsets[limits]
-        )
+        outputs = in_blocks(own_limit, (draws, events.columns[limits]), events.block_rows)
+        return outputs - events.offsets[limits]
 
     def slopes(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the score of one limit at each draw, and its gradient by the normals: 0 where unsolved."""
@@ -67,11 +66,8 @@ class Probe:
     def _derived(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         events = self.events
         self.evaluations += 2 * len(limits)
-        values, gradients = in_blocks(
-            lambda batch, _: _values_and_gradients(events.score, *batch),
-            (draws, events.columns[limits]),
-            min(_GRADIENT_BATCH, events.block_size),
-        )
+        rows, size = (draws, events.columns[limits]), min(_GRADIENT_BATCH, events.block_size)
+        values, gradients = in_blocks(lambda own, _: _values_and_gradients(events.score, *own), rows, size)
         return values - events.offsets[limits], gradients
 
     def _differenced(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,10 +85,6 @@ class Probe:
             scores[rows] = found[point[rows] - start, :, limits[rows]]
         with np.errstate(invalid="ignore"):
             return scores[:, 0], (scores[:, 1:] - scores[:, :1]) / steps[point]
-
-
-def copies(draw: Draw, number: int) -> Draw:
-    return jax.tree.map(lambda field: np.repeat(field[None], number, axis=0), draw)
 
 
 @tuned(eqx.filter_jit)

@@ -1,4 +1,4 @@
-"""MixtureComponents toward limits that many inputs break together, from a model that adds up their separate effects.
+"""Components for limits that many inputs break together, from a model that adds up their separate effects.
 
 For the score g₀ + s·z + Σ effect(discrete input), the best tilt of independent inputs multiplies the
 density by exp(θ · score), with θ such that the mean score is 0: the saddle point.
@@ -7,7 +7,8 @@ density by exp(θ · score), with θ such that the mean score is 0: the saddle p
 import numpy as np
 from scipy import special
 
-from pflow_jax.estimators.methods.auto.probe import Probe, copies
+from pflow_jax.arrays import copies
+from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.survey import Survey
 from pflow_jax.uncertainty.components import MixtureComponents, components_of
 
@@ -17,7 +18,7 @@ _NOMINAL_WEIGHT = 0.02
 
 
 def saddle_points(probe: Probe, survey: Survey) -> tuple[MixtureComponents, np.ndarray]:
-    """Return components, whose weights are Chernoff's bounds on their probabilities, and the limit of each."""
+    """Return components, weighted by Chernoff's bounds on their probabilities, and the limit of each."""
     inputs, nominal = probe.events.inputs, components_of(probe.events.inputs)
     limits, effects = _promising(probe, survey)
     gap = survey.gaps[limits]
@@ -57,9 +58,7 @@ def _promising(probe: Probe, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
     return limits, effects[:, limits]
 
 
-def _effect_tables(
-    survey: Survey, nominal: MixtureComponents, effects: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _effect_tables(survey: Survey, nominal: MixtureComponents, effects: np.ndarray) -> tuple[np.ndarray, ...]:
     """Lay the effects out as `[limit, input, value]`. Each further failure in a group does as much again."""
     row, value, n_choice = survey.changes.row, survey.changes.value, nominal.choice.shape[1]
     chosen, counted = (row >= 0) & (row < n_choice), row >= n_choice

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pflow_jax.estimators.methods.auto.probe import Probe, copies
+from pflow_jax.arrays import copies
+from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.uncertainty.components import MixtureComponents
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -75,10 +76,8 @@ class Survey(NamedTuple):
 
 def take_survey(probe: Probe, nominal: MixtureComponents, rng: np.random.Generator) -> Survey:
     centre = probe.events.inputs.mode()
-    changes = _single_changes(
-        centre, nominal, min(_MOST_CHANGES, int(_MOST_SCORES / len(probe.events.columns)))
-    )
-    size = probe.events.block_rows
+    most, size = min(_MOST_CHANGES, int(_MOST_SCORES / len(probe.events.columns))), probe.events.block_rows
+    changes = _single_changes(centre, nominal, most)
     chunks = np.split(np.arange(len(changes.row)), range(size, len(changes.row), size))
     scores = np.concatenate([probe.scores(changes.draws(centre, chunk)) for chunk in chunks])
     if not len(centre.normal):
@@ -101,11 +100,8 @@ def _single_changes(centre: Draw, nominal: MixtureComponents, most: int) -> Chan
     row, option = np.nonzero((choice > 0) & (centre.choice == 0))
     more = centre.count.astype(int) + 1
     group = np.flatnonzero(np.pad(count, ((0, 0), (0, 1)))[np.arange(len(count)), more] > 0)
-    odds = np.r_[
-        1.0,
-        choice[row, option] / (choice * centre.choice).sum(1)[row],
-        count[group, more[group]] / count[group, more[group] - 1],
-    ]
+    option_odds = choice[row, option] / (choice * centre.choice).sum(1)[row]
+    odds = np.r_[1.0, option_odds, count[group, more[group]] / count[group, more[group] - 1]]
     kept = np.r_[0, 1 + np.argsort(-odds[1:], kind="stable")[:most]]
     rows, values = np.r_[-1, row, len(choice) + group], np.r_[0, option, more[group]]
     return Changes(rows[kept], values[kept], np.log(odds[kept]))

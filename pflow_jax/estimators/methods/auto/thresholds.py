@@ -58,11 +58,6 @@ class Threshold(NamedTuple):
         rounds = jnp.where(level > self.level * (1 - 1e-6), 0, self.rounds + 1)
         new = Threshold(level, weight @ (scores > level), rounds, falling[0])
         seen = Threshold(0.0, weight @ (scores > 0), 0, falling[0])
-        kept, stuck, settles = (
-            self._replace(rounds=self.rounds + 1),
-            self.abandoned | (last < 0),
-            new.abandoned & (falling[0] > 0),
-        )
-        return Threshold(
-            *(jnp.select([stuck, settles], [a, b], c) for a, b, c in zip(kept, seen, new, strict=True))
-        )
+        cases = [self.abandoned | (last < 0), new.abandoned & (falling[0] > 0)]
+        fields = zip(self._replace(rounds=self.rounds + 1), seen, new, strict=True)
+        return Threshold(*(jnp.select(cases, [kept, settled], risen) for kept, settled, risen in fields))
