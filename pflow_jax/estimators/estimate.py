@@ -10,7 +10,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -226,12 +225,21 @@ class Sampler:
         return reduce_block(self.outputs, draws, log_weight, values, np.array(block), self.group, controlling)
 
 
-@tuned(eqx.filter_jit)
+@tuned(static_argnums=5)
 def reduce_block(
     outputs: Outputs, draws: Draw, log_weight: Array, values: Any, block: Array, group: int, controlling: Any
 ) -> Sums:
-    weights, table = Weights.of(log_weight, block[1], group, block[0]), outputs.stacked(values)
+    def table(rows: tuple[Any, Array | None]) -> Array:
+        own = outputs.stacked(rows[0])
+        return (
+            own
+            if rows[1] is None
+            else jnp.dstack([own, jnp.broadcast_to(rows[1], (*own.shape[:2], CONTROLS))])
+        )
+
+    weights, ratios = Weights.of(log_weight, block[1], group, block[0]), None
     if controlling is not None:
-        log_ratios = controlling[0].log_ratios(controlling[1], draws).reshape(len(table), -1, CONTROLS)
-        table = jnp.dstack([table, jnp.broadcast_to(jnp.exp(log_ratios), (*table.shape[:2], CONTROLS))])
-    return Sums(weights.sums(table), outputs.details(draws, values, weights))
+        ratios = jnp.exp(controlling[0].log_ratios(controlling[1], draws)).reshape(
+            len(log_weight), -1, CONTROLS
+        )
+    return Sums(weights.sums((values, ratios), table), outputs.details(draws, values, weights))

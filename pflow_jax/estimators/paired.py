@@ -72,7 +72,7 @@ class Joint:
         return _summed(terms, block.size, first.group)
 
 
-@tuned(eqx.filter_jit)
+@tuned()
 def _terms(outputs: Outputs, values: Any, log_weight: Array) -> Array:
     return Weights.of(log_weight, len(log_weight)).terms(outputs.stacked(values))
 

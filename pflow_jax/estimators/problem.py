@@ -47,7 +47,7 @@ class Outputs(eqx.Module):
         """Return `[sample, part, output]`."""
         found = self(values)
         columns = [found[name].reshape(len(found[name]), -1).astype(float) for name in self.names]
-        return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+        return jnp.moveaxis(jnp.stack(jnp.broadcast_arrays(*columns)), 0, -1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Running sums of weighted samples. A block is reduced on the device, and the sums merge anywhere."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -8,10 +9,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from pflow_jax.arrays import array_module, take
 
+_CACHED_NUMBERS = 3072
 _CHUNK = 256  # samples: their terms stay in the cache
 
 
@@ -146,16 +149,40 @@ class Weights:
         ratio = self.ratio.reshape(-1, *[1] * (outputs.ndim - 1))
         return jnp.where(ratio > 0, ratio * outputs, 0)
 
-    def sums(self, outputs: Float[Array, "sample ... k"]) -> WeightedSums:
-        terms = self.terms(outputs)
-        mean, groups = terms.sum(0) / jnp.maximum(self.samples, 1), self.samples / self.group
-        grouped = self._by_group(terms) / self.group
-        used = (jnp.arange(len(grouped)) < groups).reshape(-1, *[1] * mean.ndim)
-        deviations = jnp.where(used, grouped - mean, 0)
-        comoment = jnp.einsum("n...i,n...j->...ij", deviations, deviations)
-        size = jnp.abs(terms)
-        spread = (terms != 0).astype(float).sum(0), size.sum(0), (size**2).sum(0), size.max(0)
-        return WeightedSums(self.samples, groups, mean, comoment, *spread)
+    def sums(self, rows: Any, table: Callable[[Any], Array] = lambda rows: rows) -> WeightedSums:
+        """Reduce `table(rows)`, which is `[sample, ..., k]`, in steps whose terms stay in the cache.
+
+        Moments are taken about the first group's mean, which keeps the digits of a small spread.
+        """
+        length, groups = len(self.ratio) // self.group, self.samples / self.group
+
+        def terms_of(first: Any, size: int, done: Any = 0) -> tuple[Array, Array]:
+            """Return `[k, group, member, ...]`, whose long last axis vectorises, and which groups count."""
+            cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first * self.group)
+            ratio, own = jax.tree.map(lambda x: cut(x, slice_size=size * self.group), (self.ratio, rows))
+            outputs, number = jnp.moveaxis(table(own), -1, 0), first + jnp.arange(size)
+            ones = (1,) * (outputs.ndim - 2)
+            new = ((number >= done) & (number < groups)).reshape(size, *ones)
+            ratio = ratio.reshape(size, self.group, *ones) * new[:, None]
+            outputs = outputs.reshape(len(outputs), size, self.group, *outputs.shape[2:])
+            return jnp.where(ratio > 0, ratio * outputs, 0), new
+
+        origin = terms_of(0, 1)[0].mean(2)
+        cached = _CACHED_NUMBERS if jax.default_backend() == "cpu" else 2**22
+        size = int(np.clip(cached // max(origin.size * self.group, 1), 1, length))
+
+        def add(step: Array, sums: Any) -> Any:
+            terms, new = terms_of(jnp.minimum(step * size, length - size), size, step * size)
+            gap, part = jnp.where(new, terms.mean(2) - origin, 0), jnp.abs(terms)
+            totals = gap, gap * gap[:, None], (1.0 * (part > 0)).sum(2), part.sum(2), (part**2).sum(2)
+            return *map(jnp.add, sums, totals), jnp.maximum(sums[-1], part.max(2))
+
+        zeros = jnp.zeros_like(origin).repeat(size, 1)
+        found = lax.fori_loop(0, -(-length // size), add, (zeros, zeros * zeros[:, None], *[zeros] * 4))
+        reduced = origin[:, 0], found[0].sum(1), *(x.sum(1) for x in found[2:5]), found[5].max(1)
+        start, gap, *spread = (jnp.moveaxis(x, 0, -1) for x in reduced)
+        gap, products = gap / jnp.maximum(groups, 1), jnp.moveaxis(found[1].sum(2), (0, 1), (-2, -1))
+        return WeightedSums(self.samples, groups, start + gap, products - groups * _outer(gap), *spread)
 
     def given(self, values: Float[Array, "sample value"], events: Array) -> WeightedSums:
         """Return `[event, value, 2]`: each value times each event's indicator, and that indicator.
@@ -178,14 +205,14 @@ class Weights:
 
         @jax.jit  # so that finding the shapes and filling the loop share one trace
         def chunk(number: Array) -> Any:
-            index, left = jax.lax.dynamic_slice_in_dim(queue, number * size, size), length - number * size
+            index, left = lax.dynamic_slice_in_dim(queue, number * size, size), length - number * size
             ratio = jnp.where(jnp.arange(size) < left, self.ratio[index], 0)
             return reduce(Weights(ratio, left.clip(max=size).astype(float), self.group), take(rows, index))
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, length))
         rest = {"samples": self.samples - length, "groups": (self.samples - length) / self.group}
         zeros = map_sums(lambda sums: sums._replace(**rest), zeros)
-        return jax.lax.fori_loop(0, -(-length // size), lambda n, sums: merge_trees(sums, chunk(n)), zeros)
+        return lax.fori_loop(0, -(-length // size), lambda n, sums: merge_trees(sums, chunk(n)), zeros)
 
     def _by_group(self, terms: Array) -> Array:
         return terms.reshape(len(terms) // self.group, self.group, *terms.shape[1:]).sum(1)

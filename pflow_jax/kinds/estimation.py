@@ -95,6 +95,11 @@ def target_of(study: Study) -> Target:
     return Target(settings.target_cov, settings.max_samples, settings.samples)
 
 
+def is_slow(study: Study, read: list[Any]) -> bool:
+    """Whether a sample may need an optimisation or a PV curve, each of which takes a hundred solves."""
+    return study.spec.operation.curtailment == "penalty" or "loading_margin" in [x.quantity for x in read]
+
+
 def limit_state(
     study: Study, model: Scenarios, score: Any, block_size: int, autodiff: bool = True, **settings: Any
 ) -> Events:

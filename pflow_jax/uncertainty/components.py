@@ -54,15 +54,29 @@ class MixtureComponents(NamedTuple):
 
     def log_ratios(self, nominal: "MixtureComponents", draws: Draw, edges: bool = True) -> Array:
         """Return log(density / nominal density) as `[..., component]`. Say if there are no `edges`."""
-        length, along = jnp.linalg.norm(self.shift, axis=-1), draws.normal @ unit(self.shift).T
-        normal = length * (along - length / 2)
-        if edges:
-            erfc = jax.scipy.special.erfc
-            inside = erfc((self.depth - self.sharpness * along) / jnp.sqrt(2 - 2 * self.sharpness**2))
-            edge = inside * (self.edge_share / erfc(self.depth / np.sqrt(2)))
-            # The cap keeps a ratio finite; at e^700 the draw's weight is nothing either way.
-            normal = jnp.log(jnp.maximum(edge + (1 - self.edge_share) * jnp.exp(normal.clip(max=700)), _TINY))
+        normal = jnp.log(self._normal_ratios(draws)) if edges else self._shift_logs(draws)[1]
         return normal + self.indicators(draws) @ self.discrete_log_ratios(nominal).T
+
+    def log_ratio(self, nominal: "MixtureComponents", draws: Draw, edges: bool = True) -> Array:
+        """As `log_ratios`, for the whole mixture. With edges the sum is direct: that saves two logarithms."""
+        if not edges:
+            return jax.nn.logsumexp(self.log_ratios(nominal, draws, False) + jnp.log(self.weight), axis=-1)
+        weight = self.weight
+        if self.choice.size or self.count.size:
+            weight = jnp.exp(self.indicators(draws) @ self.discrete_log_ratios(nominal).T + jnp.log(weight))
+        return jnp.log((weight * self._normal_ratios(draws)).sum(-1).clip(_TINY, 1 / _TINY))
+
+    def _shift_logs(self, draws: Draw) -> tuple[Array, Array]:
+        """Return a·z, and the log ratio of each shifted normal."""
+        length, along = jnp.linalg.norm(self.shift, axis=-1), draws.normal @ unit(self.shift).T
+        return along, length * (along - length / 2)
+
+    def _normal_ratios(self, draws: Draw) -> Array:
+        (along, shifted), erfc = self._shift_logs(draws), jax.scipy.special.erfc
+        inside = erfc((self.depth - self.sharpness * along) / jnp.sqrt(2 - 2 * self.sharpness**2))
+        edge = inside * (self.edge_share / erfc(self.depth / np.sqrt(2)))
+        # The cap keeps a ratio finite; at e^700 the draw's weight is nothing either way.
+        return jnp.maximum(edge + (1 - self.edge_share) * jnp.exp(shifted.clip(max=700)), _TINY)
 
     def indicators(self, draws: Draw) -> Array:
         """Return, in one row per draw, a 1 at each option taken and at each group's number of failures."""

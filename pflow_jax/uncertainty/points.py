@@ -1,5 +1,7 @@
 """Points in the unit cube, from which samples are made. Point i depends on the key and on i alone."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -16,6 +18,24 @@ GROUP_SIZES: dict[Sampling, int] = {"random": 1, "antithetic": 2, "latin-hypercu
 
 _HALF_STEP = 2.0**-53  # keeps a point off the faces of the cube
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+# Wichura's algorithm AS 241 (1988): the numerator and the denominator, from the cubic term down. The columns
+# are for the centre, the tails and the far tails.
+_PPND7 = np.float32(
+    [
+        [
+            [59.109374720, 0.17023821103, 0.017337203997],
+            [159.29113202, 1.3067284816, 0.42868294337],
+            [50.434271938, 2.7568153900, 3.0812263860],
+            [3.3871327179, 1.4234372777, 6.6579051150],
+        ],
+        [
+            [67.187563600, 0, 0],
+            [78.757757664, 0.12021132975, 0.012258202635],
+            [17.895169469, 0.73700164250, 0.24197894225],
+            [1, 1, 1],
+        ],
+    ]
+)
 
 
 def seeded(seed: int) -> PRNGKeyArray:
@@ -35,12 +55,22 @@ def random_points(
     """Return the points `start` to `start + size`. Each has a key of its own, made from its 64-bit index."""
     index = (start + jnp.arange(size)).astype(jnp.uint64)
     number = index // 2 if antithetic else index
-    own = _threefry(key_data, ((number >> 32).astype(jnp.uint32), number.astype(jnp.uint32)))
-    # Samples are the last axis, which vectorises.
-    high, low = _threefry(jax.lax.optimization_barrier(own), (0, jnp.arange(dimension, dtype="u4")[:, None]))
-    bits = high.astype(jnp.uint64) << 20 | low >> 12 | np.float64(1).view(np.uint64)
-    uniform = jax.lax.optimization_barrier(bits.view(jnp.float64) - 1) + _HALF_STEP
+    own = _once(start, lambda: _threefry(key_data, ((number >> 32).astype("u4"), number.astype("u4"))))
+
+    def uniforms() -> Array:
+        high, low = _threefry(
+            own, (0, jnp.arange(dimension, dtype="u4")[:, None])
+        )  # samples last: it vectorises
+        bits = high.astype(jnp.uint64) << 20 | low >> 12 | np.float64(1).view(np.uint64)
+        return bits.view(jnp.float64) - 1
+
+    uniform = _once(start, uniforms) + _HALF_STEP
     return (jnp.where(index % 2 == 1, 1 - uniform, uniform) if antithetic else uniform).T
+
+
+def _once(start: Any, compute: Callable[[], Any]) -> Any:
+    """XLA would compute these again inside every user, even past a barrier. It does not fuse out of a branch."""
+    return jax.lax.cond(start >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
 
 
 def _threefry(key: Any, counter: tuple[Any, Any]) -> tuple[Array, Array]:
@@ -77,6 +107,13 @@ def stratified_points(
 
 
 def standard_normal(uniform: Array) -> Array:
-    """Invert the normal distribution, to 7 digits in either tail: 32 bits are several times as fast."""
-    tail = jax.scipy.special.ndtri(jnp.minimum(uniform, 1 - uniform).astype(jnp.float32))
-    return jnp.where(uniform < 0.5, tail, -tail).astype(uniform.dtype)
+    """Invert the normal distribution, to 7 digits in either tail. JAX's `ndtri` takes several times as long."""
+    tail, centred = jnp.minimum(uniform, 1 - uniform).astype("f4"), jnp.abs(uniform - 0.5).astype("f4")
+    root, central = jnp.sqrt(-jnp.log(tail)), centred <= 0.425
+    x = jnp.where(central, 0.180625 - centred**2, jnp.where(root <= 5, root - 1.6, root - 5))
+    above, below = (
+        functools.reduce(lambda y, c: y * x + jnp.where(central, c[0], jnp.where(root <= 5, *c[1:])), rows, 0)
+        for rows in _PPND7
+    )
+    normal = jnp.where(central, centred, 1) * above / below
+    return jnp.where(uniform < 0.5, -normal, normal).astype(uniform.dtype)

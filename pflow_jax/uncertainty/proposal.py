@@ -1,7 +1,7 @@
 """The distribution that samples are drawn from: a mixture of tilted forms of the nominal inputs."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from pflow_jax.uncertainty.components import MixtureComponents, components_of, u
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.points import Sampling, random_points, standard_normal, stratified_points
 
+Form = Literal["nominal", "shifts", "edges"]
 Weighted = tuple[Draw, Float[Array, " size"]]
 """Draws, and the logarithms of their likelihood ratios."""
 
@@ -83,29 +84,30 @@ class Proposal(eqx.Module):
         """Return the draws `start` to `start + size` of this key, and their log likelihood ratios."""
         key_data = jax.random.key_data(key)
         if sampling in ("random", "antithetic"):
-            return _sample(self, key_data, start, size, sampling == "antithetic", self._has_edges)
+            return _sample(self, key_data, start, size, sampling == "antithetic", self._form)
         return self.at(stratified_points(key_data, start, size, self.dimension, sampling))
 
     def at(self, points: Float[ArrayLike, "size dimension"]) -> Weighted:
         """Turn points of the unit cube into weighted draws, by inverting distributions."""
-        return _at(self, points, self._has_edges)
+        return _at(self, points, self._form)
 
     def log_weight(self, draw: Draw, edges: bool = True) -> Array:
         """Return the log likelihood ratio, of the nominal density to the mixture's, for one draw or many."""
-        ratios = self.components.log_ratios(self.nominal, draw, edges)
-        return -jax.nn.logsumexp(ratios + jnp.log(self.components.weight), axis=-1)
+        return -self.components.log_ratio(self.nominal, draw, edges)
 
     @property
-    def _has_edges(self) -> bool:
-        """A mixture without them takes less to compile and to run."""
-        return is_traced(self.components.edge_share) or bool(np.asarray(self.components.edge_share).any())
+    def _form(self) -> Form:
+        """The simpler forms take less to compile and to run."""
+        if is_traced(self) or np.asarray(self.components.edge_share).any():
+            return "edges"
+        return "nominal" if self.components.size == self.nominal_weight == 1 else "shifts"
 
     def _draw(self, point: Array, edges: bool) -> Draw:
         t = self.components
         n_choice, n_option = t.choice.shape[1:]
         u_normal, u_choice, u_count = jnp.split(point[2:], np.cumsum([t.shift.shape[1], n_choice]))
-        k = _invert(_survival(t.weight), point[0])
-        normal, shift = jax.lax.optimization_barrier(standard_normal(u_normal)), t.shift[k]
+        k = _invert(_survival(t.weight), point[0]) if t.size > 1 else 0
+        normal, shift = standard_normal(u_normal), t.shift[k]
         if edges:
             direction, r = unit(t.shift)[k], t.sharpness[k]
             beyond = -ndtri(point[1] / t.edge_share[k] * (erfc(t.depth / np.sqrt(2)) / 2)[k])
@@ -116,15 +118,14 @@ class Proposal(eqx.Module):
 
 
 @tuned(static_argnums=(3, 4, 5))
-def _sample(proposal: Proposal, key_data: Any, start: Any, size: int, paired: bool, edges: bool) -> Weighted:
-    points = random_points(key_data, start, size, proposal.dimension, paired)
-    return _at(proposal, jax.lax.optimization_barrier(points), edges)
+def _sample(proposal: Proposal, key_data: Any, start: Any, size: int, paired: bool, form: Form) -> Weighted:
+    return _at(proposal, random_points(key_data, start, size, proposal.dimension, paired), form)
 
 
 @tuned(static_argnums=2)
-def _at(proposal: Proposal, points: Array, edges: bool) -> Weighted:
-    draws = jax.vmap(lambda point: proposal._draw(point, edges))(points)
-    return draws, proposal.log_weight(draws, edges)
+def _at(proposal: Proposal, points: Array, form: Form) -> Weighted:
+    draws = jax.vmap(lambda point: proposal._draw(point, form == "edges"))(points)
+    return draws, jnp.zeros(len(points)) if form == "nominal" else proposal.log_weight(draws, form == "edges")
 
 
 def _survival(probabilities: Array) -> Array:

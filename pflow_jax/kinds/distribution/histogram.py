@@ -58,13 +58,20 @@ class Histogram(NamedTuple):
     def of(cls, reading: Reading, weight: Array, scale: Scale) -> "Histogram":
         """Reduce a block, inside `jit`."""
         gap, (columns, size) = scale.gaps(reading), cls.empty(len(scale.centre)).counts.shape
-        steps = jnp.ceil(size // 2 * jnp.abs(gap) / (scale.width + jnp.abs(gap))).astype(int)
-        bins = jnp.arange(columns) * size + size // 2 + jnp.where(gap > 0, steps, -steps)
+        steps = jnp.ceil(size // 2 * jnp.abs(gap) / (scale.width + jnp.abs(gap))).astype(jnp.int32)
+        bins = jnp.arange(columns, dtype=jnp.int32) * size + size // 2 + jnp.where(gap > 0, steps, -steps)
         places = jnp.where((reading.solved & (weight > 0))[:, None], bins, columns * size).ravel()
 
         def binned(start: float, how: str, values: Array) -> Array:
-            scatter = getattr(jnp.full(columns * size, start).at[places], how)
-            return scatter(jnp.broadcast_to(values, gap.shape).ravel(), mode="drop").reshape(columns, size)
+            scatter = getattr(
+                jnp.full(columns * size + 1, start).at[places], how
+            )  # the last takes the unused
+            found = scatter(
+                jnp.broadcast_to(values, gap.shape).ravel(),
+                mode="promise_in_bounds",
+                wrap_negative_indices=False,
+            )
+            return found[:-1].reshape(columns, size)
 
         extremes = binned(np.inf, "min", reading.values), binned(-np.inf, "max", reading.values)
         return cls(binned(0.0, "add", weight[:, None]), *extremes)

@@ -18,11 +18,12 @@ from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.distribution.histogram import Histogram, Scale
 from pflow_jax.kinds.distribution.outputs import Column, Monitor, Reading, build_monitor
-from pflow_jax.kinds.estimation import Posed, limit_state, stream
+from pflow_jax.kinds.estimation import Posed, is_slow, limit_state, stream
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
 _PILOT_SAMPLES = 256
+_MOST_QUICK_COLUMNS = 32
 # Among all of a grid's voltages and flows, a few move only in rare outages, and would hold up the rest.
 _SHARE_OF_UNLISTED_SPREADS = 0.9
 _NOMINAL_WEIGHT = 0.5  # a method aims at the limits, but most of a distribution is within them
@@ -81,8 +82,9 @@ def posed_on(study: Study, monitor: Monitor, columns: list[Column], runner: Runn
     spec, model, limits, key = study.spec, monitor.model, monitor.limits, stream(study)
     limited = np.flatnonzero(np.isfinite(limits.above) | np.isfinite(limits.below))
     score, policy = _Excess(monitor, limited if len(limited) else np.zeros(1, int)), spec.operation.unsolved
-    settings: Any = {"sizes": [len(score.limited)], "unsolved": policy, "slow": True}
-    events = limit_state(study, model, score, monitor.block_size, **settings)
+    slow = is_slow(study, [*monitor.outputs, *monitor.events]) or len(columns) > _MOST_QUICK_COLUMNS
+    settings: Any = {"sizes": [len(score.limited)], "unsolved": policy, "slow": slow}
+    events = limit_state(study, model, score, min(monitor.block_size, 2048 if slow else 1024), **settings)
     evaluate = Batched(monitor, events.block_size)
 
     def fit_scale() -> Scale:

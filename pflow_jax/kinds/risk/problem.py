@@ -13,7 +13,7 @@ from pflow_jax.estimators.events import BLOCK_SIZE, Events, Score
 from pflow_jax.estimators.risk import risk_problem
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.estimation import Posed, limit_state, stream
+from pflow_jax.kinds.estimation import Posed, is_slow, limit_state, stream
 from pflow_jax.kinds.risk.set_points import Moves, moved
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.quantities import MonitoredQuantity
@@ -24,8 +24,7 @@ SIGNS = {"above": 1.0, "below": -1.0}
 
 # A value this near its limit, relatively, is at it: a voltage held at 1.05 is not above 1.05.
 _ROUNDING = 1e-10
-# A study can stop only between blocks, and an optimisation or a PV curve takes a hundred solves.
-_SLOW_BLOCK_SIZE = 256
+_SLOW_BLOCK_SIZE = 256  # a study has an estimate only after a whole block
 _SWEEP_STREAM = 2**31, 2
 
 
@@ -99,7 +98,7 @@ def events_of(study: Study, model: Scenarios | None = None, watched: Any = None)
     sizes = [len(entry.quantity.labels) * len(entry.limits) for entry in monitored]
     numbers = sum(sizes) + model.inputs.n_normal + np.size(model.inputs.choice_probabilities)
     sample_bytes = 8 * (24 * (model.grid.n_bus + model.grid.n_branch) + 4 * numbers)
-    slow = operation.curtailment == "penalty" or any(x.quantity == "loading_margin" for x, _ in sides)
+    slow = is_slow(study, [entry.quantity for entry in monitored])
     size = block_size_for(sample_bytes, _SLOW_BLOCK_SIZE if slow else BLOCK_SIZE)
     settings: Any = {"sizes": sizes, "guides": int(guided), "unsolved": operation.unsolved}
     return limit_state(study, model, score, size, slow=size < BLOCK_SIZE, **settings)
