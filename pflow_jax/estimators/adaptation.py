@@ -11,7 +11,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.methods.auto.causes import find_causes
 from pflow_jax.estimators.methods.auto.probe import Probe
-from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
+from pflow_jax.estimators.methods.monte_carlo import MonteCarlo, MonteCarloState
 from pflow_jax.estimators.sampling import host_generator, subkey
 from pflow_jax.execution.cancellation import check_cancelled
 from pflow_jax.execution.runner import Runner
@@ -73,13 +73,11 @@ def adapt(
     groups = np.split(numbers, len(numbers) if getattr(method, "each_event", False) else 1)
 
     def plan(group: np.ndarray) -> Plan:
-        own, state = events.only(*group), None
-        found = Plan.of(own, method if isinstance(method, Proposal) else None)._replace(numbers=group)
-        if not isinstance(method, Proposal):
-            state = _last_state(method, own, subkey(key, group[0]))
-            nearest, spent = getattr(state, "nearest", found.nearest), getattr(state, "evaluations", 0)
-            proposal = _defended(jax.device_get(state.proposal), own, nominal_weight)
-            found = Plan(group, np.asarray(nearest, float), int(spent), proposal, found.controls)
+        own, given = events.only(*group), isinstance(method, Proposal)
+        state = MonteCarloState(method) if given else _last_state(method, own, subkey(key, group[0]))  # type: ignore[arg-type]
+        found = Plan.of(own, _defended(jax.device_get(state.proposal), own, nominal_weight))
+        nearest, spent = getattr(state, "nearest", found.nearest), getattr(state, "evaluations", 0)
+        found = found._replace(numbers=group, nearest=np.asarray(nearest, float), evaluations=int(spent))
         return _with_controls(found, own, getattr(state, "causes", None), key) if control_variates else found
 
     if isinstance(method, MonteCarlo | Proposal) and not control_variates:
@@ -111,7 +109,9 @@ def _last_state(method: Method, events: Events, key: PRNGKeyArray) -> Any:
 
 def _defended(proposal: Any, events: Events, nominal_weight: float) -> Any:
     """Make a defensive mixture. One tilt alone follows the likeliest cause, and would starve the others."""
-    if not isinstance(proposal, Proposal) or proposal.nominal_weight >= 0.99 * nominal_weight:
+    if not isinstance(proposal, Proposal):
+        return proposal
+    if (proposal := proposal.weighted_to(events.inputs)).nominal_weight >= 0.99 * nominal_weight:
         return proposal
     parts = [(nominal_weight, events.nominal), (1 - nominal_weight, proposal)]
     if not proposal.nominal_weight and events.inputs.has_discrete:

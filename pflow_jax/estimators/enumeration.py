@@ -49,6 +49,7 @@ def enumerate_states(problem: Problem, space: StateSpace, runner: Runner, max_st
     sums, covered = done.sums
     # Totals, as the means of one sample.
     sums = map_sums(lambda part: part._replace(mean=part.mean * part.samples, samples=np.ones(())), sums)
+    problem = dataclasses.replace(problem, indices={key: x.partial() for key, x in problem.indices.items()})
     statistics = Statistics(sums.outputs, problem.outputs.names, exact=True)
     counts = done.samples, done.samples, np.full(problem.parts, done.samples == total), done.stop
     rest = Plan.of(problem.events), done.trace, space, min(float(covered), 1.0)

@@ -74,7 +74,9 @@ class Estimates:
         return {name: Estimate(*(float(x[number]) for x in found)) for name, found in self.indices.items()}
 
     def detail(self, sums: Any) -> Statistics:
-        return self.statistics._replace(sums=sums, names=("value", "given"), controlled=False)
+        return self.statistics._replace(
+            sums=sums, names=("value", "given")[: sums.mean.shape[-1]], controlled=False
+        )
 
     def warnings(self) -> list[str]:
         """Say if a target was never seen, or rests on a few heavy samples."""

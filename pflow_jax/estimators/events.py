@@ -77,6 +77,9 @@ class Events(eqx.Module):
     autodiff: bool = eqx.field(static=True)
     rough: tuple[int, ...] = eqx.field(static=True)
     batches_per_block: int = eqx.field(static=True, default=1)
+    least_outputs: int = eqx.field(static=True, default=0)
+
+    looped = property(lambda self: self.batches_per_block > 1)
 
     @classmethod
     def of(
@@ -109,7 +112,7 @@ class Events(eqx.Module):
             raise InputError("events", "every event needs a limit")
         limits = sum(sizes) + guides
         batches = 1 if slow or limits + inputs.width > _MOST_QUICK_NUMBERS else _QUICK_BATCHES_PER_BLOCK
-        settings = tuple(sizes), unsolved, block_size, autodiff, tuple(rough), batches
+        settings = tuple(sizes), unsolved, block_size, autodiff, tuple(rough), batches, limits
         return cls(score, inputs, np.arange(limits), np.zeros(limits), *settings)
 
     def __call__(self, draws: Draw) -> np.ndarray:
@@ -145,7 +148,7 @@ class Events(eqx.Module):
 
     def scores(self, outputs: Any) -> Any:
         """Return `[sample, limit]`, from what `evaluate` gave."""
-        if outputs.shape[1] < len(self.columns):
+        if outputs.shape[1] < self.least_outputs:
             raise InputError("events", f"the score has {outputs.shape[1]} outputs, too few for the sizes")
         return outputs[:, self.columns] - self.offsets
 

@@ -68,6 +68,11 @@ class Index:
         """Return the value and an error that allows for what the samples did not show."""
         raise NotImplementedError
 
+    def partial(self) -> "Index":
+        """Return the index for sums over only some states, where no event follows from its opposite."""
+        unknown = {name: x for name, x in {"opposite": None, "solved": ()}.items() if hasattr(self, name)}
+        return dataclasses.replace(self, **unknown)  # type: ignore[arg-type]
+
     def linearised(self, statistics: Statistics) -> tuple[Any, Any]:
         """Return the value and its gradient by the means, which a complex step gives to the last digit."""
         mean = statistics.sums.mean
@@ -137,8 +142,9 @@ class Mean(Index):
 
     def bounded(self, statistics: Statistics, value: Any, stderr: Any) -> tuple[Any, Any]:
         xp, hits = array_module(value), statistics.of("hits", self.output)
-        # Where a control fits every sample so far, allow for two that it would not have fitted.
-        misfits = np.sqrt(2) * statistics.controlled * abs(value) / xp.maximum(hits, 1)
+        # Where a control or the strata have fitted every sample so far, allow for two that they would not.
+        fitted = statistics.controlled | (stderr <= _ROUNDING * abs(value))
+        misfits = np.sqrt(2) * fitted * abs(value) / xp.maximum(hits, 1)
         return value, xp.where(hits > 0, xp.hypot(stderr, misfits), self.largest * self.bound(statistics) / 2)
 
     def progress(self, statistics: Statistics, target: Target) -> Any:
@@ -169,8 +175,8 @@ class Probability(Mean):
 
     def bounded(self, statistics: Statistics, value: Any, stderr: Any) -> tuple[Any, Any]:
         (value, stderr), xp = super().bounded(statistics, value, stderr), array_module(value)
-        # A proposal with no nominal part may lie wholly inside a rare event.
-        certain = self.certain(statistics) & ((statistics.nominal_weight > 0) | (value >= 1))
+        # A proposal with little or no nominal part may lie wholly inside a rare event.
+        certain = self.certain(statistics) & (value > 0.5) & ((statistics.nominal_weight > 0) | (value >= 1))
         stderr = xp.where(certain, self.bound(statistics) / 2, stderr)
         return xp.where(certain, 1, xp.minimum(value, 1)), stderr
 

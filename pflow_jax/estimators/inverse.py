@@ -185,7 +185,7 @@ class _Tail(NamedTuple):
 
 def _search(events: Events, probability: float, method: Any, key: Any, runner: Runner) -> tuple[Any, ...]:
     """Adapt to one guessed level after another, until a proposal suits. Return it, its tail and the cost."""
-    proposal = method if isinstance(method, Proposal) else Proposal.of(events.inputs)
+    proposal = method.weighted_to(events.inputs) if isinstance(method, Proposal) else events.nominal
     tail, evaluations = _Tail.of(events, proposal, subkey(key, 0), runner), _PILOT_SAMPLES
     if isinstance(method, MonteCarlo | Proposal) or probability > 0.2:
         return proposal, tail, evaluations

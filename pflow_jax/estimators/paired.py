@@ -154,6 +154,7 @@ def compare(
     settings: Any = {"block_size": task.size, "max_samples": most_samples, "merge": WeightedSums.merge}
     while stop == Stop.ENOUGH and running.any():
         settings |= {"empty": task.empty(), "progress": progress, "first": samples}
+        settings["identity"] = sources, running * np.sqrt(np.arange(1, len(running) + 1))
         done = runner.accumulate("paired sweep", task, (sources, running), **settings)
         phases.append((done.sums, running))
         stop, samples, running = done.stop, done.samples, running & (done_by(phases) < 1)

@@ -48,7 +48,7 @@ def probability(
 @eqx.filter_jit
 def _probability(events: Events, key: PRNGKeyArray, method: Any, samples: int) -> Estimate:
     if not isinstance(method, CrossEntropy):
-        proposal = events.nominal if isinstance(method, MonteCarlo) else method
+        proposal = events.nominal if isinstance(method, MonteCarlo) else method.weighted_to(events.inputs)
         return _sampled(events, proposal, subkey(key, 1), samples)
 
     def one_event(number: Array) -> Estimate:

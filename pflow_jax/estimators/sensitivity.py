@@ -86,7 +86,7 @@ def find_sensitivities(
     indices, parts = {"": Mean("term", scale=1 / (kept or math.nan))}, 2 * (flat.size + len(rates))
     problem = Problem(events, partial(_differentiated, events, where, outputs), outputs, indices, parts)
     settings: Any = {"runner": runner or Runner(), "sampling": sampling, "stage": "sensitivities"}
-    plan = Plan.of(events, _showing_every_failure(proposal))
+    plan = Plan.of(events, _showing_every_failure(proposal, events))
     found = estimate(problem, plan, Target(samples=samples), key=key, **settings)
     rows: Any = np.reshape(found.indices[""], (2, 2, -1)).swapaxes(0, 1).reshape(4, -1)
     rows[:2, : flat.size] *= 1 if band > 0 else math.nan
@@ -158,10 +158,11 @@ def _differentiated(events: Events, where: Where, terms: _Terms, draws: Draw, wa
     return factors, parameter_gradients(events, where, draws, limit, needed), *by_rates
 
 
-def _showing_every_failure(proposal: Proposal) -> Proposal:
+def _showing_every_failure(proposal: Proposal, events: Events) -> Proposal:
     """Make each group fail now and then: a derivative by a rate needs samples on both sides of it."""
     if not isinstance(proposal, Proposal):
         return proposal
+    proposal = proposal.weighted_to(events.inputs)
     count, usual = np.asarray(proposal.components.count), np.asarray(proposal.nominal.count)
     if count.shape[2] < 2:
         return proposal

@@ -39,6 +39,7 @@ from pflow_jax.execution.workers import POLL_SECONDS, LocalWorkers, Workers
 _TRACE_GROWTH = 1.15
 # Another machine repeats a stage's parameters only to within rounding.
 _SAME_PARAMETERS = 1e-6
+_PRIME = 65_521  # an index must match exactly, and its remainder is small enough to show any change
 # Out of time, a stage with no sample yet waits so much longer for its first block.
 _GRACE_SECONDS = 4.0
 
@@ -173,17 +174,17 @@ class Runner:
         stay apart: `migrate(saved, same_identity)` returns what pools them with the new ones, or None.
         """
         name, checkpoint = self._numbered(stage), self._checkpoint
-        signature = _signature(params if identity is None else identity)
+        signature = np.r_[_signature(params if identity is None else identity), first, first % _PRIME]
         released, saved = (
             (checkpoint.released.get(name), checkpoint.stages.get(name)) if checkpoint else (None, None)
         )
-        most_saved = max([first, *(found.samples for found in (released, saved) if found)])
+        most_saved = first + max([0, *(found.samples for found in (released, saved) if found)])
         sums, samples, rows, pool = empty, first, [], None
         if most_saved <= max_samples:
             if released and migrate and (pool := migrate(released, _alike(released.signature, signature))):
                 samples, rows = released.samples, list(released.trace)
             if saved and _alike(saved.signature, signature) and (pool or not released):
-                sums, samples, rows = restored(empty, saved.sums), saved.samples, list(saved.trace)
+                sums, samples, rows = restored(empty, saved.sums), first + saved.samples, list(saved.trace)
         # Neither a shorter run, nor one whose adaptation was cut short, may overwrite another's progress.
         if (
             checkpoint is None
@@ -216,7 +217,7 @@ class Runner:
                     rows.append(np.append(samples, trace(pooled(sums))))
                 if checkpoint is not None:
                     checkpoint.keep_stage(
-                        name, SavedStage(jax.tree.leaves(sums), samples, np.array(rows), signature)
+                        name, SavedStage(jax.tree.leaves(sums), samples - first, np.array(rows), signature)
                     )
                 if (enough := has_enough()) or must_stop():
                     break

@@ -20,7 +20,7 @@ _HALF_STEP = 2.0**-53  # keeps a point off the faces of the cube
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 # Wichura's algorithm AS 241 (1988): the numerator and the denominator, from the cubic term down. The columns
 # are for the centre, the tails and the far tails.
-_PPND7 = np.float32(
+_PPND7 = np.array(
     [
         [
             [59.109374720, 0.17023821103, 0.017337203997],
@@ -34,7 +34,8 @@ _PPND7 = np.float32(
             [17.895169469, 0.73700164250, 0.24197894225],
             [1, 1, 1],
         ],
-    ]
+    ],
+    np.float32,
 )
 
 
@@ -69,7 +70,7 @@ def random_points(
 
 
 def _once(start: Any, compute: Callable[[], Any]) -> Any:
-    """XLA would compute these again inside every user, even past a barrier. It does not fuse out of a branch."""
+    """XLA would compute these again in every user, even past a barrier. It fuses nothing out of a branch."""
     return jax.lax.cond(start >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
 
 
@@ -107,13 +108,14 @@ def stratified_points(
 
 
 def standard_normal(uniform: Array) -> Array:
-    """Invert the normal distribution, to 7 digits in either tail. JAX's `ndtri` takes several times as long."""
+    """Invert the normal distribution, to 7 digits in either tail. JAX's `ndtri` takes twice as long."""
     tail, centred = jnp.minimum(uniform, 1 - uniform).astype("f4"), jnp.abs(uniform - 0.5).astype("f4")
     root, central = jnp.sqrt(-jnp.log(tail)), centred <= 0.425
     x = jnp.where(central, 0.180625 - centred**2, jnp.where(root <= 5, root - 1.6, root - 5))
-    above, below = (
-        functools.reduce(lambda y, c: y * x + jnp.where(central, c[0], jnp.where(root <= 5, *c[1:])), rows, 0)
-        for rows in _PPND7
-    )
+
+    def horner(total: Any, term: np.ndarray) -> Array:
+        return total * x + jnp.where(central, term[0], jnp.where(root <= 5, term[1], term[2]))
+
+    above, below = (functools.reduce(horner, terms, jnp.zeros_like(x)) for terms in _PPND7)
     normal = jnp.where(central, centred, 1) * above / below
     return jnp.where(uniform < 0.5, -normal, normal).astype(uniform.dtype)

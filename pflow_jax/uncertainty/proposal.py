@@ -31,8 +31,8 @@ class Proposal(eqx.Module):
     nominal: MixtureComponents
     components: MixtureComponents
 
-    def __init__(self, truth: MixtureComponents, tilts: MixtureComponents) -> None:
-        self.nominal, self.components = truth, tilts
+    def __init__(self, nominal: Any = None, components: Any = None, *, truth: Any = None, tilts: Any = None):
+        self.nominal, self.components = truth or nominal, tilts or components
 
     @classmethod
     def of(
@@ -59,6 +59,13 @@ class Proposal(eqx.Module):
             raise InputError("proposal", "shares cannot be negative, or all zero")
         scaled = [part.components.scaled(weight / total) for weight, part in parts]
         return cls(parts[0][1].nominal, concatenate(scaled))
+
+    def weighted_to(self, inputs: Inputs) -> "Proposal":
+        """Return the same mixture, with likelihood ratios to these inputs, whose rates may be other ones."""
+        nominal = components_of(inputs)
+        if any(np.shape(new) != np.shape(old) for new, old in zip(nominal, self.nominal, strict=True)):
+            raise InputError("proposal", "it was made for inputs of another shape")
+        return Proposal(nominal, self.components)
 
     @property
     def dimension(self) -> int:

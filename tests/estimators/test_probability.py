@@ -86,3 +86,35 @@ def test_with_a_power_flow_it_exports_for_cuda_with_no_callback():
 def test_what_cannot_be_traced_is_refused(settings, message):
     with pytest.raises(pf.InputError, match=message):
         pf.probability(pf.Events.of(lambda draw: draw.normal, pf.Inputs.of(1)), key=KEY, **settings)
+
+
+def failing(rate):
+    return pf.Events.of(lambda draw: draw.count - 0.5, pf.Inputs.of(0, failure_rates=jnp.array([rate])))
+
+
+def test_a_proposal_is_weighted_to_the_events_own_inputs():
+    method = pf.Proposal.of(failing(0.01).inputs, failure_rates=[0.5])
+    (risk,) = pf.estimate_risk(failing(0.1), key=KEY, method=method)
+    for value, stderr in (risk.probability, pf.probability(failing(0.1), key=KEY, method=method)):
+        assert abs(value - 0.1) < 4 * stderr < 0.01
+    with pytest.raises(pf.InputError, match="another shape"):
+        pf.probability(failing(0.1), key=KEY, method=pf.Proposal.of(pf.Inputs.of(2)))
+
+
+def test_strata_that_all_agree_still_leave_an_error():
+    settings = {"method": pf.MonteCarlo(), "sampling": "latin-hypercube", "target": pf.Target(samples=8192)}
+    (((value, stderr), *_),) = pf.estimate_risk(failing(1 / 256 + 1e-7), key=KEY, **settings)
+    assert value == pytest.approx(1 / 256) and 0.01 < stderr / value < 0.1
+
+
+def test_a_rare_event_in_every_sample_is_not_taken_as_certain():
+    inputs = pf.Inputs.of(1)
+    method = pf.Proposal.mix([(1e-6, pf.Proposal.of(inputs)), (1, pf.Proposal.of(inputs, shift=[9.0]))])
+    events = pf.Events.of(lambda draw: draw.normal - 5, inputs)
+    assert pf.probability(events, key=KEY, method=method, samples=256).value < 1e-5
+
+
+def test_sizes_beyond_the_scores_are_refused_by_a_method_for_each_event():
+    events = pf.Events.of(lambda draw: draw.normal - 2, pf.Inputs.of(2), sizes=[2, 1])
+    with pytest.raises(pf.InputError, match="too few for the sizes"):
+        pf.estimate_risk(events, key=KEY, method=pf.CrossEntropy())

@@ -47,16 +47,16 @@ def test_the_error_of_groups_comes_from_their_means():
 @pytest.mark.parametrize("share", [0, 0.1, 1])
 def test_conditional_sums_in_chunks_are_those_of_one_dense_pass(group, share):
     rng = np.random.default_rng(1)
-    values, events, log_weight = rng.normal(size=(100, 3)), rng.random((100, 2)) < share, rng.normal(size=100)
+    values, events, log_weight = rng.normal(size=(700, 3)), rng.random((700, 2)) < share, rng.normal(size=700)
 
     @jax.jit
     def chunked(values, events):
-        weights = Weights.of(log_weight, 92, group)
-        return weights.in_chunks(lambda own, rows: own.given(*rows), (values, events), events.any(1), size=16)
+        weights = Weights.of(log_weight, 692, group)
+        return weights.in_chunks(lambda own, rows: own.given(*rows), (values, events), events.any(1))
 
     pairs = np.stack(np.broadcast_arrays(events[..., None] * values[:, None], events[..., None]), axis=-1)
     for ours, expected in zip(
-        chunked(values, events)[:4], summed(pairs, log_weight, 92, group), strict=False
+        chunked(values, events)[:4], summed(pairs, log_weight, 692, group), strict=False
     ):
         np.testing.assert_allclose(ours, expected, atol=1e-10, strict=True)
 

@@ -136,6 +136,21 @@ def test_enumeration_agrees_with_sampling(run, kind):
     assert abs(value - headline(exact).value) < 4 * stderr < 0.3 * value
 
 
+def test_enumeration_bounds_a_likely_event(run):
+    keys = RARE | {"event": [{"quantity": "slack_p_mw", "below": 500}], "method.name": "enumeration"}
+    (event,) = run("risk", keys | {"method.max_order": 0}).events
+    assert event.bounds["probability"].lower == pytest.approx(0.99**3) == event.probability.value
+    assert event.bounds["probability"].upper == pytest.approx(1)
+
+
+def test_a_sweep_resumed_to_a_tighter_target_takes_no_sample_twice(run, tmp_path):
+    keys = RARE | {"method.name": "monte-carlo", "sweep.event.above": [105], "sweep.scale.load": [1, 0.92]}
+    run("risk", keys | {"method.target_cov": 0.02}, out=tmp_path)
+    resumed, fresh = (run("risk", keys | {"method.target_cov": 0.008}, out=out) for out in (tmp_path, None))
+    assert "drawn again" in resumed.warnings[-1]
+    assert numbers_of(resumed.to_dict()["sweep"]) == pytest.approx(numbers_of(fresh.to_dict()["sweep"]))
+
+
 @pytest.mark.parametrize("kind", ["distribution", "reliability", "stability"])
 def test_a_resumed_study_does_not_adapt_again(run, kind, tmp_path, monkeypatch):
     keys = RARE | {"method.name": "cross-entropy"}

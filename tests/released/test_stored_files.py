@@ -68,11 +68,12 @@ def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
     assert min(starts.values()) == 1 and numbers_of(stored).keys() <= numbers_of(same).keys()
     again = estimates_of(same)
     for at, (value, stderr) in estimates_of(stored).items():
-        # A sweep's standard deviations had no Bessel's correction.
-        slack = 1e-2 if at.endswith(": std") else 1e-3
+        # A sweep's standard deviations had no Bessel's correction, and this ratio had no control variates.
+        slack = 1e-2 if at.endswith((": std", "conditional_excess")) else 1e-3
         assert again[at][0] == pytest.approx(value, rel=1e-6, abs=slack * stderr), at
         # An error may now allow for what few samples could not show.
-        assert again[at][1] is None or again[at][1] >= 0.999 * stderr, at
+        controlled = method.control_variates and at.endswith("conditional_excess")
+        assert again[at][1] is None or again[at][1] >= (0.5 if controlled else 0.999) * stderr, at
 
     count = "max_samples" if method.name == "enumeration" else "samples"
     changes = {f"method.{count}": 2 * getattr(method, count)}

@@ -42,11 +42,12 @@ class Moments(Outputs):
         beyond = jnp.where(solved, reading.beyond, self.unsolved_is_beyond)
         return {"solved": solved, "gap": gap, "square": gap**2, "beyond": beyond}
 
-    def details(self, draws: Draw, reading: Reading, weights: Weights) -> Histogram:
-        return Histogram.of(reading, weights.ratio, self.scale)
+    def details(self, draws: Draw, reading: Reading, weights: Weights) -> tuple[Histogram, WeightedSums]:
+        """Also count the unsolved: 1 less the solved would carry all the noise of the weights."""
+        return Histogram.of(reading, weights.ratio, self.scale), weights.sums(~reading.solved[:, None])
 
-    def empty_details(self) -> Histogram:
-        return Histogram.empty(len(self.scale.centre))
+    def empty_details(self) -> tuple[Histogram, WeightedSums]:
+        return Histogram.empty(len(self.scale.centre)), WeightedSums.empty(1)
 
     def migrated(self, leaves: list[np.ndarray], samples: int, group: int) -> list[np.ndarray]:
         """They were the counts, and the sums of the gaps' first four powers."""
@@ -58,7 +59,9 @@ class Moments(Outputs):
         products += [[second, third, fourth, zero], [beyond, zero, zero, broken]]
         totals = np.stack([count, first, second, broken], axis=1)
         sums = WeightedSums.of_moments(np.float64(samples), 1, totals, np.transpose(products))
-        return [*sums._replace(hits=np.where([1, 0, 0, 1], totals, sums.hits)), *histogram]
+        left = np.array([samples - solved], float)
+        unsolved = WeightedSums.of_moments(np.float64(samples), 1, left, left[None])._replace(hits=left)
+        return [*sums._replace(hits=np.where([1, 0, 0, 1], totals, sums.hits)), *histogram, *unsolved]
 
 
 class _Excess(Score):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pflow_jax.estimate import Estimate
+from pflow_jax.estimators.indices import Probability
 from pflow_jax.estimators.stopping import upper_bound
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.distribution.convolution import convolve
@@ -64,21 +65,21 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
 def _estimated(posed: Posed, levels: np.ndarray, runner: Runner) -> tuple[Marginals, dict[str, Any]]:
     found, warnings = posed.estimate(runner), []
     solved, exact = float(found.statistics.of("effective_samples", "solved")[0]), found.statistics.exact
-    quantiles = found.details.quantiles(levels, 1e30 if exact else solved)
+    quantiles = found.details[0].quantiles(levels, 1e30 if exact else solved)
     is_zero = (quantiles.value == 0) & (quantiles.stderr == 0) & (not exact)
     outputs: Any = posed.problem.outputs
     quantiles.stderr[:] += is_zero * outputs.scale.resolution[:, None]
     mean, std, beyond = (found.indices[name] for name in ("mean", "std", "probability"))
-    unsolved, record = found.part()["unsolved"], posed.record(found)
+    unsolved = Estimate(*map(float, Probability("value").estimate(found.detail(found.details[1]))))
+    record = posed.record(found)
     if found.covered is not None:
-        unsolved = Estimate(max(round(unsolved.value + found.covered - 1, 12), 0.0))
         warnings = coverage_warnings(posed.study, 1 - found.covered, "a probability", found.covered, 1e-3)
     if not (enough := bool(np.isfinite(std.value).all())):
         warnings.append("Too few samples have a solution to give a distribution.")
     record.pop("samples", None)
     record["unseen_bound"] = None if exact else float(upper_bound(solved))
     counts = found.evaluations, record["reached_target"] and enough, tuple(warnings)
-    return Marginals(mean, std, quantiles, beyond, found.details.curves(), unsolved, *counts), record
+    return Marginals(mean, std, quantiles, beyond, found.details[0].curves(), unsolved, *counts), record
 
 
 def _from_linearisation(study: Study, monitor: Monitor) -> Approximation:

@@ -33,7 +33,12 @@ def event_entry(monitored: MonitoredEvent, model: Scenarios, found: Estimates, p
         "elements": elements_of(monitored, model, found, part),
         "convergence": {"samples": trace[:, 0].astype(int).tolist(), "probability": values, "error": errors},
         "histogram": _histogram(monitored, scores[:, part], weights),
-    } | ({} if found.space is None else {"bounds": {"probability": bounds(found, risk.probability.value)}})
+    } | ({} if found.space is None else {"bounds": {"probability": _bounds(found, risk)}})
+
+
+def _bounds(found: Estimates, risk: Risk) -> dict[str, float]:
+    kept = 1 - risk.unsolved.value * (found.problem.events.unsolved == "discard")
+    return bounds(found, risk.probability.value, 1 / max(kept, 1e-300))
 
 
 def named(monitored: MonitoredEvent) -> dict[str, Any]:

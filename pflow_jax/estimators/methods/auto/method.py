@@ -47,6 +47,11 @@ class AutoState(NamedTuple):
     finished: bool = False
 
     @property
+    def ladders(self) -> tuple[Threshold, ...]:
+        """The first releases' name for each event's threshold."""
+        return tuple(map(Threshold, *self.thresholds))
+
+    @property
     def nearest(self) -> np.ndarray:
         """The highest score of each event that no round reached, and otherwise NaN."""
         return np.where((self.thresholds.highest > 0) | (not self.rounds), np.nan, self.thresholds.highest)
