@@ -144,7 +144,7 @@ def test_enumeration_bounds_a_likely_event(run):
 
 
 def test_a_sweep_resumed_to_a_tighter_target_takes_no_sample_twice(run, tmp_path):
-    keys = RARE | {"method.name": "monte-carlo", "sweep.event.above": [105], "sweep.scale.load": [1, 0.92]}
+    keys = RARE | {"method.name": "monte-carlo", "sweep.event.above": [150], "sweep.scale.load": [1, 0.92]}
     run("risk", keys | {"method.target_cov": 0.02}, out=tmp_path)
     resumed, fresh = (run("risk", keys | {"method.target_cov": 0.008}, out=out) for out in (tmp_path, None))
     assert "drawn again" in resumed.warnings[-1]
