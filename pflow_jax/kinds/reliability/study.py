@@ -24,6 +24,8 @@ _INDICES = "lolp", "epns_mw", "lole_h", "eens_mwh", "lolf_per_yr", "lold_h"
 _LOSS = "lolp", "epns_mw", "eens_mwh"
 # The user is warned when the states left out could add more than this share to LOLP.
 _TOLERATED_SHARE = 0.05
+# Of LOLP. Importance sampling also meets states that weigh nothing; `settled_by` still shows them.
+_NOTABLE_UNSOLVED = 1e-6
 _UNSOLVED_RULES = {"event": "count as failures", "safe": "count as successes", "discard": "are left out"}
 _NO_AUDIT = (
     "Without the audit, failures in the classes taken as safe are missed: the indices can only be too low, "
@@ -92,7 +94,7 @@ def _document(posed: Posed, found: Estimates, warnings: list[str]) -> dict[str, 
         losses = (Estimate(*x.tolist()) for x in (*places[row], period_h * places[row, 1]))
         return {"id": int(number)} | dict(zip(_LOSS, losses, strict=True))
 
-    if unsolved > 0:
+    if unsolved > _NOTABLE_UNSOLVED * np.nan_to_num(indices["lolp"].value):
         warnings.append(
             f"States with a probability of {unsolved:.3g} in all were not brought within their limits by "
             f"any shedding found. They {_UNSOLVED_RULES[rule]}; operation.unsolved changes that."
