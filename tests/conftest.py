@@ -21,3 +21,11 @@ def public_cases():
     if "PFLOW_JAX_CASES" not in os.environ:
         pytest.skip("PFLOW_JAX_CASES is unset")
     return Path(os.environ["PFLOW_JAX_CASES"])
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Each compiled kernel takes memory mappings, and a Linux process crashes past 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()

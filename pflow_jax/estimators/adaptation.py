@@ -1,5 +1,6 @@
 """Runs a method's rounds, and keeps what they chose in the checkpoint."""
 
+import dataclasses
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -10,9 +11,11 @@ from pflow_jax.arrays import concatenate
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.methods.auto.causes import find_causes
+from pflow_jax.estimators.methods.auto.method import AutoState
 from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo, MonteCarloState
 from pflow_jax.estimators.sampling import host_generator, subkey
+from pflow_jax.estimators.structure import Audit
 from pflow_jax.execution.cancellation import check_cancelled
 from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.components import MixtureComponents, components_of, stressed_components
@@ -47,6 +50,14 @@ class Plan(NamedTuple):
     proposal: Any
     controls: MixtureComponents
     """As many for each event, one event after another. A density over the nominal one has a mean of 1."""
+    audit: Audit = Audit()
+    variance: Any = 0.0
+    """Each event's relative variance, as adaptation saw it. It sets a least number of samples."""
+
+    @property
+    def is_released(self) -> bool:
+        """Whether it is from a checkpoint of format 2."""
+        return bool(self.audit.order < 0)
 
     @classmethod
     def of(cls, events: Events, proposal: Any = None) -> "Plan":
@@ -62,8 +73,12 @@ def adapt(
     runner: Runner,
     control_variates: bool = False,
     nominal_weight: float = 0.0,
+    as_released: bool = False,
 ) -> list[Plan]:
-    """Return one plan for all the events, or one for each. A run that must stop gets plain sampling."""
+    """Return one plan for all the events, or one for each. A run that must stop gets plain sampling.
+
+    The plans in a checkpoint of format 2 are made anew, unless later stages need them `as_released`.
+    """
     if not isinstance(method, Method | Proposal):
         expected = "Auto(), CrossEntropy(), MonteCarlo(), a Proposal, or an object with init and step"
         raise InputError("method", f"expected {expected}, not {method!r}")
@@ -78,6 +93,10 @@ def adapt(
         found = Plan.of(own, _defended(jax.device_get(state.proposal), own, nominal_weight))
         nearest, spent = getattr(state, "nearest", found.nearest), getattr(state, "evaluations", 0)
         found = found._replace(numbers=group, nearest=np.asarray(nearest, float), evaluations=int(spent))
+        if isinstance(state, AutoState):
+            audit, least = state.causes.audit, found.proposal.nominal_weight
+            audit = audit._replace(coverage=max(audit.coverage * (1 - nominal_weight), least))
+            found = found._replace(audit=audit, variance=state.variance)
         return _with_controls(found, own, getattr(state, "causes", None), key) if control_variates else found
 
     if isinstance(method, MonteCarlo | Proposal) and not control_variates:
@@ -92,9 +111,20 @@ def adapt(
         return Proposal(nominal, proposal) if isinstance(proposal, MixtureComponents) else proposal
 
     plain = stored(Plan.of(events.only(*group))._replace(numbers=group) for group in groups)
-    problem = events, jax.random.key_data(key), method
-    plans = runner.adapted(type(method).__name__, problem, lambda: stored(map(plan, groups)), plain)
+    problem = dataclasses.replace(events, given_structure=None), jax.random.key_data(key), method
+    migrate = _from_format_2 if as_released else list
+    plans = runner.adapted(
+        type(method).__name__, problem, lambda: stored(map(plan, groups)), plain, False, migrate
+    )
     return [found._replace(proposal=whole(found.proposal)) for found in plans]
+
+
+def _from_format_2(arrays: list[Any]) -> list[Any]:
+    """Its components had no spreads, and its one plan no audit."""
+    if len(arrays) != 17:
+        return arrays
+    proposal, controls = ([*own, np.ones(own[1].shape)] for own in (arrays[3:10], arrays[10:]))
+    return [*arrays[:3], *proposal, *controls, *Audit(order=-1), 0.0]
 
 
 def _last_state(method: Method, events: Events, key: PRNGKeyArray) -> Any:

@@ -75,7 +75,7 @@ def lower_risk(
         current, (adapting, drawing, thinning) = at(position), (subkey(key, step, n) for n in range(3))
         fresh = step % _STEPS_PER_PROPOSAL == 0 or step == steps or history[-1] <= goal
         if fresh:
-            (plan,) = adapt(current, Auto(), key=adapting, runner=runner)
+            (plan,) = adapt(current, Auto(), key=adapting, runner=runner, as_released=True)
             evaluations += int(plan.evaluations)
         measure = functools.partial(_measured, current, where, Source.of(drawing, plan.proposal), thinning)
         if (measured := runner.unless_stopped(measure, None)) is None:
@@ -103,7 +103,11 @@ def _measured(events: Events, where: Where, source: Source, key: PRNGKeyArray) -
     probability, terms, draws, limits = _near_the_limits(events.collect(source, _SAMPLES_PER_STEP), uniform)
     terms = np.asarray(terms)
     slopes = parameter_gradients(events, where, draws, limits, terms > 0)
-    return float(probability), np.asarray(terms @ slopes), int(np.count_nonzero(terms))
+    return (
+        float(probability),
+        np.asarray(terms @ slopes)[: slopes.shape[1] - events.inputs.n_normal],
+        int(np.count_nonzero(terms)),
+    )
 
 
 @tuned()

@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,8 +35,14 @@ from pflow_jax.uncertainty.points import Sampling, group_size
 
 _LEAST_WEIGHTED_SAMPLES = 4096  # so that the small components, which guard against a missed cause, are drawn
 _UNREACHED_SAMPLES = 16_384
+_PATIENCE = 2**20  # samples that may be spent on bounding the states that were not listed
+_NOTABLE, _GLARING = 0.02, 0.5  # of an estimate
 # Two sets of samples disagree beyond this many errors, if each has at least so many effective hits.
 _DISAGREEMENT, _LEAST_HITS_TO_DISAGREE = 4.5, 50
+_RELEASED = (
+    "Some samples are from an earlier release, whose search could miss a cause among outages, wind or hours "
+    "without showing it. For an answer that rules this out, run the study into a new folder."
+)
 DISAGREED = (
     "The checkpoint's {:,} samples, from an earlier release, disagree with the {:,} new ones beyond their "
     "errors. These estimates are of the new ones alone."
@@ -73,9 +80,27 @@ class Estimates:
     def part(self, number: int = 0) -> dict[str, Estimate]:
         return {name: Estimate(*(float(x[number]) for x in found)) for name, found in self.indices.items()}
 
-    def detail(self, sums: Any) -> Statistics:
-        return self.statistics._replace(
-            sums=sums, names=("value", "given")[: sums.mean.shape[-1]], controlled=False
+    def detail(self, sums: Any, part: int = 0) -> Statistics:
+        names, unexamined = ("value", "given")[: sums.mean.shape[-1]], self.unexamined(part)
+        return self.statistics._replace(sums=sums, names=names, controlled=False, unexamined=unexamined)
+
+    def unexamined(self, part: int = 0) -> float:
+        return float(self.problem.by_part(self.statistics.unexamined)[part])
+
+    def caveat(self, name: str, output: str, part: int) -> str | None:
+        """Say if states that could matter were left out, or if an estimate rests on a few heavy samples."""
+        statistics, unexamined, audit = self.statistics, self.unexamined(part), self.plan.audit
+        if statistics.exact or not self.samples:
+            return None
+        value = statistics.of("mean", output)[part]
+        if not value or unexamined <= (_GLARING if self.reached[part] else _NOTABLE) * value:
+            return statistics.diagnostics(output, part).warning(name, statistics.nominal_weight > 0)
+        which = f"with more than {int(audit.order)} of the rare outages"
+        if unexamined <= 2 * self.problem.by_part(audit.screened)[part]:
+            which = "that came near a limit"
+        return (
+            f"The estimate of {name} is a lower bound: not all the states {which} were examined. They may "
+            f"add a probability of up to {unexamined:.2g}, at 95% confidence, and its error allows for that."
         )
 
     def warnings(self) -> list[str]:
@@ -87,7 +112,7 @@ class Estimates:
             if index.within is None and not index.seen(statistics)[part]:
                 bound = f"{name} is below {index.bound(statistics)[part]:.2g} at 95% confidence"
                 found.append(f"No sample showed the event: after {self.samples:,} samples, {bound}.")
-            found += filter(None, [statistics.diagnostics(index.output, part).warning(name)])
+            found += filter(None, [self.caveat(name, index.output, part)])
         return found
 
 
@@ -98,14 +123,25 @@ def progress_of(problem: Problem, statistics: Statistics, target: Target, plan: 
         done = np.full(problem.parts, samples / (1 if statistics.exact else target.most_samples))
         return done, done >= 1
     done = np.min([index.progress(statistics, target) for index in problem.targets], axis=0)
+    # Where more samples would not bound what was left out, stop as if it were nothing, short of the target.
+    left_out = problem.by_part(plan.audit.bound(max(samples, _PATIENCE))) / 3
+    if not (bounded := left_out <= 0.9 * target.cov * np.nan_to_num(abs(statistics.sums.mean[:, 0]))).all():
+        sampled = statistics._replace(unexamined=0.0)
+        done = np.where(
+            bounded, done, np.min([index.progress(sampled, target) for index in problem.targets], 0)
+        )
     if statistics.nominal_weight < 1:
         done = np.minimum(done, samples / _LEAST_WEIGHTED_SAMPLES)
+    # A run that has missed the heavy samples looks precise, so adaptation's own samples set a least size.
+    if samples == statistics.sums.groups and not np.any(statistics.controlled):
+        planned = samples * target.cov**2 / problem.by_part(plan.variance).clip(min=1e-9)
+        done = np.minimum(done, np.maximum(planned, done / 4))
     first = problem.targets[0]
     seen = first.seen(statistics)
     if seen.all():
-        return done, done >= 1
-    hopeless = ~seen & (~np.isnan(plan.nearest) | np.isnan(first.estimate(statistics).value))
-    return np.where(hopeless, samples / _UNREACHED_SAMPLES, done), seen & (done >= 1)
+        return done, bounded & (done >= 1)
+    hopeless = ~seen & (~np.isnan(problem.by_part(plan.nearest)) | np.isnan(first.estimate(statistics).value))
+    return np.where(hopeless, samples / _UNREACHED_SAMPLES, done), seen & bounded & (done >= 1)
 
 
 def least_weight(plan: Plan) -> float:
@@ -148,6 +184,7 @@ def estimate(
         nonlocal weight
         if not same and depends_on is not None:
             return None
+        note_released(problem, plan, runner)
         weight = weight if same else least_weight(plan)
         old = restored(empty, problem.outputs.migrated(saved.sums, saved.samples, task.group))
         return lambda new: (
@@ -155,7 +192,7 @@ def estimate(
         )
 
     def summarised(sums: Sums) -> Statistics:
-        return problem.statistics(sums.outputs, weight)
+        return problem.statistics(sums.outputs, weight, plan.audit)
 
     def progress(sums: Sums, samples: int) -> Progress:
         if target.samples is not None:
@@ -180,7 +217,7 @@ def estimate(
         progress=progress,
         merge=merge_trees,
         trace=trace,
-        identity=None if depends_on is None else (source, depends_on),
+        identity=None if depends_on is None else _without_spreads((source, depends_on)),
         migrate=migrate,
     )
     sums, statistics = done.sums, summarised(done.sums)
@@ -191,6 +228,21 @@ def estimate(
     reached |= target.samples is not None and done.samples >= target.samples
     counts = samples, done.samples + int(plan.evaluations), reached, done.stop
     return Estimates(problem, statistics, sums.details, *counts, plan, done.trace)
+
+
+def _without_spreads(tree: Any) -> Any:
+    """Return what checkpoint format 2 knew of the components in a tree."""
+
+    def is_mixture(node: Any) -> bool:
+        return isinstance(node, MixtureComponents)
+
+    return jax.tree.map(lambda x: x[:-1] if is_mixture(x) else x, tree, is_leaf=is_mixture)
+
+
+def note_released(problem: Problem, plan: Plan, runner: Runner) -> None:
+    """Say, where it matters, that some of the samples are from an earlier release's proposal."""
+    if plan.evaluations and problem.events.has_strata and _RELEASED not in runner.notes:
+        runner.notes.append(_RELEASED)
 
 
 @dataclasses.dataclass(frozen=True)

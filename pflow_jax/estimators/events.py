@@ -15,6 +15,7 @@ from pflow_jax.arrays import array_module, concatenate, take
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.batches import Batched, in_blocks
 from pflow_jax.estimators.sampling import Scored, Source
+from pflow_jax.estimators.structure import Structure
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.precision import require_x64
@@ -78,6 +79,7 @@ class Events(eqx.Module):
     rough: tuple[int, ...] = eqx.field(static=True)
     batches_per_block: int = eqx.field(static=True, default=1)
     least_outputs: int = eqx.field(static=True, default=0)
+    given_structure: Structure | None = None
 
     looped = property(lambda self: self.batches_per_block > 1)
 
@@ -97,7 +99,7 @@ class Events(eqx.Module):
     ) -> Self:
         """Group a score's outputs into events of these `sizes`. By default all make one event.
 
-        The last `guides` outputs are negative scores that rise as a sample nears having no solution.
+        The last `guides` outputs are scores that rise as a sample nears having no solution.
         Without `autodiff`, gradients are finite differences: more evaluations, but less to compile.
         `rough` lists the normals in which the score has steps or flats, so that its gradient misleads.
         A run can stop only between blocks, so a `slow` score takes one batch at a time and others four.
@@ -120,6 +122,18 @@ class Events(eqx.Module):
         return self.scores(in_blocks(self.evaluate, jax.device_get(draws), self.block_rows))
 
     @property
+    def structure(self) -> Structure:
+        return self.given_structure or Structure.of(self.inputs, self.rough)
+
+    @property
+    def has_strata(self) -> bool:
+        """Whether there are rare outages, hours or regimes to condition on."""
+        structure = self.structure
+        return bool(
+            np.any(structure.is_rare * np.asarray(self.inputs.failure_rates)) or len(structure.basis())
+        )
+
+    @property
     def nominal(self) -> Proposal:
         return Proposal.of(self.inputs)
 
@@ -135,7 +149,7 @@ class Events(eqx.Module):
     @property
     def limits(self) -> Self:
         """The events without their score: enough to read its outputs, and quick to pass to `jit`."""
-        return dataclasses.replace(self, score=None)
+        return dataclasses.replace(self, score=None, given_structure=None)
 
     @property
     def spans(self) -> list[slice]:

@@ -18,6 +18,7 @@ from pflow_jax.estimators.sums import Diagnostics, WeightedSums
 # With fewer, the standard error is itself so uncertain that a lucky batch would end the run.
 _LEAST_EFFECTIVE_SAMPLES = 50
 _LEAST_GROUPS = 32
+_FEW_HITS = 10
 _LEAST_CONTROL_SAMPLES = 30
 _ROUNDING = 1e-6  # a relative error under this is what is left of cancelling sums
 _STEP = 1e-150
@@ -34,6 +35,8 @@ class Statistics(NamedTuple):
     exact: bool = False
     """Whether the sums are over every state that counts, so that they have no error."""
     controlled: Any = False
+    unexamined: Any = 0.0
+    """A 95% bound on the probability of failing states that neither the search nor the samples looked at."""
 
     def of(self, field: str, output: str) -> Any:
         return getattr(self.sums, field)[..., self.names.index(output)]
@@ -145,7 +148,24 @@ class Mean(Index):
         # Where a control or the strata have fitted every sample so far, allow for two that they would not.
         fitted = statistics.controlled | (stderr <= _ROUNDING * abs(value))
         misfits = np.sqrt(2) * fitted * abs(value) / xp.maximum(hits, 1)
-        return value, xp.where(hits > 0, xp.hypot(stderr, misfits), self.largest * self.bound(statistics) / 2)
+        # Allow too for one more sample as heavy as the heaviest, and for one from what was not examined.
+        heaviest = statistics.of("largest", self.output) / xp.maximum(statistics.sums.samples, 1)
+        unexamined = statistics.unexamined / 3 * self._size(statistics, value)
+        stderr = xp.sqrt(
+            stderr**2 + misfits**2 + ((statistics.nominal_weight < 1) * heaviest) ** 2 + unexamined**2
+        )
+        unseen = self.largest * self.bound(statistics) / 2
+        return value, xp.where(hits > 0, xp.fmax(stderr, unseen * self._may_be_missed(statistics)), unseen)
+
+    def _size(self, statistics: Statistics, value: Any) -> Any:
+        """Return the output's usual size in the event."""
+        event = statistics.of("mean", self.within or statistics.names[0])
+        return abs(value) / array_module(event).maximum(event, 1e-300)
+
+    def _may_be_missed(self, statistics: Statistics) -> Any:
+        """Whether most of it may lie where no sample went. The proposal aims only at the first output."""
+        is_minor = self.target is None and (self.output != statistics.names[0] or self.within is not None)
+        return is_minor & (statistics.of("effective_samples", self.output) < _FEW_HITS)
 
     def progress(self, statistics: Statistics, target: Target) -> Any:
         # The event may come without the output, as an unsolved state sheds nothing. Then 0 is never precise.
@@ -167,6 +187,12 @@ class Probability(Mean):
             return direct
         indirect = 1 - means[self.opposite] / self._kept(means)
         return array_module(direct).where(direct.real <= 0.5, direct, indirect)
+
+    def _size(self, statistics: Statistics, value: Any) -> Any:
+        return 1.0
+
+    def _may_be_missed(self, statistics: Statistics) -> Any:
+        return super()._may_be_missed(statistics) | (self.within is not None)
 
     def certain(self, statistics: Statistics) -> Any:
         """Whether every sample that counts was in the event."""
@@ -199,7 +225,8 @@ class Ratio(Index):
     def bounded(self, statistics: Statistics, value: Any, stderr: Any) -> tuple[Any, Any]:
         undrawn = upper_bound(statistics.of("effective_samples", self.given)) / 2
         if self.is_share:
-            return value, np.maximum(stderr, undrawn)
+            unexamined = statistics.unexamined / 3 / np.maximum(statistics.of("mean", self.given), 1e-300)
+            return value, np.maximum(np.hypot(stderr, np.minimum(unexamined, 0.5)), undrawn)
         stderr = np.where(stderr <= _ROUNDING * abs(value), undrawn * abs(value), stderr)
         return value, np.where(self.seen(statistics), stderr, self.resolution)
 

@@ -28,12 +28,13 @@ from pflow_jax.uncertainty.points import Sampling
 from pflow_jax.uncertainty.proposal import Proposal
 
 _PILOT_SAMPLES = 4096
-_MOST_ATTEMPTS = 10
+_MOST_ATTEMPTS = 16
+_SHORT, _MOST_SHORT = 2.0, 10.0  # times the probability asked for
 _LEVELS = 512
 _SURE_SAMPLES = 16_384
 
 
-class Limit(NamedTuple):
+class _Limit(NamedTuple):
     level: Estimate
     """NaN if none was found, and +∞ if unsolved samples, counted as the event, are likelier than asked."""
     probability: Estimate
@@ -42,6 +43,13 @@ class Limit(NamedTuple):
     diagnostics: Diagnostics
     evaluations: int
     reached_target: bool
+
+
+class Limit(_Limit):
+    """Later attributes are no fields, so that programs which unpack the tuple keep working."""
+
+    caveat: str | None = None
+    """Why the error may not tell all, with {} for the name."""
 
 
 def find_limit(
@@ -61,10 +69,13 @@ def find_limit(
     if not 0 < probability < 1 or len(events.sizes) != 1:
         raise InputError("find_limit", "it takes one event, and a probability between 0 and 1")
     runner, drawing, target = runner or Runner(), subkey(key, 1), target or Target()
-    proposal, tail, evaluations = _search(events, probability, method or Auto(), subkey(key, 0), runner)
+    plan, tail, evaluations = _search(events, probability, method or Auto(), subkey(key, 0), runner)
     levels, is_step = tail.levels_around(probability)
     index = _Exceedance("above", probability, levels, is_step, events.unsolved, target="the limit")
-    outputs, plan = _Exceeding(events.limits, levels), Plan.of(events, proposal)
+    outputs, plan = (
+        _Exceeding(events.limits, levels),
+        plan._replace(variance=0.0),
+    )
     problem = Problem(events, events.evaluate, outputs, {"above": index}, _LEVELS + 1)
     settings: Any = {"sampling": sampling, "stage": "limit", "depends_on": levels}
     found = estimate(problem, plan, target, key=drawing, runner=runner, **settings)
@@ -72,8 +83,19 @@ def find_limit(
     (value, stderr), errors = found.part(at)["above"], index.exceedance(found.statistics)[1]
     exceeding = Estimate(value / kept, max(stderr / kept, float(errors[at])))
     unsolved, diagnostics = found.part(_LEVELS)["above"], found.statistics.diagnostics("above", at)
-    reached = math.isfinite(level.stderr) and bool(found.reached.all())
-    return Limit(level, exceeding, unsolved, diagnostics, evaluations + found.evaluations, reached)
+    reached = math.isfinite(level.stderr) and bool(
+        found.reached[np.isfinite(index.progress(found.statistics, target))].all()
+    )
+    limit = Limit(
+        level,
+        exceeding,
+        unsolved,
+        diagnostics,
+        evaluations + found.evaluations - int(plan.evaluations),
+        reached,
+    )
+    limit.caveat = found.caveat("{}", "above", at)
+    return limit
 
 
 class _Exceeding(Outputs):
@@ -106,7 +128,11 @@ class _Exceedance(Probability):
 
     def exceedance(self, statistics: Statistics) -> tuple[np.ndarray, np.ndarray]:
         mean, kept = statistics.sums.mean[:, 0], self.kept(statistics)
-        stderr = 0 * mean if statistics.exact else statistics.sums.stderr[:, 0]
+        stderr = (
+            0 * mean
+            if statistics.exact
+            else np.hypot(statistics.sums.stderr[:, 0], statistics.unexamined / 3)
+        )
         stderr = np.hypot(stderr, (kept < 1) * mean * stderr[_LEVELS] / kept)
         return mean[:_LEVELS] / kept, stderr[:_LEVELS] / kept
 
@@ -156,6 +182,9 @@ class _Tail(NamedTuple):
     def rank(self, probability: float) -> int:
         return min(int(np.searchsorted(self.probability, probability)), len(self.scores) - 1)
 
+    def above(self, level: float) -> float:
+        return float(self.probability[self.scores > level].max(initial=0))
+
     def guess(self, probability: float) -> float:
         """Return the level of this probability, going on from the samples as a normal tail would."""
         finite = np.flatnonzero(np.isfinite(self.scores))
@@ -184,28 +213,38 @@ class _Tail(NamedTuple):
 
 
 def _search(events: Events, probability: float, method: Any, key: Any, runner: Runner) -> tuple[Any, ...]:
-    """Adapt to one guessed level after another, until a proposal suits. Return it, its tail and the cost."""
+    """Adapt to one guessed level after another, until one is near. Return it, its tail and the cost."""
     proposal = method.weighted_to(events.inputs) if isinstance(method, Proposal) else events.nominal
     tail, evaluations = _Tail.of(events, proposal, subkey(key, 0), runner), _PILOT_SAMPLES
+    best = Plan.of(events, proposal)
     if isinstance(method, MonteCarlo | Proposal) or probability > 0.2:
-        return proposal, tail, evaluations
-    level = tail.guess(probability)
+        return best, tail, evaluations
+    level, low, high = tail.guess(probability), -math.inf, math.inf
     for attempt in range(1, _MOST_ATTEMPTS + 1):
         if not math.isfinite(level) or runner.stopped:
             break
         adapting, drawing = subkey(key, attempt, 0), subkey(key, attempt, 1)
-        level -= 1e-9 * abs(level)  # a discrete score must be able to exceed it
-        (plan,) = adapt(events.raised(level), method, key=adapting, runner=runner)
+        aimed = level - 1e-9 * abs(level)  # a discrete score must be able to exceed it
+        (plan,) = adapt(events.raised(aimed), method, key=adapting, runner=runner, as_released=True)
         evaluations += int(plan.evaluations)
-        if not np.isnan(plan.nearest[0]):
-            level += plan.nearest[0]
-            continue
-        proposal, tail = plan.proposal, _Tail.of(events, plan.proposal, drawing, runner)
-        evaluations += _PILOT_SAMPLES
-        at = tail.rank(probability)
-        with_ties = np.searchsorted(-tail.scores, -tail.scores[at], side="right") - 1
-        if tail.effective[with_ties] >= 300:
-            break
-        # Aim a little short: a proposal covers what is rarer than its event, but not what is commoner.
-        level = tail.guess(min(1.5 * probability, 0.5))
-    return proposal, tail, evaluations
+        if np.isnan(plan.nearest[0]):
+            own = _Tail.of(events, plan.proposal, drawing, runner)
+            evaluations, ratio = evaluations + _PILOT_SAMPLES, own.above(aimed) / probability
+            # Aim a little short: a proposal covers what is rarer than its event, but not what is commoner.
+            guess, is_short = own.guess(min(_SHORT * probability, 0.5)), ratio >= 1
+            if plan.is_released:  # follow that release's steps, which lead to the levels of its sums
+                best, tail, level = plan, own, own.guess(min(1.5 * probability, 0.5))
+                if own.effective[own.scores >= own.scores[own.rank(probability)]][-1] >= 300:
+                    break
+                continue
+            if is_short or low == -math.inf:
+                best, tail = plan, own
+            # Far short of the answer, the search drops as negligible what may be its main cause.
+            if is_short and (ratio <= _MOST_SHORT or guess <= level):
+                break
+        else:
+            guess, is_short = aimed + plan.nearest[0], False
+        low, high = (level, high) if is_short else (low, level)
+        room = (high - low) / 10 if math.isfinite(high - low) else 0
+        level = guess if low + room < guess < high - room or not room else (low + high) / 2
+    return best, tail, evaluations

@@ -13,7 +13,15 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.estimators.adaptation import Plan
-from pflow_jax.estimators.estimate import DISAGREED, Estimates, Sampler, disagree, least_weight, progress_of
+from pflow_jax.estimators.estimate import (
+    DISAGREED,
+    Estimates,
+    Sampler,
+    disagree,
+    least_weight,
+    note_released,
+    progress_of,
+)
 from pflow_jax.estimators.indices import Statistics
 from pflow_jax.estimators.problem import Outputs, Problem
 from pflow_jax.estimators.sampling import Source
@@ -126,6 +134,8 @@ def compare(
     released = [restored(task.empty(), saved.sums) for saved in runner.released("sweep")]
     released *= bool(sum(sums.samples for sums in released) <= most_samples)
     weights = [least_weight(plan) if released else float(plan.proposal.nominal_weight) for plan in plans]
+    if released:
+        note_released(problems[0], plans[0], runner)
     # Each phase has its sums, and which points it sampled. One that had stopped has no terms in later ones.
     phases = [
         (sums, np.array([not n or task.own(sums, k).hits.any(-1).all() for k in range(len(plans))]))
@@ -135,7 +145,7 @@ def compare(
     def pooled(phases: list[Any]) -> list[Statistics]:
         own = ([task.own(sums, k) for sums, sampled in phases if sampled[k]] for k in range(len(plans)))
         totals = (functools.reduce(WeightedSums.merge, x, problems[0].empty().outputs) for x in own)
-        return list(map(Problem.statistics, problems, totals, weights))
+        return list(map(Problem.statistics, problems, totals, weights, (plan.audit for plan in plans)))
 
     def done_by(phases: list[Any]) -> np.ndarray:
         """Return the progress of each point's stream."""

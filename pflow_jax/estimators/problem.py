@@ -11,6 +11,7 @@ from jax import Array
 
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.indices import Index, Statistics
+from pflow_jax.estimators.structure import Audit
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -66,13 +67,29 @@ class Problem:
     """The least that an adapted proposal leaves to the nominal distribution, for common states' indices."""
     names: Mapping[str, tuple[str, int]] | None = None
     """The index and the part of each estimate that a sweep follows. By default, every index."""
+    happens: Callable[[Draw, Any], Any] | None = None
+    """As `evaluate`, a quicker way than the limit state to tell if each part's event happens."""
+
+    def happening(self, draws: Draw, wanted: Any) -> Any:
+        """Return `[sample, part]`."""
+        if self.happens is not None:
+            return self.happens(draws, wanted)
+        return (
+            self.events.worst(self.events.scores(np.asarray(self.events.evaluate(draws, wanted)))).score > 0
+        )
+
+    def by_part(self, by_event: Any) -> np.ndarray:
+        """The parts are the events, or else they all belong to the first."""
+        values = np.ravel(by_event)
+        return values if len(values) == self.parts else values[:1].repeat(self.parts)
 
     def empty(self, controls: int = 0) -> Sums:
         width = len(self.outputs.names) + controls
         return Sums(WeightedSums.empty(self.parts, width), self.outputs.empty_details())
 
-    def statistics(self, sums: WeightedSums, nominal_weight: float) -> Statistics:
+    def statistics(self, sums: WeightedSums, nominal_weight: float, audit: Audit) -> Statistics:
         found = Statistics(sums, self.outputs.names, nominal_weight, not self.events.inputs.is_random)
+        found = found._replace(unexamined=self.by_part(audit.bound(sums.groups)))
         return found.with_controls() if sums.mean.shape[-1] > len(found.names) else found
 
     @property

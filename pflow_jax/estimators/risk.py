@@ -73,7 +73,7 @@ def risk_indices(events: Events, names: Any = None) -> dict[str, Any]:
     kept: Any = {"discard": "unsolved", "solved": ("hit", "miss")} if events.unsolved == "discard" else {}
     return {
         "probability": Probability("hit", opposite="miss", target=names, **kept),
-        "expected_excess": Mean("excess", **kept),
+        "expected_excess": Mean("excess", within="solved_hit", **kept),
         "conditional_excess": Ratio("excess", "solved_hit"),
         "unsolved": Probability("unsolved", within="hit" if events.unsolved == "event" else None),
     }

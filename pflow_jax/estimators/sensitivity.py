@@ -7,6 +7,11 @@ The indicator's own derivative is zero, so for a parameter θ inside the score g
 and for a failure rate q, which changes the density and not the score, the likelihood-ratio form
 
     ∂E[f]/∂q = E[f · (failed − size · q) / (q (1 − q))].
+
+δ is measured from inside the event, so it holds for a score that is flat outside. A sample is d = g / |∇g|
+deep along its own gradient by the normals, and so that line enters the event at β = a·z − d. If the limit is
+straight, E[δ(g) ·] = E[1(0 < d < h) φ(β) / (Φ(−β) − Φ(−β − h)) / |∇g| ·] for any h. Curvature and other
+limits add an error in proportion to h, which two widths cancel.
 """
 
 import math
@@ -28,11 +33,11 @@ from pflow_jax.estimators.adaptation import Plan
 from pflow_jax.estimators.batches import for_each
 from pflow_jax.estimators.estimate import estimate
 from pflow_jax.estimators.events import UNSOLVED, Events, limit_score
-from pflow_jax.estimators.indices import Mean
+from pflow_jax.estimators.indices import Mean, Ratio, Statistics
 from pflow_jax.estimators.problem import Outputs, Problem
 from pflow_jax.estimators.risk import Risk
-from pflow_jax.estimators.stopping import Target
-from pflow_jax.estimators.sums import Weights
+from pflow_jax.estimators.stopping import Target, upper_bound
+from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
 from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
@@ -43,7 +48,10 @@ Where = Callable[[Any], Any]
 """Picks arrays out of a score that is a pytree, as for `equinox.tree_at`: `lambda score: score.gain`."""
 
 _GRADIENT_BATCH = 128
-_BAND = 0.5  # the half width of the band that stands for δ, in conditional mean excesses
+_BAND = 0.8  # h, in mean depths of the event
+_UNSOLVED_SPOILS = 0.02  # of the event's probability
+_MOST_BIAS = 0.25  # between the two widths
+_LEAST_IN_BAND = 50
 
 
 class Derivatives(NamedTuple):
@@ -55,13 +63,18 @@ class Derivatives(NamedTuple):
     expected_excess_stderr: Any
 
 
-class Sensitivities(NamedTuple):
+class _Sensitivities(NamedTuple):
     parameters: Derivatives
-    """Without normal inputs the probability is a step function, and its derivatives here are NaN."""
+    """Those of the probability are NaN if they are `withheld`."""
     failure_rates: Derivatives
     """NaN for a rate of 0 or 1."""
     evaluations: int
     complete: bool
+
+
+class Sensitivities(_Sensitivities):
+    withheld: str | None = None
+    """The reason, if they are. It is no field, so that programs which unpack the tuple keep working."""
 
 
 def find_sensitivities(
@@ -79,9 +92,11 @@ def find_sensitivities(
     if len(events.sizes) != 1:
         raise InputError("find_sensitivities", "it takes one event: pass events.only(number)")
     flat, unravel = ravel_pytree(where(events.score))
-    band = _BAND * risk.conditional_excess.value if events.inputs.n_normal else math.nan
     means = np.array([risk.probability.value, risk.expected_excess.value])
-    outputs, rates = _Terms(events.limits, np.array(band), means), np.asarray(events.inputs.failure_rates)
+    outputs, rates = (
+        _Terms(events.limits, events.structure.basis(), means),
+        np.asarray(events.inputs.failure_rates),
+    )
     kept = 1 - risk.unsolved.value * (events.unsolved == "discard")
     indices, parts = {"": Mean("term", scale=1 / (kept or math.nan))}, 2 * (flat.size + len(rates))
     problem = Problem(events, partial(_differentiated, events, where, outputs), outputs, indices, parts)
@@ -89,16 +104,42 @@ def find_sensitivities(
     plan = Plan.of(events, _showing_every_failure(proposal, events))
     found = estimate(problem, plan, Target(samples=samples), key=key, **settings)
     rows: Any = np.reshape(found.indices[""], (2, 2, -1)).swapaxes(0, 1).reshape(4, -1)
-    rows[:2, : flat.size] *= 1 if band > 0 else math.nan
+    gradients, bands = found.details
+    withheld = _why_withheld(
+        events, risk, found.detail(bands)._replace(names=("narrow", "wide")), found.samples
+    )
+    rows[:2, : flat.size] *= math.nan if withheld else 1
+    # An outage may matter through a part of the event that is too small for any sample to have shown.
+    unseen = means[:, None] * upper_bound(risk.diagnostics.effective_samples) / 2 / rates.clip(min=1e-300)
+    rows[1::2, flat.size :] = np.maximum(rows[1::2, flat.size :], unseen)
     rows[:, flat.size :] *= np.where((rates > 0) & (rates < 1), 1, math.nan)
     parameters = Derivatives(*(jax.device_get(unravel(row[: flat.size])) for row in rows))
-    evaluations, complete = found.samples + int(found.details), bool(found.reached.all())
-    return Sensitivities(parameters, Derivatives(*rows[:, flat.size :]), evaluations, complete)
+    evaluations, complete = found.samples + int(gradients), bool(found.reached.all())
+    result = Sensitivities(parameters, Derivatives(*rows[:, flat.size :]), evaluations, complete)
+    result.withheld = withheld
+    return result
+
+
+def _why_withheld(events: Events, risk: Risk, bands: Statistics, samples: int) -> str | None:
+    if events.inputs.n_normal == len(events.structure.basis()):
+        return "without a smooth random input, such as a normal load, it moves in steps"
+    if risk.unsolved.value > _UNSOLVED_SPOILS * risk.probability.value:
+        return "the parameters also move the edge of the states with no solution, which has no gradient"
+    if bands.sums.samples < samples:  # the others are from a checkpoint of format 1 or 2
+        return "an earlier release's samples measured them wrongly" if events.structure.is_flat else None
+    if bands.of("effective_samples", "narrow") < _LEAST_IN_BAND:
+        return "too few samples lie near the limit; it may hardly depend on them, or need more samples"
+    ratio, stderr = Ratio("wide", "narrow").estimate(bands)
+    if abs(ratio - 1) > _MOST_BIAS + 3 * stderr:
+        return "the limit has corners or steps too near each other for a slope to be measured"
+    return None
 
 
 def parameter_gradients(events: Events, where: Where, draws: Draw, limits: Array, wanted: Any) -> Array:
-    """Return the gradient of one limit's score at each wanted draw, by the flattened parameters."""
-    blank = jnp.zeros((len(wanted), sum(map(np.size, jax.tree.leaves(where(events.score))))))
+    """Return the gradient of one limit's score at each wanted draw, by the parameters and the normals."""
+    blank = jnp.zeros(
+        (len(wanted), events.inputs.n_normal + sum(map(np.size, jax.tree.leaves(where(events.score)))))
+    )
 
     def gradients(index: np.ndarray, _: Any) -> Array:
         return _gradients(events.score, where, events.columns, *jax.jit(take)((draws, limits), index))
@@ -110,10 +151,12 @@ def parameter_gradients(events: Events, where: Where, draws: Draw, limits: Array
 def _gradients(score: Any, where: Where, columns: Array, draws: Draw, limits: Array) -> Array:
     flat, unravel = ravel_pytree(where(score))
 
-    def scored(flat: Array, draw: Draw, column: Array) -> Array:
-        return limit_score(eqx.tree_at(where, score, unravel(flat)), draw, column)
+    def scored(flat: Array, normal: Array, draw: Draw, column: Array) -> Array:
+        return limit_score(eqx.tree_at(where, score, unravel(flat)), draw._replace(normal=normal), column)
 
-    gradients = jax.vmap(jax.grad(scored), in_axes=(None, 0, 0))(flat, draws, columns[limits])
+    gradients = jnp.hstack(
+        jax.vmap(jax.grad(scored, (0, 1)), (None, 0, 0, 0))(flat, draws.normal, draws, columns[limits])
+    )
     return jnp.where(jnp.isfinite(gradients), gradients, 0)
 
 
@@ -121,41 +164,63 @@ class _Terms(Outputs):
     """The parts are the derivatives of the probability and then the excess, by each parameter and rate."""
 
     events: Events
-    band: Any
+    steps: Any
     means: Any
 
     names: ClassVar = ("term",)
 
     def __call__(self, values: Any) -> dict[str, Array]:
-        factors, slopes, outputs, likelihood = values
+        bands, hit, slopes, outputs, likelihood = values
+        factors = jnp.stack([2 * bands[:, 0] - bands[:, 1], hit], axis=1)
         terms = [factors[:, :, None] * slopes[:, None], outputs[:, :, None] * likelihood[:, None]]
         return {"term": jnp.concatenate(terms, axis=2)}
 
-    def details(self, draws: Draw, values: Any, weights: Weights) -> Array:
-        """Count the gradients."""
-        return jnp.sum(values[0].any(1), dtype=float)
+    def details(self, draws: Draw, values: Any, weights: Weights) -> Any:
+        """Count the gradients, and sum δ by each width."""
+        return jnp.sum(values[1], dtype=float), weights.sums(values[0])
 
     def empty_details(self) -> Any:
-        return np.zeros(())
+        return np.zeros(()), WeightedSums.empty(2)
+
+    def migrated(self, leaves: list[np.ndarray], samples: int, group: int) -> list[np.ndarray]:
+        return [*leaves, *WeightedSums.empty(2)]
 
     @tuned()
-    def factors(self, values: Array, count: Array, wanted: Array) -> tuple[Array, ...]:
-        """Return what multiplies ∂g/∂θ in each form, what multiplies the score of a rate, and that score."""
+    def scored(self, values: Array, count: Array, wanted: Array) -> tuple[Array, ...]:
+        """Return the score, its limit, the solved hits, and the two factors of the form for a rate."""
         score, limit = take(self.events.worst(self.events.scores(values)), (..., 0))
-        hit, band, inputs = (score > 0) & (limit != UNSOLVED), self.band, self.events.inputs
-        # Two nested bands stand for δ, weighted so that their errors of second order in the width cancel.
-        delta = jnp.where(band > 0, (4 * (abs(score) < band) - (abs(score) < 2 * band) / 2) / (6 * band), 0)
+        hit, inputs = (score > 0) & (limit != UNSOLVED) & wanted, self.events.inputs
         outputs = jnp.stack([score > 0, jnp.where(hit, score, 0)], axis=1)
         if self.events.unsolved == "discard":  # a rate also moves the share that is kept
             outputs += (limit == UNSOLVED)[:, None] * self.means
-        rates, factors = inputs.failure_rates, jnp.stack([delta, hit], axis=1) * wanted[:, None]
+        rates = inputs.failure_rates
         likelihood = (count - inputs.group_sizes * rates) / jnp.maximum(rates * (1 - rates), 1e-300)
-        return factors, outputs, likelihood, limit, factors.any(1)
+        return score, limit, hit, outputs, likelihood
+
+    @tuned()
+    def bands(self, score: Array, hit: Array, normal: Array, gradients: Array) -> tuple[Array, Array]:
+        """Return δ by the widths h and 2h, and the gradients by the parameters."""
+        slopes, rising = jnp.split(gradients, [gradients.shape[1] - normal.shape[1]], axis=1)
+        rising -= rising @ self.steps.T @ self.steps
+        length = jnp.linalg.norm(rising, axis=1, keepdims=True)
+        depth = score[:, None] / length
+        entry = (rising * normal).sum(1, keepdims=True) / length - depth
+        width = _BAND * np.array([1, 2]) / jnp.maximum(abs(entry), 1.5)
+        # Φ(−β) − Φ(−β − h), over φ(β), by Simpson's rule
+        mass = (
+            width
+            / 6
+            * sum(k * jnp.exp(-x * width * (entry + x * width / 2)) for k, x in ((1, 0), (4, 0.5), (1, 1)))
+        )
+        return jnp.where(hit[:, None] & (depth < width), 1 / (mass * length), 0), slopes
 
 
 def _differentiated(events: Events, where: Where, terms: _Terms, draws: Draw, wanted: Any) -> Any:
-    factors, *by_rates, limit, needed = terms.factors(events.evaluate(draws, wanted), draws.count, wanted)
-    return factors, parameter_gradients(events, where, draws, limit, needed), *by_rates
+    score, limit, hit, *by_rates = terms.scored(events.evaluate(draws, wanted), draws.count, wanted)
+    bands, slopes = terms.bands(
+        score, hit, draws.normal, parameter_gradients(events, where, draws, limit, hit)
+    )
+    return bands, hit, slopes, *by_rates
 
 
 def _showing_every_failure(proposal: Proposal, events: Events) -> Proposal:

@@ -85,10 +85,13 @@ class StateSpace:
 
     def states(self, block: Block, size: int) -> tuple[Draw, Floats]:
         """Return a block's draws and probabilities, filled up to `size` with copies of probability 0."""
-        index: Ints = block.start + np.minimum(np.arange(size), block.size - 1)
+        draws, probability = self.at(block.start + np.minimum(np.arange(size), block.size - 1))
+        return draws, np.where(np.arange(size) < block.size, probability, 0)
+
+    def at(self, index: Ints) -> tuple[Draw, Floats]:
         row, condition = index // len(self.condition_probability), index % len(self.condition_probability)
         listed, n_groups = self.contingencies, len(self.inputs.group_sizes)
-        values = np.tile(np.append(listed.usual, 0), (size, 1))
+        values = np.tile(np.append(listed.usual, 0), (len(index), 1))
         np.put_along_axis(values, listed.variable[row], listed.value[row], axis=1)
         option = self.condition_option[condition]
         option[:, self.failing_choices] = values[:, n_groups:-1]
@@ -97,8 +100,7 @@ class StateSpace:
         place = np.arange(n_groups) - self.first_identical
         count = (values[:, self.first_identical] - place).clip(0, np.asarray(self.inputs.group_sizes))
         fields: Any = (self.condition_normal[condition], choice.astype(float), count * 1.0)
-        probability = listed.probability[row] * self.condition_probability[condition]
-        return Draw(*fields), np.where(np.arange(size) < block.size, probability, 0)
+        return Draw(*fields), listed.probability[row] * self.condition_probability[condition]
 
 
 def select_states(

@@ -36,8 +36,10 @@ class Diagnostics(NamedTuple):
         lopsided = self.largest_share > max(0.02, 10 / self.hits)
         return lopsided or self.effective_samples < min(0.02 * self.hits, 1000)
 
-    def warning(self, subject: str) -> str | None:
-        if not self.degenerate:
+    def warning(self, subject: str, bounded: bool = True) -> str | None:
+        """If the weights are not `bounded`, it is enough that one sample holds a tenth of the variance."""
+        uneven = self.largest_share**2 * self.effective_samples > 0.1 and self.hits > 100
+        if not self.degenerate and (bounded or not uneven):
             return None
         return (
             f"The weights of {subject} have degenerated: {self.hits:,} samples count as "

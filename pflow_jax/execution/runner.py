@@ -128,19 +128,30 @@ class Runner:
         return results
 
     def adapted(
-        self, stage: str, problem: Any, adapt: Callable[[], Result], default: Result, needed: bool = False
+        self,
+        stage: str,
+        problem: Any,
+        adapt: Callable[[], Result],
+        default: Result,
+        needed: bool = False,
+        migrate: Callable[[list[Any]], list[Any]] = list,
     ) -> Result:
         """As `unless_stopped`, but keep the result in the checkpoint if it is a pytree like `default`.
 
         Adaptation can magnify a last digit, so another machine might not find the proposal of the saved sums.
+        `migrate` may turn the arrays that an earlier release kept into today's.
         """
         if self._checkpoint is None:
             return self.unless_stopped(adapt, default, needed)
         name, signature = self._numbered(stage), _signature(problem)
         tree: Any = jax.tree.structure(default)
         saved = self._checkpoint.adaptations.get(name)
-        if saved and _alike(saved.signature, signature) and len(saved.arrays) == tree.num_leaves:
-            return tree.unflatten(saved.arrays)
+        if (
+            saved
+            and _alike(saved.signature, signature)
+            and len(arrays := migrate(saved.arrays)) == tree.num_leaves
+        ):
+            return tree.unflatten(arrays)
         found = self.unless_stopped(adapt, default, needed)
         if found is not default and tree == jax.tree.structure(found):
             self._checkpoint.keep_adaptation(name, SavedAdaptation(jax.tree.leaves(found), signature))

@@ -19,10 +19,10 @@ from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.runner import Runner
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.contingencies import select
+from pflow_jax.scenarios.structure import structure_of
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.points import GROUP_SIZES, seeded
 
-_ROUGH_KINDS = ("hour", "wind", "solar")
 # Up to here, differences take hardly more solves than autodiff, and compile nothing.
 _MOST_DIFFERENCED_NORMALS = 2
 _ADAPTING = 2**31, 0
@@ -101,18 +101,28 @@ def is_slow(study: Study, read: list[Any]) -> bool:
 
 
 def limit_state(
-    study: Study, model: Scenarios, score: Any, block_size: int, autodiff: bool = True, **settings: Any
+    study: Study,
+    model: Scenarios,
+    score: Any,
+    block_size: int,
+    autodiff: bool = True,
+    flat: bool = False,
+    costly: bool = False,
+    **settings: Any,
 ) -> Events:
-    """Return the events of a score on the study's inputs. `autodiff` says whether it has a derivative."""
-    method = study.spec.method
-    kinds = (*_ROUGH_KINDS, *["forecast"] * (method.forecast_classes is not None))
-    rough = [number for number, label in enumerate(model.labels.normal) if label.kind in kinds]
+    """Return the events of a score on the study's inputs.
+
+    `autodiff` says whether it has a derivative, `flat` whether it stays level until the event happens, and
+    `costly` whether it takes an optimisation or a PV curve.
+    """
+    method, structure = study.spec.method, structure_of(study, model, flat, costly)
     if method.gradients == "autodiff" and not autodiff:
         raise study.error("method.gradients", "the least shed has no derivative, so they are differences")
-    many = model.inputs.n_normal - len(rough) > _MOST_DIFFERENCED_NORMALS
+    many = model.inputs.n_normal - len(structure.rough) - bool(structure.hours) > _MOST_DIFFERENCED_NORMALS
     autodiff &= many if method.gradients == "auto" else method.gradients == "autodiff"
     block_size = max(block_size, GROUP_SIZES[method.sampling])
-    return Events.of(score, model.inputs, block_size=block_size, autodiff=autodiff, rough=rough, **settings)
+    events = Events.of(score, model.inputs, block_size=block_size, autodiff=autodiff, **settings)
+    return dataclasses.replace(events, given_structure=structure)
 
 
 def bounds(found: Estimates, lower: float, largest: float = 1.0) -> dict[str, float]:

@@ -57,6 +57,14 @@ class Enumeration(Record):
     covered: float
 
 
+class Contingency(Record):
+    name: str
+    branches: list[int]
+    units: list[int]
+    compensators: list[int]
+    share: Estimate
+
+
 class Bound(Record):
     lower: float
     upper: float

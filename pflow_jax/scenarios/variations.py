@@ -88,6 +88,11 @@ class WindFarms(eqx.Module):
         running = speed_m_s < self.speeds_m_s[2]
         return conditions.with_injected(self.buses, jnp.where(running, share * self.capacity_mw, 0))
 
+    def regime_edges(self) -> Floats:
+        """Return the normals at which each farm cuts in, reaches its rating and cuts out."""
+        speeds, scale, shape = map(np.asarray, (self.speeds_m_s, self.scale_m_s, self.shape))
+        return -special.ndtri(np.exp(-((speeds / scale[:, None]) ** shape[:, None])))
+
 
 class SolarPlants(eqx.Module):
     normal: Int[Array, " plant"]

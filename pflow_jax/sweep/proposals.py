@@ -73,7 +73,16 @@ class Planner:
         # What a mixture tried between two fits does not show is out of reach.
         between = first._replace(nearest=np.full(len(first.nearest), -np.inf))
         mixed = {k: Proposal.mix([(_DEFENSIVE, self._nominal[k]), (1 - _DEFENSIVE, both)]) for k in line}
-        shared = {k: self._fits.get(k, between)._replace(proposal=mixed[k]) for k in line}
+        audits = [plan.audit for plan in (first, last)]
+        coverage = (1 - _DEFENSIVE) / 2 * min(audit.coverage for audit in audits)
+        worse = max(audits, key=lambda audit: audit.unlisted)._replace(
+            screened=np.minimum(*(x.screened for x in audits))
+        )
+        own = {k: self._fits.get(k, between._replace(audit=worse, variance=0.0)) for k in line}
+        shared = {
+            k: x._replace(proposal=mixed[k], audit=x.audit._replace(coverage=coverage))
+            for k, x in own.items()
+        }
         cost = _WASTE_PER_FIT * (first.evaluations + last.evaluations) / 2
         if self.runner.stopped or self._waste(line, shared) <= cost:
             return shared

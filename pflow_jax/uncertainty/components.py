@@ -1,6 +1,6 @@
 """The components of a mixture: tilted forms of the inputs, and their densities over the nominal one."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -11,6 +11,9 @@ from jaxtyping import Array, ArrayLike
 from pflow_jax.arrays import array_module, is_traced, take
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 
+Form = Literal["nominal", "shifts", "edges", "spreads"]
+"""What a mixture uses. Each form includes those before it, which take less to compile and to run."""
+
 _TINY = 1e-300
 _EXTRA_FAILURES = np.array([1.0, 3.0, 9.0])
 
@@ -18,9 +21,10 @@ _EXTRA_FAILURES = np.array([1.0, 3.0, 9.0])
 class MixtureComponents(NamedTuple):
     """One component in each row. Within one, the discrete inputs are independent.
 
-    Its normals are shifted or, with the probability `edge_share`, drawn beyond a soft edge. That has the
-    density φ(z) Φ((r a·z − c) / √(1 − r²)) / Φ(−c), for the shift's direction a, the `sharpness` r and
-    the `depth` c. As r nears 1 it becomes the half-space a·z > c, the ideal proposal for a linear limit.
+    Its normals have the means `shift` and the standard deviations `spread`. Or, with the probability
+    `edge_share`, they are drawn beyond a soft edge. That has the density φ(z) Φ((r a·z − c) / √(1 − r²)) /
+    Φ(−c), for the shift's direction a, the `sharpness` r and the `depth` c. As r nears 1 it becomes the
+    half-space a·z > c, the ideal proposal for a linear limit.
     """
 
     weight: Any
@@ -32,6 +36,7 @@ class MixtureComponents(NamedTuple):
     edge_share: Any
     sharpness: Any
     depth: Any
+    spread: Any
 
     @property
     def size(self) -> int:
@@ -52,27 +57,31 @@ class MixtureComponents(NamedTuple):
         """Scale the weights so that they sum to `weight`, unless all are 0."""
         return self.scaled(weight / array_module(self).maximum(self.weight.sum(), _TINY))
 
-    def log_ratios(self, nominal: "MixtureComponents", draws: Draw, edges: bool = True) -> Array:
-        """Return log(density / nominal density) as `[..., component]`. Say if there are no `edges`."""
-        normal = jnp.log(self._normal_ratios(draws)) if edges else self._shift_logs(draws)[1]
+    def log_ratios(self, nominal: "MixtureComponents", draws: Draw, form: Form = "spreads") -> Array:
+        """Return log(density / nominal density) as `[..., component]`."""
+        normal = self._shift_logs(draws)[1] if form == "shifts" else jnp.log(self._normal_ratios(draws, form))
         return normal + self.indicators(draws) @ self.discrete_log_ratios(nominal).T
 
-    def log_ratio(self, nominal: "MixtureComponents", draws: Draw, edges: bool = True) -> Array:
+    def log_ratio(self, nominal: "MixtureComponents", draws: Draw, form: Form = "spreads") -> Array:
         """As `log_ratios`, for the whole mixture. With edges the sum is direct: that saves two logarithms."""
-        if not edges:
-            return jax.nn.logsumexp(self.log_ratios(nominal, draws, False) + jnp.log(self.weight), axis=-1)
+        if form == "shifts":
+            return jax.nn.logsumexp(self.log_ratios(nominal, draws, form) + jnp.log(self.weight), axis=-1)
         weight = self.weight
         if self.choice.size or self.count.size:
             weight = jnp.exp(self.indicators(draws) @ self.discrete_log_ratios(nominal).T + jnp.log(weight))
-        return jnp.log((weight * self._normal_ratios(draws)).sum(-1).clip(_TINY, 1 / _TINY))
+        return jnp.log((weight * self._normal_ratios(draws, form)).sum(-1).clip(_TINY, 1 / _TINY))
 
     def _shift_logs(self, draws: Draw) -> tuple[Array, Array]:
         """Return a·z, and the log ratio of each shifted normal."""
         length, along = jnp.linalg.norm(self.shift, axis=-1), draws.normal @ unit(self.shift).T
         return along, length * (along - length / 2)
 
-    def _normal_ratios(self, draws: Draw) -> Array:
+    def _normal_ratios(self, draws: Draw, form: Form) -> Array:
         (along, shifted), erfc = self._shift_logs(draws), jax.scipy.special.erfc
+        if form == "spreads":  # adds −(1/s² − 1)(z − m)² / 2 − log s, multiplied out
+            extra, z = self.spread**-2 - 1, draws.normal
+            constant = (extra * self.shift**2 / 2 + jnp.log(self.spread)).sum(-1)
+            shifted += z @ (extra * self.shift).T - z**2 @ extra.T / 2 - constant
         inside = erfc((self.depth - self.sharpness * along) / jnp.sqrt(2 - 2 * self.sharpness**2))
         edge = inside * (self.edge_share / erfc(self.depth / np.sqrt(2)))
         # The cap keeps a ratio finite; at e^700 the draw's weight is nothing either way.
@@ -131,7 +140,7 @@ def components_of(
         xp.broadcast_to(shifts, (n, inputs.n_normal)).copy(),
         xp.broadcast_to(choice, (n, *np.shape(inputs.choice_probabilities))).astype(float),
         xp.broadcast_to(count, (n, *count.shape[-2:])).copy(),
-        *np.zeros((3, n)),
+        *(np.zeros(n), np.zeros(n), np.zeros(n), np.ones((n, inputs.n_normal))),
     )
 
 

@@ -1,7 +1,7 @@
 """The distribution that samples are drawn from: a mixture of tilted forms of the nominal inputs."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,11 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from pflow_jax.arrays import array_module, concatenate, is_traced
 from pflow_jax.errors import InputError
 from pflow_jax.sparse.compiling import tuned
-from pflow_jax.uncertainty.components import MixtureComponents, components_of, unit
+from pflow_jax.uncertainty.components import Form, MixtureComponents, components_of, unit
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.points import Sampling, random_points, standard_normal, stratified_points
 
-Form = Literal["nominal", "shifts", "edges"]
 Weighted = tuple[Draw, Float[Array, " size"]]
 """Draws, and the logarithms of their likelihood ratios."""
 
@@ -80,7 +79,7 @@ class Proposal(eqx.Module):
             (xp.asarray(tilted) == xp.asarray(usual)).all(tuple(range(1, tilted.ndim)))
             for tilted, usual in zip(components[1:4], self.nominal[1:4], strict=True)
         ]
-        return xp.sum(components.weight * (same[0] & same[1] & same[2]))
+        return xp.sum(components.weight * (same[0] & same[1] & same[2] & (components.spread == 1).all(1)))
 
     # The first releases' names.
     truth = property(lambda self: self.nominal)
@@ -98,24 +97,27 @@ class Proposal(eqx.Module):
         """Turn points of the unit cube into weighted draws, by inverting distributions."""
         return _at(self, points, self._form)
 
-    def log_weight(self, draw: Draw, edges: bool = True) -> Array:
+    def log_weight(self, draw: Draw, form: Form = "spreads") -> Array:
         """Return the log likelihood ratio, of the nominal density to the mixture's, for one draw or many."""
-        return -self.components.log_ratio(self.nominal, draw, edges)
+        return -self.components.log_ratio(self.nominal, draw, form)
 
     @property
     def _form(self) -> Form:
-        """The simpler forms take less to compile and to run."""
-        if is_traced(self) or np.asarray(self.components.edge_share).any():
+        if is_traced(self) or (np.asarray(self.components.spread) != 1).any():
+            return "spreads"
+        if np.asarray(self.components.edge_share).any():
             return "edges"
         return "nominal" if self.components.size == self.nominal_weight == 1 else "shifts"
 
-    def _draw(self, point: Array, edges: bool) -> Draw:
+    def _draw(self, point: Array, form: Form) -> Draw:
         t = self.components
         n_choice, n_option = t.choice.shape[1:]
         u_normal, u_choice, u_count = jnp.split(point[2:], np.cumsum([t.shift.shape[1], n_choice]))
         k = _invert(_survival(t.weight), point[0]) if t.size > 1 else 0
         normal, shift = standard_normal(u_normal), t.shift[k]
-        if edges:
+        if form == "spreads":
+            shift += (t.spread[k] - 1) * normal
+        if form in ("edges", "spreads"):
             direction, r = unit(t.shift)[k], t.sharpness[k]
             beyond = -ndtri(point[1] / t.edge_share[k] * (erfc(t.depth / np.sqrt(2)) / 2)[k])
             along = r * beyond + (jnp.sqrt(1 - r**2) - 1) * (direction @ normal)
@@ -131,8 +133,8 @@ def _sample(proposal: Proposal, key_data: Any, start: Any, size: int, paired: bo
 
 @tuned(static_argnums=2)
 def _at(proposal: Proposal, points: Array, form: Form) -> Weighted:
-    draws = jax.vmap(lambda point: proposal._draw(point, form == "edges"))(points)
-    return draws, jnp.zeros(len(points)) if form == "nominal" else proposal.log_weight(draws, form == "edges")
+    draws = jax.vmap(lambda point: proposal._draw(point, form))(points)
+    return draws, jnp.zeros(len(points)) if form == "nominal" else proposal.log_weight(draws, form)
 
 
 def _survival(probabilities: Array) -> Array:

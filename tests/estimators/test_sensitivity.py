@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 from pflow_jax.errors import InputError
+from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.design import lower_risk
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.inverse import find_limit
@@ -101,3 +102,35 @@ def test_the_limit_of_a_discrete_score_is_one_of_its_values():
     units = stats.binom.isf(1e-7, 20, 0.02)
     assert found.level == (50 * units, 0) and found.reached_target
     assert agrees(found.probability, stats.binom.sf(units, 20, 0.02), 0.1)
+
+
+class Shed(eqx.Module):
+    """0 until a load passes a capacity. An outage, which is rare, makes the load swing a hundred times more."""
+
+    capacity: jax.Array
+
+    def __call__(self, draw):
+        load = draw.normal[0] * (1 + 99 * draw.count[0])
+        return jnp.maximum(load - self.capacity, 0) - 1e-9
+
+
+def capacity(score):
+    return score.capacity
+
+
+def slopes_of(events):
+    proposal = Auto().adapt(events, key=KEY).proposal
+    (risk,) = estimate_risk(events, key=KEY, method=proposal)
+    return find_sensitivities(events, capacity, proposal, risk, key=jax.random.key(1))
+
+
+def test_the_slope_of_a_flat_score_whose_states_differ_in_scale():
+    found = slopes_of(Events.of(Shed(jnp.array(4.0)), inputs_of(1, [1], [1e-4])))
+    exact = -stats.norm.pdf(4) - 1e-4 * stats.norm.pdf(0.04) / 100
+    assert found.withheld is None and agrees(Estimate(*found.parameters[:2]), exact, 0.05)
+
+
+def test_a_slope_that_cannot_be_measured_is_withheld_with_the_reason():
+    found = slopes_of(Events.of(Shed(jnp.array(4.0)), inputs_of(1, [1], [1e-4]), rough=[0]))
+    assert np.isnan(found.parameters.probability) and "moves in steps" in found.withheld
+    assert found.failure_rates.probability > 0 and found.parameters.expected_excess < 0

@@ -83,7 +83,8 @@ def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
     if method.name == "enumeration":
         assert numbers_of(longer["indices"]) == pytest.approx(numbers_of(fresh["indices"]), rel=1e-9)
     # These draw the very samples that the release would have. Another processor rounds them differently.
-    same_samples = method.name != "auto" or stored["kind"] == "distribution"
+    # Control variates come from the search for causes, as `auto`'s proposal does.
+    same_samples = (method.name != "auto" and not method.control_variates) or stored["kind"] == "distribution"
     found, expected = estimates_of(longer), estimates_of(fresh)
     for at in filter(lambda at: at in expected and (same_samples or HEADLINE.search(at)), found):
         (value, stderr), (other, other_stderr) = found[at], expected[at]

@@ -62,10 +62,14 @@ def check_keys(record, declared_as, seen):
 
 def test_the_declarations_and_the_results_agree():
     seen = {}
-    for result in (*map(pf.load_result, FOLDERS), pf.run(ADEQUACY)):
+    for result in (
+        *map(pf.load_result, FOLDERS),
+        pf.run(ADEQUACY),
+        pf.run(RELEASED / "format-1/reliability/study.toml"),
+    ):
         check_keys(result, part_of_kind("result", result.kind).Result, seen)
     for record, keys in seen.items():
-        unseen = declared(record).keys() - keys - {"sweep"}
+        unseen = declared(record).keys() - keys - {"sweep", "contingencies", "unexamined"}
         assert unseen <= NOT_STORED.get(f"{record.__module__.split('.')[-2]}.{record.__name__}", set()), (
             record
         )

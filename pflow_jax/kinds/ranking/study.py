@@ -112,7 +112,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     scores = np.array(Ratio(is_share=True).estimate(sampled.detail(sampled.details[1])))[:, 0]
     relevance, values = [Estimate(*pair) for pair in scores.T.tolist()], np.nan_to_num(scores[0])
     ranked = values >= study.spec.method.min_relevance
-    found = reliability.enumerated(posed, runner, ranked[place_of_item])
+    may_fail = ranked[place_of_item]
+    found = reliability.enumerated(posed, posed.enumerate(runner, may_fail=may_fail), may_fail)
     names = [{"kind": c.kind, "number": c.number, "name": c.name} for c in places]
     entries = [name | {"relevance": own} for name, own in zip(names, relevance, strict=True)]
     order = np.argsort(-values, kind="stable")

@@ -32,6 +32,14 @@ def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
     return study, warnings + ([] if network == "none" else _unlimited_warnings(study))
 
 
+def merged_rows(study: Study, assessed: Study) -> np.ndarray | None:
+    """Return, for each of the study's rows of units, its row in what `prepared` gave. None if they match."""
+    if (units := study.outages.units) is None or len(units) == len(assessed.outages.units or ()):
+        return None
+    first = identical_units(dataclasses.replace(study.outages, units=units.replace(gen=-1)), study.grid)
+    return np.unique(first, return_inverse=True)[1]
+
+
 def _check_branches(study: Study) -> list[str]:
     """Raise if the network model cannot work with them, or else return any warnings."""
     network, grid = study.spec.operation.network, study.grid

@@ -107,7 +107,11 @@ def pose(study: Study, runner: Runner, keep_rows: bool = True) -> Posed:
     load_mw = float(np.asarray(model.loads.mean)[0].clip(min=0).sum())
     score = _Shortage(system, losses, np.array(2 * load_mw * np.any(np.asarray(model.unlimited))))
     sizes = [1 if system.network == "none" else len(CAUSES)]
-    events = limit_state(study, model, score, system.block_size, autodiff=False, sizes=sizes, slow=True)
+    settings: Any = dict.fromkeys(("flat", "costly"), system.network != "none") | {
+        "autodiff": False,
+        "slow": True,
+    }
+    events = limit_state(study, model, score, system.block_size, sizes=sizes, **settings)
     indices = _indices(period_hours(study), load_mw, policy, system.rates is not None)
     names = {name: (name, 0) for name in indices if not name.startswith(CAUSES)}
     problem = Problem(events, system, losses, indices, nominal_weight=_NOMINAL_WEIGHT, names=names)

@@ -1,6 +1,7 @@
 """What a reliability study shows."""
 
 from pflow_jax.report.content import Bars, Cell, Chart, Curve, Document, GridMap, Lines, Table
+from pflow_jax.report.contingencies import contingency_charts, contingency_tables
 from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes
 
 _LOSS_COLUMNS = ["LOLP", "EPNS (MW)", "EENS (MWh)"]
@@ -14,6 +15,7 @@ def tables(document: Document) -> list[Table]:
     )
     return [
         indices_table(document),
+        *contingency_tables({"": document}, "LOLP"),
         Table("causes", "By cause", ["Cause", *_LOSS_COLUMNS], causes, [note]),
         _places(document, "buses", "Bus", terminal_rows=5),
         _places(document, "areas", "Area", terminal_rows=5 if len(document["areas"]) > 1 else 0),
@@ -72,7 +74,7 @@ def charts(document: Document) -> list[Chart]:
     buses = [bus for bus in _worst_first(document["buses"]) if bus["eens_mwh"].value > 0]
     labels, worst = [f"bus {bus['id']}" for bus in buses[:20]], [bus["eens_mwh"] for bus in buses[:20]]
     by_bus = {bus["id"]: bus["eens_mwh"].value for bus in buses}
-    found: list[Chart] = []
+    found = contingency_charts(document, "Which outages make up the risk", "LOLP")
     if buses:
         found += [
             Bars("Energy not supplied", "EENS (MWh)", labels, worst),

@@ -2,7 +2,7 @@
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.record import Named, Record
-from pflow_jax.report.shared_keys import Bound, Enumeration, Loss, LossOfLoadIndices, StudyResult
+from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, Loss, LossOfLoadIndices, StudyResult
 
 
 class Place(Loss):
@@ -23,9 +23,11 @@ class Result(StudyResult):
     period_h: float
     indices: LossOfLoadIndices
     causes: Named[Loss]
+    contingencies: list[Contingency]
     buses: list[Place]
     areas: list[Place]
     unsolved: Estimate
+    unexamined: float
     settled_by: Named[int]
     convergence: Named[list[float]]
     clustering: Clustering

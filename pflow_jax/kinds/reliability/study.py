@@ -11,8 +11,10 @@ from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.indices import Mean
 from pflow_jax.execution.blocks import cut_into_blocks
 from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.contingencies import contingencies_of
 from pflow_jax.kinds.estimation import Posed, bounds, coverage_warnings
 from pflow_jax.kinds.reliability import clustering
+from pflow_jax.kinds.reliability.preparation import merged_rows
 from pflow_jax.kinds.reliability.problem import CAUSES, pose
 from pflow_jax.kinds.reliability.system import System
 from pflow_jax.operation.dc.exact import SettledBy
@@ -36,15 +38,18 @@ _NO_AUDIT = (
 def run(study: Study, runner: Runner) -> dict[str, Any]:
     method = study.spec.method
     posed = pose(study, runner, keep_rows=method.states is not None)
-    if method.name == "enumeration":
-        return enumerated(posed, runner)
-    if method.name != "clustering":
-        return sampled(posed, posed.estimate(runner))
-    plan, screen = clustering.train(posed, runner)
-    result = sampled(posed, posed.estimate(runner, plan))
-    screen["evaluated_share"] = sum(result["settled_by"].values()) / max(result["samples"], 1)
-    warnings = result["warnings"] + [_NO_AUDIT] * (not method.audit_fraction)
-    return result | {"clustering": screen, "warnings": warnings}
+    plan, screen = clustering.train(posed, runner) if method.name == "clustering" else (None, None)
+    found = posed.estimate(runner, plan)
+    result = enumerated(posed, found) if method.name == "enumeration" else sampled(posed, found)
+    if screen is not None:
+        screen["evaluated_share"] = sum(result["settled_by"].values()) / max(result["samples"], 1)
+        result |= {
+            "clustering": screen,
+            "warnings": result["warnings"] + [_NO_AUDIT] * (not method.audit_fraction),
+        }
+    units = study.outages.units, merged_rows(study, posed.study)
+    (contingencies,), spent = contingencies_of(found, posed.model, posed.key, runner, *units)
+    return result | {"contingencies": contingencies, "evaluations": result["evaluations"] + spent}
 
 
 def sampled(posed: Posed, found: Estimates) -> dict[str, Any]:
@@ -52,14 +57,14 @@ def sampled(posed: Posed, found: Estimates) -> dict[str, Any]:
     names = "samples", "lolp", "lolp_stderr", "epns_mw", "epns_stderr_mw"
     return _document(posed, found, found.warnings()) | {
         "evaluations": int(found.plan.evaluations + settled.sum() + repairs),
+        "unexamined": found.unexamined(),
         "settled_by": {way.name.lower(): int(settled[way]) for way in SettledBy},
         "convergence": dict(zip(names, found.trace.reshape(-1, 5).T.tolist(), strict=True)),
     }
 
 
-def enumerated(posed: Posed, runner: Runner, may_fail: np.ndarray | None = None) -> dict[str, Any]:
+def enumerated(posed: Posed, found: Any, may_fail: np.ndarray | None = None) -> dict[str, Any]:
     """With `may_fail`, the indices are of a system in which nothing else fails. Bounds are of the whole."""
-    found: Any = posed.enumerate(runner, may_fail=may_fail)
     names, system = posed.problem.outputs.names, system_of(posed)
     totals = dict(zip(names, found.statistics.sums.mean[0].tolist(), strict=True))
     if posed.study.spec.operation.unsolved == "discard":

@@ -70,7 +70,7 @@ class Drivers(RiskOutputs):
 
 def _given(found: Estimates, part: int) -> np.ndarray:
     """Return the conditional means and their errors, `[2, value]`. A share's floor does not bind a normal."""
-    return np.array(Ratio(is_share=True).estimate(found.detail(found.details[0].part(part))))
+    return np.array(Ratio(is_share=True).estimate(found.detail(found.details[0].part(part), part)))
 
 
 def drivers_of(model: Scenarios, found: Estimates, part: int) -> list[dict[str, Any]]:

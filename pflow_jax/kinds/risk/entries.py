@@ -28,6 +28,7 @@ def event_entry(monitored: MonitoredEvent, model: Scenarios, found: Estimates, p
         "limits_watched": len(monitored.limits) * len(monitored.quantity.labels),
         **fields_of(risk),
         "unsolved_samples": int(found.statistics.of("hits", "unsolved")[part]),
+        "unexamined": found.unexamined(part) if risk.samples else math.nan,
         "statement": _statement(monitored, risk, found.plan.nearest[part]) if found.space is None else None,
         "drivers": drivers_of(model, found, part)[:_MOST_DRIVERS],
         "elements": elements_of(monitored, model, found, part),
@@ -74,7 +75,7 @@ def _statement(monitored: MonitoredEvent, risk: Risk, nearest: float) -> str | N
 
 def warnings_of(name: str, found: Estimates, part: int, policy: str) -> list[str]:
     risk, reached = Risk.of(found, part), found.reached[part]
-    warnings = [risk.diagnostics.warning(name)] if found.space is None else []
+    warnings = [found.caveat(name, "hit", part)]
     if risk.unsolved.value > _NOTABLE_UNSOLVED * risk.probability.value:
         warnings.append(
             f"For {name}, samples with no power flow solution (probability {risk.unsolved.value:.2g}) "

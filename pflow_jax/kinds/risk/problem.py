@@ -101,6 +101,7 @@ def events_of(study: Study, model: Scenarios | None = None, watched: Any = None)
     slow = is_slow(study, [entry.quantity for entry in monitored])
     size = block_size_for(sample_bytes, _SLOW_BLOCK_SIZE if slow else BLOCK_SIZE)
     settings: Any = {"sizes": sizes, "guides": int(guided), "unsolved": operation.unsolved}
+    settings |= {"flat": any(x.quantity.quantity == "shed_mw" for x in monitored), "costly": slow}
     return limit_state(study, model, score, size, slow=size < BLOCK_SIZE, **settings)
 
 

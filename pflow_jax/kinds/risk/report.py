@@ -6,6 +6,7 @@ from typing import Any
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.content import Bars, Cell, Chart, Curve, Document, GridMap, Histogram, Lines, Table
+from pflow_jax.report.contingencies import contingency_charts, contingency_tables
 from pflow_jax.report.text import show_estimate
 
 Event = dict[str, Any]
@@ -16,7 +17,8 @@ _BARS = 12
 
 def tables(document: Document) -> list[Table]:
     events = document["events"]
-    found = [_risk(events), _drivers(events), _elements(events), _diagnostics(events)]
+    found = [_risk(events), *contingency_tables({event["name"]: event for event in events}, "the event")]
+    found += [_drivers(events), _elements(events), _diagnostics(events)]
     found += [_sensitivities(events), _rankings(events), _limits(document.get("limits", []))]
     if "design" in document:
         found += _design(document["design"])
@@ -209,6 +211,7 @@ def _event_charts(event: Event) -> Iterator[Chart]:
         yield Histogram(
             f"{name}: distribution", measured, histogram["edges"], shown, [histogram["limit"]], log_y=True
         )
+    yield from contingency_charts(event, f"{name}: which outages make it up", "the event")
     if drivers := [row for row in event["drivers"] if row["clear"]][:_BARS]:
         yield _bars(f"{name}: what drives it", "Shift in the event, σ", drivers, "shift")
     if event["limits_watched"] > 1 and (elements := event["elements"]):

@@ -2,7 +2,7 @@
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.record import Named, Record
-from pflow_jax.report.shared_keys import Bound, Enumeration, Quantity, StudyResult
+from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, Quantity, StudyResult
 
 
 class Diagnostics(Record):
@@ -80,7 +80,9 @@ class Event(Estimated):
     samples: int
     upper_bound: float | None
     lower_bound: float | None
+    unexamined: float
     statement: str | None
+    contingencies: list[Contingency]
     drivers: list[Driver]
     elements: list[Element]
     convergence: Named[list[float]]

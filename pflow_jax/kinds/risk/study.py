@@ -1,5 +1,6 @@
 """Runs a risk study: its events, and then whatever else it asks about them."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ from pflow_jax.estimators.inverse import Limit, find_limit
 from pflow_jax.estimators.risk import Risk, risk_problem
 from pflow_jax.estimators.sensitivity import find_sensitivities
 from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.contingencies import contingencies_of
 from pflow_jax.kinds.estimation import Posed, coverage_warnings, method_of, stream, target_of
 from pflow_jax.kinds.risk.design import bounds_of, designed
 from pflow_jax.kinds.risk.drivers import Drivers, drivers_of
@@ -23,7 +25,6 @@ from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.resolved import Study
 
 _EVENTS, _SENSITIVITIES, _LIMITS, _DESIGN = range(4)  # the streams of random numbers
-_UNSOLVED_SPOILS = 0.02  # of an event's probability
 
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
@@ -52,12 +53,14 @@ class _Questions:
         self.names = [entry.name for entry in self.monitored[: len(self.spec.event)]]
         self.found: list[tuple[Estimates, int]] = []
         """For each event: the estimates that have it, and its part in them."""
+        self.contingencies: list[list[dict[str, Any]]] = []
         self.how: Any = {"runner": runner, "sampling": self.spec.method.sampling}
         self.evaluations, self.reached, self.warnings = 0, True, list(self.model.warnings)
 
     def events(self) -> dict[str, Any]:
         self.found = self._estimated(self.scored.only(*range(len(self.names))), _EVENTS)
         entries = [event_entry(self.monitored[k], self.model, *own) for k, own in enumerate(self.found)]
+        entries = [x | {"contingencies": own} for x, own in zip(entries, self.contingencies, strict=True)]
         self.reached &= all(entry["reached_target"] for entry in entries)
         if (found := self.found[0][0]).covered is None:
             return {"events": entries}
@@ -68,6 +71,7 @@ class _Questions:
     def _estimated(self, events: Events, *path: int, designed: bool = False) -> list[tuple[Estimates, int]]:
         """Adapt to the events, and estimate those of each plan together."""
         settings: Any = {"runner": self.runner, "control_variates": self.spec.method.control_variates}
+        settings["as_released"] = designed
         plans, parts = adapt(events, method_of(self.study), key=stream(self.study, *path, 0), **settings), []
         for number, plan in enumerate(plans):
             own, names = events.only(*plan.numbers), [self.names[k] for k in plan.numbers]
@@ -76,6 +80,12 @@ class _Questions:
             stage = "confirming " * designed + (names[0] if len(names) == 1 else f"{len(names)} events")
             moves = (plan.controls, events.score.moves) if designed else None
             found = posed.estimate(self.runner, plan, stage=stage, depends_on=moves)
+            if not designed:
+                sets, spent = contingencies_of(
+                    found, self.model, posed.key, self.runner, self.study.outages.units
+                )
+                self.contingencies += sets
+                found = dataclasses.replace(found, evaluations=found.evaluations + spent)
             self.evaluations += found.evaluations
             for part, name in enumerate(names):
                 subject = f'"{name}"' + " after the design" * designed
@@ -93,10 +103,10 @@ class _Questions:
         key, samples = stream(self.study, _SENSITIVITIES, number), self.spec.sensitivities.samples
         found = find_sensitivities(event, parameters_of, proposal, risk, key=key, samples=samples, **self.how)
         self._count(found.evaluations, found.complete)
-        if risk.unsolved.value > _UNSOLVED_SPOILS * risk.probability.value:
+        if found.withheld is not None:
             self.warnings.append(
-                f'The sensitivities of "{monitored.name}" to loads and set points leave out that those also '
-                "move the edge of the samples with no solution."
+                f'The slopes of the probability of "{monitored.name}" are withheld, except those by outage '
+                f"rates: {found.withheld}."
             )
         first_limit = sum(len(entry.limits) for entry in self.monitored[:number])
         rows = sensitivity_rows(found, monitored, first_limit, self.model, self.set_points)
@@ -109,7 +119,7 @@ class _Questions:
         settings = self.how | {"method": method_of(study), "target": target_of(study)}
         found = find_limit(self.scored.only(place), asked.probability, key=key, **settings)
         self._count(found.evaluations, found.reached_target)
-        warnings = found.diagnostics.warning(f'"{monitored.name}"'), _why_none(monitored, found)
+        warnings = found.caveat and found.caveat.format(f'"{monitored.name}"'), _why_none(monitored, found)
         self.warnings += filter(None, warnings)
         entry = named(monitored) | {"side": asked.side, "asked": asked.probability} | fields_of(found)
         level, stderr = entry.pop("level")

@@ -75,13 +75,17 @@ class States(Outputs):
 
 
 class _Instability(Score):
-    """The limit state: minus the loading margin, and above 0 for every unstable state."""
+    """The limit state: minus the loading margin, and above 0 for every unstable state.
+
+    Its guide is the load that is cut off, so that the search looks for the causes of that too.
+    """
 
     system: System
 
     def __call__(self, draw: Draw, where: Any = True) -> Array:
         model = self.system.model
-        return -loading_margin(model.grid, model.state(draw).point, model.solver, where=where)[None]
+        margin = loading_margin(model.grid, model.state(draw).point, model.solver, where=where)
+        return jnp.stack([-margin, 0.0])
 
     def batched(self, size: int) -> Callable[[Draw, Any], Array]:
         return lambda draws, wanted: _beyond_the_nose(self.system.assess(draws, wanted, with_margin=True))
@@ -90,13 +94,14 @@ class _Instability(Score):
 @tuned()
 def _beyond_the_nose(state: Assessment) -> Array:
     beyond = jnp.nan_to_num(-state.loading_margin, nan=1.0).clip(min=_NEAR_THE_NOSE)
-    return jnp.where(state.unsolved | state.marginal, beyond, -state.loading_margin.clip(min=0))[:, None]
+    score = jnp.where(state.unsolved | state.marginal, beyond, -state.loading_margin.clip(min=0))
+    return jnp.stack([score, jnp.nan_to_num(state.cut_off_mw)], axis=1)
 
 
 def pose(study: Study, runner: Runner) -> Posed:
     system = System.of(study)
     model, load_mw = system.model, float(np.asarray(system.model.loads.mean)[0].clip(min=0).sum())
-    settings: Any = {"sizes": [1], "unsolved": "safe", "slow": True}
+    settings: Any = {"sizes": [1], "guides": 1, "unsolved": "safe", "slow": True, "costly": True}
     events = limit_state(study, model, _Instability(system), system.block_size, **settings)
     indices: dict[str, Index] = {
         "instability": Probability("instability", target="the instability risk"),
@@ -104,7 +109,12 @@ def pose(study: Study, runner: Runner) -> Posed:
         **{name: Probability(name, within="instability") for name in (*STATES, "unsolved")},
     }
     names = {name: (name, 0) for name in indices}
-    indices |= {"cut_off": Probability("cut_off"), "cut_off_mw": Mean("cut_off_mw", largest=load_mw)}
+    indices |= {
+        "cut_off": Probability("cut_off"),
+        "cut_off_mw": Mean("cut_off_mw", largest=load_mw, within="cut_off"),
+    }
     indices["shed_mw"] = Mean("shed_mw", largest=load_mw, within="instability")
-    problem = Problem(events, system, States.of(system), indices, nominal_weight=_NOMINAL_WEIGHT, names=names)
+    problem = Problem(
+        events, system, States.of(system), indices, 1, _NOMINAL_WEIGHT, names, system.is_unstable
+    )
     return Posed(study, model, problem, stream(study, 0), model.warnings)

@@ -3,6 +3,7 @@
 import math
 
 from pflow_jax.report.content import Bars, Cell, Chart, Curve, Document, GridMap, Lines, Table
+from pflow_jax.report.contingencies import contingency_charts, contingency_tables
 from pflow_jax.report.text import show_cell
 
 _MEANINGS = {
@@ -26,6 +27,7 @@ def tables(document: Document) -> list[Table]:
     columns = ["Outage", "Probability", "Share", "Contribution"]
     return [
         _indices(document),
+        *contingency_tables({"": document}, "the instability"),
         _places(document, "buses", "Bus", terminal_rows=5),
         _places(document, "areas", "Area", terminal_rows=5 if len(document["areas"]) > 1 else 0),
         Table("outages", "Outages behind the risk", columns, outages, [note], 5 if outages else 0),
@@ -70,7 +72,7 @@ def _places(document: Document, key: str, noun: str, terminal_rows: int) -> Tabl
 
 
 def charts(document: Document) -> list[Chart]:
-    found: list[Chart] = []
+    found = contingency_charts(document, "Which outages make up the risk", "the instability")
     if curves := [_pv_curve(curve) for curve in document["pv_curves"]]:
         found.append(Lines("PV curves of the weakest bus", "load (% of base)", "voltage (pu)", curves))
     if margins := {

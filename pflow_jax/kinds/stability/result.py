@@ -2,7 +2,7 @@
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.record import Named, Record
-from pflow_jax.report.shared_keys import Bound, Enumeration, StudyResult
+from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, StudyResult
 
 
 class Indices(Record):
@@ -44,8 +44,10 @@ class Result(StudyResult):
     expected_shed_mw: Estimate
     cut_off: Named[Estimate]
     unsolved: Estimate
+    unexamined: float
     buses: list[Place]
     areas: list[Place]
+    contingencies: list[Contingency]
     outages: list[Outage]
     base_loading_margin: float
     pv_curves: list[PvCurve]

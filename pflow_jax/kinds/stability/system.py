@@ -81,6 +81,10 @@ class System(eqx.Module):
             return state, _restore(self.model, draws, state.unsolved)
         return state, Restored(np.zeros(len(wanted)), np.zeros(len(wanted)), state.unsolved)
 
+    def is_unstable(self, draws: Draw, wanted: Flags) -> Flags:
+        state = self.assess(draws, wanted)
+        return (np.asarray(state.unsolved) | np.asarray(state.marginal))[:, None]
+
     def assess(self, draws: Draw, wanted: Any, with_margin: bool = False, loading: Any = 0.0) -> Assessment:
         """`loading` grows each state's loads and outputs by that share."""
         loading = np.broadcast_to(np.asarray(loading, float), len(wanted))

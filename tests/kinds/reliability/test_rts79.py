@@ -71,7 +71,7 @@ def test_rts79_reaches_one_percent_in_few_states(tmp_path):
     result.save(tmp_path)
     stored = load_result(tmp_path)
     assert repr(stored) == repr(result)
-    assert len(stored.charts()) == 4
+    assert len(stored.charts()) == 5
 
 
 @pytest.mark.slow

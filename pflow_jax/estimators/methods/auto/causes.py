@@ -1,27 +1,26 @@
 """Finds the separate causes of each event before any sampling, so that sampling cannot overlook them."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pflow_jax.arrays import concatenate, copies, take
-from pflow_jax.estimators.methods.auto import design_points
-from pflow_jax.estimators.methods.auto.design_points import Rays, log_tail
-from pflow_jax.estimators.methods.auto.pairs import pair_causes
+from pflow_jax.arrays import concatenate, take
+from pflow_jax.estimators.methods.auto.covering import covering
+from pflow_jax.estimators.methods.auto.group_tests import run_group_tests
+from pflow_jax.estimators.methods.auto.linearising import Modes, linear_models
 from pflow_jax.estimators.methods.auto.probe import Probe
-from pflow_jax.estimators.methods.auto.saddle_points import saddle_points
-from pflow_jax.estimators.methods.auto.survey import Survey, take_survey
-from pflow_jax.uncertainty.components import MixtureComponents, components_of, unit
-from pflow_jax.uncertainty.inputs import Draw
+from pflow_jax.estimators.methods.auto.screening import Screen
+from pflow_jax.estimators.methods.auto.search import SAMPLES_PER_RATIO, Search
+from pflow_jax.estimators.methods.auto.strata import Discrete, conditions_of
+from pflow_jax.estimators.structure import Audit
+from pflow_jax.uncertainty.components import MixtureComponents, components_of
 
-_NEGLIGIBLE = 12.0  # a cause this far below its event's likeliest, in log probability, is dropped
-_SHARED_CAUSES = 40  # among the events; one with more limits than its part gets one for each
-_MOST_CAUSES = 200
-_MOST_TURNED = 40
-_START_EVALUATIONS = 600
-_FORCED = 0.95
-_SHARPNESS = 0.98
+_MOST_COMPONENTS = 448
+_MOST_NUMBERS = 600_000  # in all components
+_SADDLES_PER_EVENT = 8
+_SIDE_WEIGHT = 0.3  # for the guides, and for having no solution where that is no part of the events
+_LEAST_REST_WEIGHT, _MOST_REST_WEIGHT = 0.01, 0.3
+_USUAL_SAMPLES = 20_000
 
 
 class Causes(NamedTuple):
@@ -32,153 +31,118 @@ class Causes(NamedTuple):
     """The event of each, or the number of events for a cause of having no solution."""
     unmoved: np.ndarray
     """Per limit: whether no input was seen to move it."""
+    found: np.ndarray
+    """Per event: the probability of its causes, to first order."""
+    rest: MixtureComponents
+    """One component, for the states with more outages than were listed."""
+    audit: Audit
 
     @property
     def is_design_point(self) -> np.ndarray:
         return self.components.sharpness > 0
 
     def plus(self, components: MixtureComponents, event: np.ndarray) -> "Causes":
-        return Causes(concatenate([self.components, components]), np.r_[self.event, event], self.unmoved)
+        return self._replace(
+            components=concatenate([self.components, components]), event=np.r_[self.event, event]
+        )
 
 
-def find_causes(probe: Probe, rng: np.random.Generator, numbers: np.ndarray | None = None) -> Causes:
-    """Return the causes of the events with these `numbers`, or of all."""
-    events = probe.events
+def find_causes(probe: Probe, rng: np.random.Generator, numbers: Any = None, ceiling: Any = 1.0) -> Causes:
+    """Return the causes of the events with these `numbers`, or of all. None is likelier than `ceiling`."""
+    events, nominal = probe.events, components_of(probe.events.inputs)
     numbers = np.arange(len(events.sizes)) if numbers is None else numbers
-    unmoved = np.zeros(len(events.columns), bool)
+    unmoved, (found, screened) = np.zeros(len(events.columns), bool), np.zeros((2, len(events.sizes)))
     if not len(numbers):
-        return Causes(components_of(events.inputs).rows(slice(0)), numbers, unmoved)
+        return Causes(nominal.rows(slice(0)), numbers, unmoved, found, nominal.scaled(0), Audit(screened))
     own = Probe(events.only(*numbers))
-    causes = _searched(own, rng)
+    causes = _searched(own, rng, np.broadcast_to(ceiling, len(found))[numbers])
     probe.evaluations += own.evaluations
     unmoved[np.isin(events.columns, own.events.columns)] = causes.unmoved
-    return Causes(causes.components, np.append(numbers, len(events.sizes))[causes.event], unmoved)
+    found[numbers], screened[numbers] = causes.found, causes.audit.screened
+    event, audit = np.append(numbers, len(found))[causes.event], causes.audit._replace(screened=screened)
+    return Causes(causes.components, event, unmoved, found, causes.rest, audit)
 
 
-def _searched(probe: Probe, rng: np.random.Generator) -> Causes:
-    """Find design points with no failure and with one, then pairs of failures, then saddle points."""
-    search = _Search(probe, take_survey(probe, components_of(probe.events.inputs), rng))
-    survey, owner, n_events = search.survey, search.owner, len(probe.events.sizes)
-    rays = search.design_points(rng)
-    components, event = _aimed_at(rays, survey, probe), owner[rays.limit]
-    known = np.bincount(event, components.weight, n_events)[:n_events]
-    paired, paired_event = pair_causes(probe, survey, known)
-    found = [(concatenate([components, paired]), np.r_[event, paired_event])]
-    if len(survey.changes.row) > 1:
-        components, limits = saddle_points(probe, survey)
-        kept = _leaders(np.log(components.weight), owner[limits], np.clip(search.most // 4, 2, 10))
-        found.append((components.rows(kept), owner[limits[kept]]))
-    # A saddle point's weight is only a bound, so it is not on the scale of the others.
-    relative = [own.scaled(1 / np.bincount(event, own.weight)[event]) for own, event in found]
-    events = np.concatenate([event for _, event in found])
-    return Causes(concatenate(relative), events, survey.unmoved(probe.events.spans))
+def _searched(probe: Probe, rng: np.random.Generator, ceiling: np.ndarray) -> Causes:
+    """List the rare outages, and in each stratum tilt the common inputs, such as the units and the loads."""
+    inputs, discrete = probe.events.inputs, Discrete.of(probe.events.inputs)
+    conditions, variable = conditions_of(probe.structure, inputs.n_normal, rng), discrete.variable[:-1]
+    is_random = np.isin(np.arange(len(discrete.table)), variable)
+    is_rare = (
+        np.r_[np.zeros(discrete.n_choice, bool), probe.structure.is_rare] & (discrete.mode == 0) & is_random
+    )
+    rare, is_common = np.flatnonzero(is_rare[variable]), is_random & ~is_rare
+
+    search = Search(Screen(probe, discrete, conditions, is_common, rng), ceiling, rng)
+    order = search.list_by_order(rare)
+    unlisted = discrete.at_least(np.flatnonzero(is_rare))[order + 1]
+    needed = SAMPLES_PER_RATIO * unlisted / search.least
+    rest, coverage = _rest(discrete, is_rare, order + 1)
+    weight = float(
+        np.clip(_MOST_REST_WEIGHT * needed / _USUAL_SAMPLES, _LEAST_REST_WEIGHT, _MOST_REST_WEIGHT)
+    )
+    if needed > search.budget / 2:
+        unlisted, weight = run_group_tests(search, rare, order + 1), _MOST_REST_WEIGHT / 4
+    left = search.left[:-1] + search.fails * search.left[-1]
+    audit, totals = Audit(left, unlisted, weight * coverage, order), search.totals
+
+    most = int(np.clip(_MOST_NUMBERS / (inputs.n_normal + discrete.table.size), 64, _MOST_COMPONENTS))
+    parts = [_covered(search.screen, search.modes, totals, most)]
+    if is_common.any() and not conditions:
+        # A tilt adds up effects, so it cannot see that two units which fail together do more.
+        singly = Search(Screen(probe, discrete, conditions, 0 * is_common > 0, rng), ceiling, rng)
+        singly.found, singly.budget = search.found.copy(), search.budget / 8
+        singly.list_by_order(np.arange(len(variable)), most_order=2)
+        parts.append(_covered(singly.screen, singly.modes, singly.totals, most // 4))
+    if len(rare) > order + 1 and unlisted > search.least and not conditions:
+        parts.append(_many_outages(search.screen, is_random))
+    components, limits = concatenate(parts)
+    moved = search.screen.moved[: len(probe.events.columns)]
+    largest = np.array([search.screen.moved[span].max() for span in probe.spans])[probe.owner[: len(moved)]]
+    unmoved = (moved < 1e-7 * largest) & (probe.owner[: len(moved)] < len(ceiling))
+    return Causes(
+        components, probe.owner[limits], unmoved, totals[:-1], rest.scaled(weight * (unlisted > 0)), audit
+    )
 
 
-class _Search:
-    """The search for design points. The guides count as one more event, after the others."""
-
-    def __init__(self, probe: Probe, survey: Survey) -> None:
-        self.probe, self.survey, events = probe, survey, probe.events
-        sizes = np.array([*events.sizes, events.guides.stop - events.guides.start])
-        self.owner = np.arange(len(sizes)).repeat(sizes)
-        self.spans = [*events.spans, *([events.guides] if events.unsolved == "event" and sizes[-1] else [])]
-        self.most = np.clip(sizes + 5, _SHARED_CAUSES // len(events.sizes), _MOST_CAUSES)
-        self.most[-1] = 6
-
-    def design_points(self, rng: np.random.Generator) -> Rays:
-        rays = self._guessed()
-        spare = min(np.sum(rays.distance == 0), _MOST_CAUSES)
-        if not self.probe.events.inputs.n_normal:
-            return self._likeliest(rays, slack=1, most=self.most + spare)
-        rays = concatenate([rays, _rays_from_afar(self.probe, self.survey, rng)])
-        rays = self._searched(self._likeliest(rays, slack=1.6, most=2 * self.most + spare))
-        return self._likeliest(rays, slack=1, most=self.most + spare)
-
-    def _likeliest(self, rays: Rays, slack: float, most: np.ndarray) -> Rays:
-        rays = rays.distinct(self.owner[rays.limit])
-        return rays.rows(self._ranked(rays, slack, most))
-
-    def _ranked(self, rays: Rays, slack: float, most: np.ndarray) -> np.ndarray:
-        """Pick the rays that would matter if their distances were too long by the factor `slack`."""
-        log_probability = self.survey.changes.log_odds[rays.state] + log_tail(rays.distance / slack)
-        return _leaders(log_probability, self.owner[rays.limit], most)
-
-    def _guessed(self) -> Rays:
-        """Take the states and limits that look likeliest, and aim at each along its gradient."""
-        survey = self.survey
-        distances = survey.distances(survey.scores, self.probe.events.unsolved == "event")
-        states, limits = [], []
-        for span, most in zip(self.spans, self.most, strict=False):
-            guess = distances[:, span]
-            at_centre = np.argsort(guess[0], kind="stable")[: 2 * most]
-            at_centre = at_centre[guess[0, at_centre] <= 2 * guess[0].min() + 2]
-            # A change that fails no more easily than the centre is covered by the centre's causes.
-            tail = log_tail(guess.min(1))
-            changed = np.flatnonzero(tail > tail[0] + 1)
-            changed = changed[np.argsort(-(survey.changes.log_odds + tail)[changed], kind="stable")]
-            # One that fails by itself needs no gradient, so there is room for many.
-            changed = changed[(np.arange(len(changed)) < most // 2) | (tail[changed] == 0)]
-            states += [np.zeros(len(at_centre), int), changed]
-            limits += [span.start + at_centre, span.start + guess[changed].argmin(1)]
-        state, limit = np.concatenate(states), np.concatenate(limits)
-        draws, distance = survey.changes.draws(survey.centre, state), distances[state, limit]
-        direction, far = np.zeros(draws.normal.shape), distance > 0
-        if direction.size:
-            direction[far] = unit(self.probe.slopes(take(draws, far), limit[far])[1])
-            # A flat score, such as load shed, says nothing here. All the normals together may still break it.
-            direction[(state == 0) & far & ~direction.any(1)] = direction.shape[1] ** -0.5
-        # A guess may be far out, as for a guide. Wherever there is a gradient, let the search decide.
-        distance = np.where(direction.any(1), np.minimum(distance, 30), np.where(far, np.inf, 0))
-        return Rays(state, limit, direction, distance)
-
-    def _searched(self, rays: Rays) -> Rays:
-        """Trace each ray and, at the centre, its opposite. Then turn the likeliest into design points."""
-        settled, rays = rays.rows(rays.distance == 0), rays.rows(rays.distance > 0)
-        mirrored = rays.rows(rays.state == 0)
-        rays = concatenate([rays, mirrored._replace(direction=-mirrored.direction)])
-        states = functools.partial(self.survey.changes.draws, self.survey.centre)
-        rays, safe = design_points.trace(self.probe, states, rays)
-        turning = np.isin(np.arange(len(safe)), self._ranked(rays, 1.25, self.most.clip(max=_MOST_TURNED)))
-        turned = design_points.turn(self.probe, states, rays.rows(turning), safe[turning])
-        return concatenate([settled, turned, rays.rows(~turning)])
+def _covered(screen: Screen, found: list[Modes], totals: np.ndarray, most: int) -> tuple[Any, np.ndarray]:
+    """Weigh each mode by its parts of its event's probability and of its expected excess."""
+    if not sum(len(modes.limit) for modes in found):
+        return screen.discrete.nominal.rows(slice(0)), np.zeros(0, int)
+    modes = concatenate(found)
+    event, is_side = screen.probe.owner[modes.limit], screen.probe.events.unsolved != "event"
+    excess, totals = modes.probability * modes.tilts.excess, totals.clip(min=1e-300)
+    own = np.bincount(event, modes.probability, len(totals))
+    by_excess = (
+        excess / np.bincount(event, excess).clip(min=1e-300)[event] * np.minimum(100 * own / totals, 1)[event]
+    )
+    weight = (modes.probability / np.maximum(totals, own)[event] + by_excess) / 2
+    weight *= np.where(event == len(totals) - 1, _SIDE_WEIGHT if is_side else 2, 1)
+    return covering(screen, modes, weight, most)
 
 
-def _rays_from_afar(probe: Probe, survey: Survey, rng: np.random.Generator) -> Rays:
-    """Follow the gradients at distant points, which see the other sides of a score with corners."""
-    worst = probe.events.worst(survey.wide_scores).limit
-    solved = np.flatnonzero((worst >= 0).all(1))[: max(2, _START_EVALUATIONS // probe.gradient_cost)]
-    limit = worst[solved, rng.integers(worst.shape[1], size=len(solved))]
-    normal = survey.wide[solved]
-    values, gradients = probe.slopes(copies(survey.centre, len(solved))._replace(normal=normal), limit)
+def _rest(discrete: Discrete, is_rare: np.ndarray, order: int) -> tuple[MixtureComponents, float]:
+    """Raise the odds of all rare outages alike, until `order` are usual. Also return their least ratio."""
+    table, failures = discrete.table.copy(), np.arange(discrete.table.shape[1])
+    usual = (table[is_rare] @ failures).sum()
+    factor = max(order / max(usual * (1 - order / max(is_rare.sum() + 1, order + 1)), 1e-100), 1)
+    tilted = table[is_rare] * np.minimum(factor, 1e12) ** failures.clip(max=20)
+    total = tilted.sum(1, keepdims=True)
+    table[is_rare] = tilted / total
+    ratio = np.exp(order * np.log(min(factor, 1e12)) - np.log(total).sum())
+    return discrete.nominal._replace(**discrete.tables(table[None])), float(ratio)
+
+
+def _many_outages(screen: Screen, is_random: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Tilt all inputs together toward the limits that they move most. These weights are only relative."""
+    probe, discrete = screen.probe, screen.discrete
     with np.errstate(divide="ignore", invalid="ignore"):
-        distance = ((gradients * normal).sum(1) - values) / np.linalg.norm(gradients, axis=1)
-    distance = np.where(distance > 0, distance, np.inf)
-    return Rays(np.zeros(len(solved), int), limit, unit(gradients), distance)
-
-
-def _leaders(log_probability: np.ndarray, group: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """Return the rows of each group's likeliest members."""
-    order = np.argsort(-log_probability, kind="stable")
-    order = order[np.isfinite(log_probability[order])]
-    members = (order[group[order] == number][: most[number]] for number in np.unique(group[order]))
-    kept = [rows[log_probability[rows] > log_probability[rows[0]] - _NEGLIGIBLE] for rows in members]
-    return np.concatenate([order[:0], *kept])
-
-
-def _aimed_at(rays: Rays, survey: Survey, probe: Probe) -> MixtureComponents:
-    """Make a component of each design point, whose weight is its probability to first order."""
-    components = components_of(probe.events.inputs, shift=rays.distance[:, None] * rays.direction)
-    states = survey.changes.draws(survey.centre, rays.state)
-    _force(components, states, survey.centre)
-    weight = np.exp(survey.changes.log_odds[rays.state] + log_tail(rays.distance))
-    edge = {"sharpness": np.full(components.size, _SHARPNESS), "depth": _SHARPNESS * rays.distance}
-    return components._replace(weight=weight, edge_share=0.5 * (rays.distance > 0), **edge)
-
-
-def _force(components: MixtureComponents, states: Draw, centre: Draw) -> None:
-    """Make each component all but sure of the change that its state has."""
-    for table, taken, changed in (
-        (components.choice, states.choice, (states.choice != centre.choice).any(-1)),
-        (components.count, components.one_hot_counts(states), states.count != centre.count),
-    ):
-        table[changed] = _FORCED * taken[changed] + (1 - _FORCED) * table[changed]
+        reach = np.nan_to_num(screen.moved / -screen.at_mean, posinf=0)
+    limits = np.concatenate([x.start + np.argsort(-reach[x])[:_SADDLES_PER_EVENT] for x in probe.spans[:-1]])
+    intact, at_mean = discrete.strata(np.zeros((len(limits), 0), int), 0), np.zeros(len(limits), int)
+    tilts = linear_models(screen, intact, limits, at_mean, is_random)[0]
+    tilts, limits = take((tilts, limits), tilts.chance > 1e-100)
+    table, event = np.tile(discrete.table, (len(limits), 1, 1)), probe.owner[limits]
+    table[:, is_random] = tilts.table
+    components = components_of(probe.events.inputs, shift=tilts.shift)._replace(**discrete.tables(table))
+    return components._replace(weight=0.1 * tilts.chance / np.bincount(event, tilts.chance)[event]), limits

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pflow_jax.arrays import take
 from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.uncertainty.components import unit
 from pflow_jax.uncertainty.inputs import Draw
 
-_STATIONS = np.array([0, 2, 4, 6, 9, 12, 16, 22.0])  # along a ray, in standard deviations
+_STATIONS = np.array([0, 2, 4, 6, 9, 12, 16, 22, 32, 48.0])  # along a ray, in standard deviations
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _MOST_TURNS = 5
 _SETTLED = 0.9995  # the cosine between a ray and the gradient at its end
@@ -31,23 +30,16 @@ class Rays(NamedTuple):
     distance: np.ndarray
     """Where the ray breaks its limit, or ∞."""
 
-    def rows(self, index: np.ndarray) -> "Rays":
-        return take(self, index)
 
-    def distinct(self, group: np.ndarray) -> "Rays":
-        """Of the rays in one group and state that point the same way, keep the shortest."""
-        kept: list[int] = []
-        for ray in np.argsort(self.distance, kind="stable"):
-            peers = [k for k in kept if self.state[k] == self.state[ray] and group[k] == group[ray]]
-            same_way = self.direction[peers] @ self.direction[ray] > _ALIKE
-            if not np.any(same_way | (self.distance[peers] == 0)):
-                kept.append(ray)
-        return self.rows(np.array(kept, int))
-
-
-def log_tail(distance: np.ndarray) -> np.ndarray:
-    """The log probability beyond a design point. A distance of 0 means that the centre itself fails."""
-    return np.where(distance > 0, special.log_ndtr(-distance), 0.0)
+def distinct(rays: Rays, group: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Of the rays in one state and `group` of limits that point the same way, return the lowest in rank."""
+    order, kept = np.lexsort((rank, group[rays.limit], rays.state)), np.ones(len(rank), bool)
+    starts = np.flatnonzero(np.diff(rays.state[order]) | np.diff(group[rays.limit][order])) + 1
+    for peers in np.split(order, starts):
+        for place, ray in enumerate(peers[:-1], 1):
+            if kept[ray]:
+                kept[peers[place:]] &= rays.direction[peers[place:]] @ rays.direction[ray] <= _ALIKE
+    return np.flatnonzero(kept)
 
 
 def trace(probe: Probe, states: States, rays: Rays) -> tuple[Rays, np.ndarray]:
@@ -60,7 +52,7 @@ def trace(probe: Probe, states: States, rays: Rays) -> tuple[Rays, np.ndarray]:
     distance = np.where(scores[:, 0] > 0, 0, np.inf)
     crossing = np.flatnonzero((scores[:, 0] <= 0) & ~np.all(scores <= 0, axis=1))
     if len(crossing):
-        crossed = rays.rows(crossing), stations[crossing], scores[crossing]
+        crossed = take(rays, crossing), stations[crossing], scores[crossing]
         safe[crossing], distance[crossing] = _narrow(probe, states, *crossed)
     return rays._replace(distance=distance), safe
 
@@ -72,13 +64,13 @@ def turn(probe: Probe, states: States, rays: Rays, safe: np.ndarray) -> Rays:
     moved = active = np.flatnonzero((distance > 0) & np.isfinite(distance))
     for _ in range(_MOST_TURNS):
         for past in (0, _PAST_A_FLAT):
-            ends = states(rays.state[moved])._replace(normal=(safe[moved, None] + past) * direction[moved])
+            ends = _along(states, rays.state[moved], safe[moved] + past, direction[moved])
             gradient[moved] = unit(probe.slopes(ends, rays.limit[moved])[1])
             moved = moved[~gradient[moved].any(1)]
         cosine = (gradient[active] * direction[active]).sum(1)
         active = active[(cosine < _SETTLED) & (cosine > 0)]
         turned = unit(direction[active] + stride[active, None] * (gradient[active] - direction[active]))
-        tried, tried_safe = trace(probe, states, rays.rows(active)._replace(direction=turned))
+        tried, tried_safe = trace(probe, states, take(rays, active)._replace(direction=turned))
         shorter = tried.distance <= distance[active]
         moved = active[shorter]
         direction[moved], distance[moved] = turned[shorter], tried.distance[shorter]
@@ -105,9 +97,14 @@ def _bracket(stations: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.n
     return np.take_along_axis(stations, pair, 1), np.take_along_axis(scores, pair, 1)
 
 
+def _along(states: States, state: np.ndarray, distance: np.ndarray, direction: np.ndarray) -> Draw:
+    draws = states(state)
+    return draws._replace(normal=draws.normal + distance[:, None] * direction)
+
+
 def _scores_along(probe: Probe, states: States, rays: Rays, distances: np.ndarray) -> np.ndarray:
     """Return each ray's score at its distances. Unsolved is +∞ if that is the event, otherwise NaN."""
     ray = np.arange(len(distances)).repeat(distances.shape[1])
-    draws = states(rays.state[ray])._replace(normal=distances.reshape(-1, 1) * rays.direction[ray])
+    draws = _along(states, rays.state[ray], distances.ravel(), rays.direction[ray])
     scores = probe.scores_of(draws, rays.limit[ray]).reshape(distances.shape)
     return np.where(np.isnan(scores), np.inf, scores) if probe.events.unsolved == "event" else scores

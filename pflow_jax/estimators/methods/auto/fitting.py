@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from pflow_jax.arrays import concatenate
 from pflow_jax.uncertainty.components import MixtureComponents, unit
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -20,6 +21,7 @@ _OUTSTANDING = 4.5  # standard errors
 _EDGE_SHARE = 0.85
 _MOST_SHARPNESS = 0.9995
 _LONGEST_SHIFT = 25.0
+_WIDER = 2.0  # times the nominal variance
 _TINY = 1e-300
 
 # An edge of depth c puts its hidden normal at the mean λ(c), with the variance 1 − λ (λ − c).
@@ -78,7 +80,7 @@ class Fitter(NamedTuple):
         """Return broad and close components for one event's elite. Each weight is its part of the event.
 
         Samples are grouped by their worst `limit`, from 0 to `limits`, so that even a minor cause is fitted.
-        A group gets one broad component, and close ones in proportion to its part.
+        A group gets one broad component, a widened one, and close ones in proportion to its part.
         """
         (groups, slots), weight = fit_sizes(limits), _normalised(log_weight)
         rank = jnp.argsort(jnp.argsort(-jnp.bincount(limit, weight, length=limits + 1)))
@@ -110,7 +112,9 @@ class Fitter(NamedTuple):
         close, members = jax.lax.fori_loop(0, _EM_STEPS, em_step, (seeded, own))
         alone = jax.tree.map(lambda a, b: jnp.where(size == 1, a.T, b.T).T, prior, close)
         close = _with_edges(alone._replace(weight=close.weight), self.draws, members)
-        return broad.scaled(part), close.scaled(part[group])
+        return concatenate([broad, _widened(broad, self.draws, weights)]).scaled(
+            jnp.tile(part, 2)
+        ), close.scaled(part[group])
 
     def _maximised(self, members: Array, prior: MixtureComponents) -> MixtureComponents:
         """Fit a component to each column of weights. Where its samples say little, it follows `prior`."""
@@ -130,7 +134,7 @@ class Fitter(NamedTuple):
         # The binomial keeps a part, so that numbers of failures that no sample showed are still drawn.
         count = _shrunk(count, ways * rate**failed * (1 - rate) ** working.clip(0), effective[:, None], 0.85)
         choice = _shrunk(choice, prior.choice, effective[:, None], 0.95)
-        return MixtureComponents(mass, shift, choice, count, *jnp.zeros((3, len(mass))))
+        return MixtureComponents(mass, shift, choice, count, 0 * mass, 0 * mass, 0 * mass, 0 * shift + 1)
 
 
 def _normalised(log_weight: Array, axis: int = 0) -> Array:
@@ -152,7 +156,7 @@ def _tempered(log_weight: Array) -> Array:
     return jax.lax.while_loop(lambda state: state[2], lowered, start)[1]
 
 
-def _shrinkage(chi_square: Array, freedom: Array) -> Array:
+def _shrinkage(chi_square: Array, freedom: Any) -> Array:
     """The positive-part James-Stein factor, with the noise taken one standard deviation above its mean."""
     return jnp.maximum(1 - (freedom + jnp.sqrt(2 * freedom)) / jnp.maximum(chi_square, _TINY), 0)
 
@@ -163,6 +167,21 @@ def _shrunk(seen: Array, prior: Array, effective: Array, most: float) -> Array:
     freedom = jnp.maximum((seen > 0).sum(-1) - 1.0, 1)
     kept = jnp.minimum(_shrinkage(2 * effective * divergence, freedom) * effective / (effective + 1), most)
     return prior + kept[..., None] * (seen - prior)
+
+
+def _widened(components: MixtureComponents, draws: Draw, weights: Array) -> MixtureComponents:
+    """Give each normal its samples' variance. A component that is not clearly wider gets no weight."""
+    effective, normals = effective_samples(weights)[:, None], max(draws.normal.shape[1], 1)
+    mean, square = (weights.T @ draws.normal**power for power in (1, 2))
+    logs = jnp.log((square - 2 * mean * components.shift + components.shift**2).clip(min=1))
+    # A log variance has the variance 2 / n. Those that stand out stay, and the rest shrink to their mean.
+    usual = logs.sum(1, keepdims=True) / normals
+    outstanding = effective * (logs - usual) ** 2 / 2 > _OUTSTANDING**2
+    chi_square = (effective * (logs - usual) ** 2 / 2).sum(1, keepdims=True)
+    logs = jnp.where(outstanding, logs, usual + (logs - usual) * _shrinkage(chi_square, normals))
+    is_wider = (logs - 1 / jnp.sqrt(effective.clip(min=1))).max(1, initial=0) > np.log(_WIDER)
+    spread = jnp.where(is_wider[:, None], jnp.exp(logs / 2), 1)
+    return components._replace(spread=spread).scaled(is_wider)
 
 
 def _with_edges(components: MixtureComponents, draws: Draw, members: Array) -> MixtureComponents:

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from pflow_jax.arrays import concatenate
 from pflow_jax.estimators.events import UNSOLVED, Events
 from pflow_jax.estimators.methods.auto.causes import Causes, find_causes
-from pflow_jax.estimators.methods.auto.cut_sets import closer_look
+from pflow_jax.estimators.methods.auto.closer_look import closer_look
 from pflow_jax.estimators.methods.auto.fitting import Fitter, Gradients, effective_samples, fit_sizes
 from pflow_jax.estimators.methods.auto.mixture import first_mixture, leading, mixtures, slots_for
 from pflow_jax.estimators.methods.auto.pool import Pool, elite_of
@@ -31,6 +31,10 @@ _PROBING_ROUNDS = 2
 _MOST_ROUNDS_IN_EVENT = 12
 # Adaptation may cost this many evaluations per unit of relative variance: a fifth of what 1% then takes.
 _WORTH = 2000
+_GUARD_WEIGHT, _GUARD_WEIGHT_OF_STRATA = 0.12, 0.6  # beside 1 for the weights that the samples choose
+_GOOD_VARIANCE, _GOOD_VARIANCE_OF_STRATA = 2, 8  # relative: a fit would save less than it costs
+_MOST_ROUGH = 3  # inputs whose regimes the search covers
+_OVERRATED = 30  # a search that took an event for so much likelier than it is has dropped too much
 
 
 class AutoState(NamedTuple):
@@ -45,6 +49,10 @@ class AutoState(NamedTuple):
     rounds: int = 0
     evaluations: int = 0
     finished: bool = False
+    variance: Any = 0.0
+    """Each event's relative variance under the proposal, as far as the rounds have shown it."""
+    ceiling: Any = None
+    """The probabilities that an earlier search's rounds found, if it had to be repeated."""
 
     @property
     def ladders(self) -> tuple[Threshold, ...]:
@@ -65,39 +73,41 @@ class Auto:
 
     def init(self, events: Events, *, key: PRNGKeyArray) -> AutoState:
         """Sample plainly. Find the causes of the events that are not common, and start from their mixture."""
-        nominal, probe = events.nominal, Probe(events)
-        pilot = events.collect(Source.of(subkey(key, 0), nominal), _PILOT_SAMPLES)
+        pilot = events.collect(Source.of(subkey(key, 0), events.nominal), _PILOT_SAMPLES)
         rare = np.flatnonzero(np.asarray(_share_of_hits(pilot.values.score)) < _COMMON)
-        causes, proposal = find_causes(probe, host_generator(key), rare), nominal
-        slots = slots_for(len(events.sizes), causes.components)
-        if len(rare):
-            proposal = Proposal(nominal.nominal, first_mixture(_fixed(events), causes.components, slots))
-        known = Threshold.lowest(len(events.sizes)), causes, Gradients.of(causes.components.shift, 2 * slots)
-        evaluations = _PILOT_SAMPLES + probe.evaluations
-        return AutoState(proposal, proposal, *known, evaluations=evaluations, finished=not len(rare))
+        return _searched(events, rare, key, _PILOT_SAMPLES)
 
     def step(self, state: AutoState, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
         """Draw one round, raise the levels, and fit the mixture again."""
         if state.finished and not state.rounds:
             return state
-        probe, samples, slots = Probe(events), _round_samples(events), state.exploring.components.size
+        probe = Probe(events)
+        samples, slots = _round_samples(probe), state.exploring.components.size
         source, seed = Source.of(subkey(key, 0), state.exploring), key_data_of(subkey(key, 1))
         scored = events.collect(source, samples, state.causes.unmoved)
-        # Some inputs may have no gradient, so that the causes found by gradients may not be all.
-        stepwise = np.bool_(events.inputs.has_discrete or bool(events.rough))
+        stepwise, evaluations = np.bool_(_is_stepwise(events)), state.evaluations + samples
+        if not (state.rounds or stepwise) and (trusted := _trusted(state, events, scored)) is not None:
+            return trusted._replace(evaluations=evaluations)
         pool = state.pool or Pool.empty(2048 * min(len(events.sizes) + 1, 4), scored, state.exploring)
         pool, levels, variance = _pooled(pool, scored, state.exploring, state.thresholds, stepwise, seed)
-        causes, gradients, fixed = state.causes, state.gradients, _fixed(events)
+        causes, gradients, fixed = state.causes, state.gradients, _fixed(events, state.causes)
         if stepwise and state.rounds < _PROBING_ROUNDS:
             causes, gradients = closer_look(probe, pool.scored, levels, causes, gradients, slots)
 
         known = leading(causes.components, slots, fixed)
-        found = _refitted(events.limits, pool.scored, levels, fixed, known, gradients, seed)
-        proposal, exploring = (Proposal(state.proposal.nominal, x) for x in jax.device_get(found))
-        levels, rounds = jax.device_get(levels), state.rounds + 1
+        guard_weight = np.array(_GUARD_WEIGHT_OF_STRATA if events.has_strata else _GUARD_WEIGHT)
+        found = _refitted(events.limits, pool.scored, levels, fixed, known, guard_weight, gradients, seed)
+        (*both, expected), levels, rounds = jax.device_get(found), jax.device_get(levels), state.rounds + 1
+        proposal, exploring = (Proposal(state.proposal.nominal, x) for x in both)
         finished = rounds >= self.max_rounds or _settled(levels, np.array(variance), samples, bool(stepwise))
-        evaluations = state.evaluations + samples + probe.evaluations
-        return AutoState(proposal, exploring, levels, causes, gradients, pool, rounds, evaluations, finished)
+        evaluations += probe.evaluations
+        if state.ceiling is None and np.any(
+            levels.reached & (causes.found > _OVERRATED * levels.probability)
+        ):
+            ceiling = np.where(levels.reached, levels.probability, 1)
+            return _searched(events, np.flatnonzero(causes.found), subkey(key, 2), evaluations, ceiling)
+        rest = levels, causes, gradients, pool, rounds, evaluations, finished
+        return AutoState(proposal, exploring, *rest, expected * levels.reached, state.ceiling)
 
     def adapt(self, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
         """Run the rounds."""
@@ -107,14 +117,58 @@ class Auto:
         return state
 
 
-def _fixed(events: Events) -> MixtureComponents:
-    return concatenate([components_of(events.inputs), stressed_components(events.inputs)])
+def _searched(
+    events: Events, rare: Any, key: PRNGKeyArray, evaluations: int, ceiling: Any = None
+) -> AutoState:
+    probe, proposal = Probe(events), events.nominal
+    causes = find_causes(probe, host_generator(key), rare, 1.0 if ceiling is None else ceiling)
+    slots = slots_for(len(events.sizes), causes.components)
+    if len(rare):
+        proposal = Proposal(
+            proposal.nominal,
+            first_mixture(_fixed(events, causes), causes.components, slots, _is_stepwise(events)),
+        )
+    known = Threshold.lowest(len(events.sizes)), causes, Gradients.of(causes.components.shift, 2 * slots)
+    return AutoState(
+        proposal, proposal, *known, None, 0, evaluations + probe.evaluations, not len(rare), 0, ceiling
+    )
 
 
-def _round_samples(events: Events) -> int:
-    """Give each event a few hundred samples, and show each outage a few times."""
-    groups = len(events.inputs.group_sizes)
-    return 1024 * int(np.clip(max(len(events.sizes) * 2 // 3, groups // 96), 2, 16))
+def _is_stepwise(events: Events) -> bool:
+    """Whether some causes may not have been found: those among inputs that are tilted, not listed."""
+    inputs, structure = events.inputs, events.structure
+    is_tilted = (
+        np.any(np.asarray(inputs.failure_rates) * ~structure.is_rare) or inputs.choice_probabilities.size
+    )
+    return bool(is_tilted or len(structure.rough) > _MOST_ROUGH)
+
+
+def _trusted(state: AutoState, events: Events, scored: Scored) -> AutoState | None:
+    """Finish if the causes' own mixture is precise, and its samples bear out the probability found."""
+    probability, variance, highest = jax.device_get(_moments(scored))
+    good = _GOOD_VARIANCE_OF_STRATA if events.has_strata else _GOOD_VARIANCE
+    found, none = state.causes.found, np.zeros(len(variance))
+    if not np.all((variance <= good) & (probability <= 1.5 * found) & (found <= 5 * probability)):
+        return None
+    thresholds = Threshold(none, probability, none.astype(int), highest)
+    return state._replace(thresholds=thresholds, rounds=1, finished=True, variance=variance)
+
+
+@tuned()
+def _moments(scored: Scored) -> tuple[Array, Array, Array]:
+    """Return each event's probability, its relative variance and its highest score."""
+    terms = (scored.values.score > 0) * jnp.exp(scored.log_weight)[:, None]
+    return terms.mean(0), len(terms) / effective_samples(terms).clip(min=1) - 1, scored.values.score.max(0)
+
+
+def _fixed(events: Events, causes: Causes) -> MixtureComponents:
+    return concatenate([components_of(events.inputs), causes.rest, stressed_components(events.inputs)])
+
+
+def _round_samples(probe: Probe) -> int:
+    """Give each event a few hundred samples, and show each outage that is not listed a few times."""
+    groups = int(np.count_nonzero(~probe.structure.is_rare))
+    return 1024 * int(np.clip(max(len(probe.events.sizes) * 2 // 3, groups // 96), 2, 16))
 
 
 def _settled(thresholds: Threshold, relative_variance: np.ndarray, samples: int, stepwise: bool) -> bool:
@@ -142,14 +196,20 @@ def _pooled(
     thresholds = raised(thresholds, both.values.score, both.log_weight, stepwise)
     uniform = random_points(key_data, 0, len(both.log_weight), 1)[:, 0]
     kept = elite_of(both, thresholds, len(pool.scored.log_weight), uniform)
-    hits = effective_samples((new.values.score > 0) * jnp.exp(new.log_weight)[:, None])
-    return Pool(kept, proposal, pool.samples + samples), thresholds, samples / hits.clip(min=1) - 1
+    return Pool(kept, proposal, pool.samples + samples), thresholds, _moments(new)[1]
 
 
 @tuned()
 def _refitted(
-    events: Events, scored: Scored, levels: Threshold, fixed: Any, causes: Any, gradients: Any, seed: Array
-) -> tuple[MixtureComponents, MixtureComponents]:
+    events: Events,
+    scored: Scored,
+    levels: Threshold,
+    fixed: Any,
+    causes: Any,
+    guard_weight: Array,
+    gradients: Any,
+    seed: Array,
+) -> tuple[MixtureComponents, MixtureComponents, Array]:
     (draws, log_weight, worst), nominal, limits = scored, fixed.rows(slice(1)), max(events.sizes)
     features = jnp.hstack([draws.normal, nominal.indicators(draws)])
     fitter = Fitter(draws, features, nominal, events.inputs.group_sizes, gradients)
@@ -161,4 +221,4 @@ def _refitted(
     rows = jnp.where(fitted, log_weight[:, None], -jnp.inf).T, limit.T, uniform
     fits = jax.lax.map(lambda own: fitter.fit(own[0], own[1], limits, own[2]), rows)
     broad, close = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), fits)
-    return mixtures(scored, elite, fixed, close, concatenate([broad, causes]), causes.size)
+    return mixtures(scored, elite, fixed, close, concatenate([broad, causes]), guard_weight, causes.size)

@@ -18,69 +18,67 @@ _STEP = 0.05  # in standard deviations: far above a solver's tolerance, far belo
 
 
 class Probe:
-    """Evaluates any number of draws, in batches of the shapes that are compiled already."""
+    """Evaluates any number of draws, in batches of the shapes that are compiled already.
+
+    The guides are the limits of one more event, which a draw with no solution is in. There is at least one.
+    """
 
     def __init__(self, events: Events) -> None:
-        self.events = events
-        self.evaluations = 0
+        self.events, self.evaluations = events, 0
+        self.structure, guides = events.structure, events.guides
+        self.spans = [*events.spans, slice(guides.start, max(guides.stop, guides.start + 1))]
+        self.owner = np.arange(len(self.spans)).repeat([span.stop - span.start for span in self.spans])
+        self.least_rows = 4 * events.block_rows
+        """Fewer would leave a core idle."""
+        self._rough = self.structure.basis().T
 
-    @property
-    def gradient_cost(self) -> int:
-        """The evaluations that one gradient takes."""
-        smooth = 2 if self.events.autodiff else self.events.inputs.n_normal + 1
-        return smooth + 2 * len(self.events.rough)
+    def smooth(self, normal: np.ndarray) -> np.ndarray:
+        """Take out the part along the rough inputs."""
+        return normal - normal @ self._rough @ self._rough.T
 
     def scores(self, draws: Draw) -> np.ndarray:
         """Return `[draw, limit]`."""
         self.evaluations += len(draws.normal)
-        return self.events(draws)
+        scores = np.full((len(draws.normal), len(self.owner)), -1.0)
+        if len(scores):
+            scores[:, : len(self.events.columns)] = self.events(draws)
+        scores[np.isnan(scores).any(1), self.spans[-1]] = np.inf
+        return scores
 
     def scores_of(self, draws: Draw, limits: np.ndarray) -> np.ndarray:
         """Return the score of one limit at each draw, without holding those of all the others."""
-        events = self.events
-        self.evaluations += len(limits)
-
-        def own_limit(rows: tuple[Draw, Any], wanted: np.ndarray) -> np.ndarray:
-            return np.asarray(events.evaluate(rows[0], wanted))[np.arange(len(wanted)), np.asarray(rows[1])]
-
-        outputs = in_blocks(own_limit, (draws, events.columns[limits]), events.block_rows)
-        return outputs - events.offsets[limits]
+        parts = np.split(np.arange(len(limits)), range(self.least_rows, len(limits), self.least_rows))
+        return np.concatenate([self.scores(take(draws, x))[np.arange(len(x)), limits[x]] for x in parts])
 
     def slopes(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the score of one limit at each draw, and its gradient by the normals: 0 where unsolved."""
-        if not len(limits):
-            return np.zeros(0), np.zeros(draws.normal.shape)
+        """Return the score of one limit at each draw, and its gradient by the smooth normals, or else 0."""
+        if not len(limits) or draws.normal.shape[1] == self._rough.shape[1]:
+            return self.scores_of(draws, limits), np.zeros(draws.normal.shape)
         values, gradients = (self._derived if self.events.autodiff else self._differenced)(draws, limits)
-        if self.events.rough:
-            gradients[:, self.events.rough] = self._secants(draws, limits)
-        return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0)
-
-    def _secants(self, draws: Draw, limits: np.ndarray) -> np.ndarray:
-        rough = self.events.rough
-        rows = np.arange(len(limits)).repeat(2 * len(rough))
-        stepped, row = take(draws, rows), np.arange(len(rows))
-        stepped.normal[row, np.resize(np.repeat(rough, 2), len(row))] += np.resize([0.5, -0.5], len(row))
-        above, below = self.scores_of(stepped, limits[rows]).reshape(-1, 2).T
-        return (above - below).reshape(len(limits), -1)
+        known = np.isfinite(gradients) & np.isfinite(values)[:, None]
+        return values, self.smooth(np.where(known, gradients, 0))
 
     def _derived(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         events = self.events
         self.evaluations += 2 * len(limits)
-        rows, size = (draws, events.columns[limits]), min(_GRADIENT_BATCH, events.block_size)
+        is_output, size = limits < len(events.columns), min(_GRADIENT_BATCH, events.block_size)
+        rows = draws, events.columns[limits * is_output]
         values, gradients = in_blocks(lambda own, _: _values_and_gradients(events.score, *own), rows, size)
-        return values - events.offsets[limits], gradients
+        unsolved = np.isnan(values) & (limits >= events.guides.start)
+        values = np.where(is_output, values - events.offsets[limits * is_output], -1)
+        return np.where(unsolved, np.inf, values), gradients * is_output[:, None]
 
     def _differenced(self, draws: Draw, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Step each normal in turn. One set of steps serves every limit at the same draw."""
-        n = draws.normal.shape[1]
+        axes = self.smooth(np.eye(n := draws.normal.shape[1]))
         flat = np.hstack([field.reshape(len(limits), -1) for field in draws])
         _, first, point = np.unique(flat, axis=0, return_index=True, return_inverse=True)
         steps = np.where(draws.normal[first] > 0, -_STEP, _STEP)  # inward, where a solution is likelier
-        scores, at_once = np.zeros((len(limits), n + 1)), max(self.events.block_rows // (n + 1), 1)
+        scores, at_once = np.zeros((len(limits), n + 1)), max(self.least_rows // (n + 1), 1)
         for start in range(0, len(first), at_once):
             stepped = take(draws, first[start : start + at_once].repeat(n + 1))
-            stepped.normal.reshape(-1, n + 1, n)[:, 1 + np.arange(n), np.arange(n)] += steps[start:][:at_once]
-            found = self.scores(stepped).reshape(-1, n + 1, len(self.events.columns))
+            stepped.normal.reshape(-1, n + 1, n)[:, 1:] += steps[start:][:at_once, :, None] * axes
+            found = self.scores(stepped).reshape(-1, n + 1, len(self.owner))
             rows = np.flatnonzero((point >= start) & (point < start + at_once))
             scores[rows] = found[point[rows] - start, :, limits[rows]]
         with np.errstate(invalid="ignore"):

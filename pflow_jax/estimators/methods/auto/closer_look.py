@@ -1,4 +1,4 @@
-"""Causes that take three failures or more, from samples in which many things failed.
+"""Causes that take three common failures or more, from samples in which many things failed.
 
 Such a sample weighs next to nothing, so a fit overlooks it. Repairing what did not matter leaves a minimal
 cut set, which may weigh a great deal.
@@ -17,6 +17,7 @@ from pflow_jax.estimators.methods.auto.fitting import Gradients
 from pflow_jax.estimators.methods.auto.mixture import leading
 from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.thresholds import Threshold
+from pflow_jax.estimators.repairs import repaired
 from pflow_jax.estimators.sampling import Scored
 from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.components import components_of
@@ -25,7 +26,6 @@ from pflow_jax.uncertainty.inputs import Draw
 _FEW_NORMALS = 24  # a mean of so few is fitted well without gradients
 _GRADIENTS = 8
 _MOST_SAMPLES = 128
-_MOST_REPAIRS = 24
 _MOST_SETS = 24
 _LEAST_ORDER = 3
 _FORCED = 0.95
@@ -84,15 +84,10 @@ def _picked(scored: Scored, levels: Threshold, known: Any, nominal: Any, centre:
 
 
 def _repaired(probe: Probe, draws: Draw, event: np.ndarray, centre: np.ndarray) -> Draw:
-    """Try each failure in turn, and leave it repaired if the event still happens."""
-    untried = (draws.count - centre).clip(min=0)
-    for _ in range(_MOST_REPAIRS):
-        rows = np.flatnonzero(untried.any(1))
-        if not len(rows):
-            break
-        group, trial = (untried[rows] > 0).argmax(1), take(draws, rows)
-        trial.count[np.arange(len(rows)), group] -= 1
-        still = probe.events.worst(probe.scores(trial)).score[np.arange(len(rows)), event[rows]] > 0
-        draws.count[rows[still], group[still]] -= 1
-        untried[rows, group] = still * (untried[rows, group] - 1)
-    return draws
+    usual = np.minimum(draws.count, centre)
+
+    def fails(rows: np.ndarray, further: np.ndarray) -> np.ndarray:
+        scores = probe.scores(take(draws, rows)._replace(count=usual[rows] + further))
+        return probe.events.worst(scores).score[np.arange(len(rows)), event[rows]] > 0
+
+    return draws._replace(count=usual + repaired(fails, draws.count - usual, np.arange(len(centre))))

@@ -1,0 +1,109 @@
+"""Which outages make up an event: failing samples are repaired down to the outages that they need."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from pflow_jax.arrays import concatenate, take
+from pflow_jax.estimate import Estimate
+from pflow_jax.estimators.batches import in_blocks
+from pflow_jax.estimators.estimate import Estimates
+from pflow_jax.estimators.indices import Ratio
+from pflow_jax.estimators.repairs import repaired
+from pflow_jax.estimators.sampling import Source, host_generator
+from pflow_jax.estimators.sums import pair_sums
+from pflow_jax.execution.blocks import cut_into_blocks
+from pflow_jax.uncertainty.inputs import Draw
+
+_REPAIRS = 12_000  # for all events together
+_LEAST_HITS, _MOST_HITS = 512, 4096
+_USUAL_SAMPLES = 32_768
+_LEAST_EFFECTIVE_HITS = 4
+_MOST_SETS = 50
+
+
+class CutSet(NamedTuple):
+    out: np.ndarray
+    """How many of each group are out, and then whether each failing choice has left its first option."""
+    share: Estimate
+
+
+def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple[list[list[CutSet]], int]:
+    """Return each part's sets, largest share first, and the evaluations spent. The `key` is the samples'."""
+    problem, inputs, hits = found.problem, found.problem.events.inputs, found.statistics.sums.hits[:, 0]
+    rates = np.r_[inputs.failure_rates, 1 - np.asarray(inputs.choice_probabilities)[failing_choices, 0]]
+    if not rates.any() or not hits.any():
+        return [[CutSet(0 * rates, Estimate(1.0))] * bool(seen) for seen in hits], 0
+    evaluations = 0
+
+    def happens(draws: Draw) -> np.ndarray:
+        nonlocal evaluations
+        evaluations += len(draws.count)
+        return in_blocks(problem.happening, draws, problem.events.block_rows)
+
+    def outages(draws: Draw) -> np.ndarray:
+        return np.hstack([draws.count, 1 - draws.choice[:, failing_choices, 0]])
+
+    is_exact = found.space is not None and found.samples <= _USUAL_SAMPLES
+    own: list[list[Any]] = [[] for _ in hits]
+    samples, wanted = np.zeros(len(hits)), np.where(hits > 0, np.inf, 0)
+    for draws, weight in _blocks(found, key, is_exact):
+        (draws, weight), size = take((draws, weight), weight > 0), len(weight)
+        failed = happens(draws) if len(weight) else np.zeros((0, len(hits)), bool)
+        for part in np.flatnonzero(wanted > 0):
+            rows = np.flatnonzero(failed[:, part])
+            if len(rows) and not is_exact:
+                most = _REPAIRS / len(hits) / (1 + outages(draws)[rows].sum(1).mean())
+                wanted[part] = min(wanted[part], np.clip(most, _LEAST_HITS, _MOST_HITS))
+            rows = rows[: int(min(np.ceil(wanted[part]), len(rows)))]
+            own[part].append(take((draws, weight), rows))
+            samples[part], wanted[part] = samples[part] + size, wanted[part] - len(rows)
+        if not np.any(wanted > 0):
+            break
+
+    def sets_of(part: int) -> list[CutSet]:
+        if not own[part] or not len((both := concatenate(own[part]))[1]):
+            return []
+        draws, weight = both
+
+        def fails(rows: np.ndarray, out: np.ndarray) -> np.ndarray:
+            (count, derated), trial = np.split(out, [draws.count.shape[1]], axis=1), take(draws, rows)
+            whole = np.arange(trial.choice.shape[2]) == 0
+            trial.choice[:, failing_choices] = np.where(
+                derated[..., None], trial.choice[:, failing_choices], whole
+            )
+            return happens(trial._replace(count=count))[:, part]
+
+        # The rarest go first, which leaves the likeliest explanation.
+        needed = repaired(fails, outages(draws), np.argsort(rates, kind="stable"))
+        sets, number = np.unique(needed, axis=0, return_inverse=True)
+        total, square = (np.bincount(number, weight**power) for power in (1, 2))
+        sums = pair_sums(samples[part], 1, total, square, square, total.sum(), square.sum())
+        statistics = found.detail(sums, part)._replace(exact=is_exact)
+        statistics = statistics._replace(
+            unexamined=statistics.unexamined * sums.mean[0, 1] / found.statistics.sums.mean[part, 0]
+        )
+        shares, kept = Ratio(is_share=True).estimate(statistics), np.argsort(-total, kind="stable")
+        kept = kept[is_exact | (total**2 >= _LEAST_EFFECTIVE_HITS * square)[kept]][:_MOST_SETS]
+        return [CutSet(sets[k], Estimate(*map(float, take(shares, k)))) for k in kept]
+
+    return list(map(sets_of, range(len(hits)))), evaluations
+
+
+def _blocks(found: Estimates, key: PRNGKeyArray, is_exact: bool) -> Iterator[tuple[Draw, np.ndarray]]:
+    """Yield the first samples again, or an enumeration's states: all, or some by the root of their chance."""
+    size, space, rng = found.problem.events.block_rows, found.space, host_generator(key)
+    for block in cut_into_blocks(0, min(found.samples, max(found.samples // 8, _USUAL_SAMPLES)), size):
+        if space is None:
+            draws, log_weight = jax.device_get(Source.of(key, found.plan.proposal).draw(block.start, size))
+            yield take((draws, np.exp(log_weight)), slice(block.size))
+        elif is_exact:
+            yield space.states(block, block.size)
+        else:
+            roots = np.sqrt(space.contingencies.probability), np.sqrt(space.condition_probability)
+            row, condition = (rng.choice(len(x), block.size, p=x / x.sum()) for x in roots)
+            draws, probability = space.at(index := row * len(roots[1]) + condition)
+            yield draws, np.sqrt(probability) * (index < found.samples)

@@ -1,0 +1,58 @@
+"""What a model tells `auto` about its inputs, and what `auto` reports of the states that it left out."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pflow_jax.arrays import array_module
+from pflow_jax.uncertainty.inputs import Inputs
+
+_RARE_RATE = 0.01
+_USUAL_BUDGET = 500_000
+
+
+class Structure(NamedTuple):
+    """The inputs that `auto` conditions on. It tilts the others."""
+
+    is_rare: Any
+    """Per group: whether its failures are listed, as those of branches are."""
+    rough: Any
+    """`[input, normal]`: unit vectors along which the score has steps or flats, such as a wind speed."""
+    edges: Any
+    """`[input, edge]`: where along each its regime changes, padded with ∞."""
+    hour_normal: Any = -1
+    hours: Any = 0
+    """That normal picks one of so many equally likely rows of a table, in which neighbours are not alike."""
+    is_flat: Any = False
+    """Whether the score says nothing until the event happens, as the load shed does."""
+    budget: Any = _USUAL_BUDGET
+    """The evaluations that the search for causes may spend."""
+
+    @classmethod
+    def of(cls, inputs: Inputs, rough: Sequence[int] = ()) -> "Structure":
+        along = 1.0 * (np.array(rough, int)[:, None] == np.arange(inputs.n_normal))
+        return cls(np.asarray(inputs.failure_rates) < _RARE_RATE, along, np.zeros((len(rough), 0)))
+
+    def basis(self) -> np.ndarray:
+        """Return orthonormal rows that span the hour and the rough inputs."""
+        hour = np.eye(int(self.hours > 0), self.rough.shape[1], self.hour_normal)
+        return np.linalg.qr(np.vstack([hour, self.rough]).T)[0].T
+
+
+class Audit(NamedTuple):
+    """Bounds, at 95% confidence, the probability that the search for causes may have missed."""
+
+    screened: Any = 0.0
+    """Per event: that of the states which looked as if they might fail, but were not followed up."""
+    unlisted: Any = 0.0
+    """That of the states with more outages than were listed."""
+    coverage: Any = 1.0
+    """The proposal draws each of those at least so many times as often as it happens."""
+    order: Any = 0
+    """Every state with up to so many rare outages was listed."""
+
+    def bound(self, samples: Any) -> Any:
+        """A set of states that n independent samples did not show has a probability under 3 / n."""
+        xp = array_module(samples)
+        return self.screened + xp.minimum(self.unlisted, 3 / xp.maximum(samples * self.coverage, 1e-300))

@@ -1,0 +1,37 @@
+"""How the outages behind a risk are shown, by every kind that has them."""
+
+from collections.abc import Mapping
+
+from pflow_jax.report.content import Bars, Chart, Document, Table
+
+_SHOWN = 5
+_BARS = 12
+
+
+def contingency_tables(owners: Mapping[str, Document], of: str) -> list[Table]:
+    """`owners` has what holds `contingencies`: events by their names, or the one result under ""."""
+    owners = {name: owner for name, owner in owners.items() if _has_outages(owner)}
+    ranked = [
+        (place >= _SHOWN, [*[name] * bool(name), row["name"], row["share"]])
+        for name, owner in owners.items()
+        for place, row in enumerate(owner["contingencies"])
+    ]
+    rows = [row for _, row in sorted(ranked, key=lambda pair: pair[0])]
+    columns = [*["Event"] * any(owners), "Contingency", f"Share of {of}"]
+    note = "A failure counts toward the outages that it needs. Those seen too seldom to measure are left out."
+    shown = sum(not later for later, _ in ranked)
+    return [Table("contingencies", "Which outages make up the risk", columns, rows, [note], shown)] * bool(
+        rows
+    )
+
+
+def contingency_charts(owner: Document, title: str, of: str) -> list[Chart]:
+    rows = owner["contingencies"][:_BARS] if _has_outages(owner) else []
+    labels, shares = [row["name"] for row in rows], [row["share"] for row in rows]
+    return [Bars(title, f"Share of {of}", labels, shares)] * (len(rows) > 1)
+
+
+def _has_outages(owner: Document) -> bool:
+    return any(
+        row["branches"] or row["units"] or row["compensators"] for row in owner.get("contingencies", ())
+    )
