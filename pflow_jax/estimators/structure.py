@@ -21,6 +21,8 @@ class Structure(NamedTuple):
     """`[input, normal]`: unit vectors along which the score has steps or flats, such as a wind speed."""
     edges: Any
     """`[input, edge]`: where along each its regime changes, padded with ∞."""
+    extremes: Any
+    """`[input, 2]`: where along each its effect is at either end. The first is the harder, if one is."""
     hour_normal: Any = -1
     hours: Any = 0
     """That normal picks one of so many equally likely rows of a table, in which neighbours are not alike."""
@@ -32,7 +34,12 @@ class Structure(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs, rough: Sequence[int] = ()) -> "Structure":
         along = 1.0 * (np.array(rough, int)[:, None] == np.arange(inputs.n_normal))
-        return cls(np.asarray(inputs.failure_rates) < _RARE_RATE, along, np.zeros((len(rough), 0)))
+        return cls(
+            np.asarray(inputs.failure_rates) < _RARE_RATE,
+            along,
+            np.zeros((len(rough), 0)),
+            np.tile([3.0, -3.0], (len(rough), 1)),
+        )
 
     def basis(self) -> np.ndarray:
         """Return orthonormal rows that span the hour and the rough inputs."""

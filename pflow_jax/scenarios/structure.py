@@ -10,6 +10,7 @@ from pflow_jax.scenarios.variations import ForecastError, Hours, WindFarms
 from pflow_jax.study.resolved import Study
 
 _RARE_RATE = 0.05
+_ENDS = np.array([4.0, -4.0])
 # The budget is a count, so that a seed gives one answer on every machine. It takes about 20 s on two cores.
 _BUDGET_US = 2e7
 _US_PER_BRANCH = {"none": 0.0, "dc": 0.07, "ac": 0.5}
@@ -22,10 +23,13 @@ def structure_of(study: Study, model: Scenarios, is_flat: bool, is_costly: bool)
     inputs = model.inputs
     is_network = np.array([label.kind != "unit" for label in model.labels.count], bool)
     regimes: dict[int, np.ndarray] = {}
+    extremes: dict[int, np.ndarray] = {}
     hour = -1, 0
     for part in model.variations:
         if isinstance(part, WindFarms):
             regimes |= zip(np.asarray(part.normal).tolist(), part.regime_edges(), strict=True)
+            calm_and_rated = part.regime_edges()[:, :2].clip(-6, 6) + np.array([-1e-3, 1e-3])
+            extremes |= zip(np.asarray(part.normal).tolist(), calm_and_rated, strict=True)
         elif isinstance(part, ForecastError) and part.classes is not None:
             midpoints = normal_classes(part.classes)[0]
             regimes[int(part.normal)] = (midpoints[1:] + midpoints[:-1]) / 2
@@ -49,4 +53,5 @@ def structure_of(study: Study, model: Scenarios, is_flat: bool, is_costly: bool)
     solve_us = _US_PER_BRANCH[study.spec.operation.network] * model.grid.n_branch * _COSTLY**is_costly
     budget = _BUDGET_US / (_LEAST_US + solve_us + 0.03 * inputs.width)
     is_rare = is_network & (np.asarray(inputs.failure_rates) < _RARE_RATE)
-    return Structure(is_rare, along, edges, *map(np.array, (*hour, is_flat, budget)))
+    ends = np.reshape([extremes.get(normal, _ENDS) for normal in regimes], (-1, 2))
+    return Structure(is_rare, along, edges, ends, *map(np.array, (*hour, is_flat, budget)))

@@ -46,7 +46,7 @@ def test_weighted_points_give_the_probability_of_an_unlikely_pair_of_regimes():
     along, edges = np.array([[1, 0, 0], [0.8, 0.6, 0]]), np.array([[-1.3, 3.1]] * 2)
     found = []
     for seed in range(200):
-        (regimes,) = conditions_of(Structure(np.zeros(0), along, edges), 3, np.random.default_rng(seed))
+        (regimes,) = conditions_of(Structure(np.zeros(0), along, edges, None), 3, np.random.default_rng(seed))
         first, second = along @ (regimes.points @ regimes.basis).T
         found.append([regimes.probability.sum(), regimes.probability @ ((first < -1.3) & (second > 3.1))])
     z = np.linspace(-6, -1.3, 20_000)

@@ -1,5 +1,7 @@
 """Studies with outages, wind, series and shedding, against exact answers."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,12 +9,15 @@ from scipy import stats
 import pflow_jax as pf
 from tests.kinds import hard_studies
 from tests.kinds.hard_studies import DATA, HARD
-from tests.kinds.random_studies import CASE, random_study
+from tests.kinds.random_studies import CASE, FAMILIES, random_study
 
 
-def z_of(seed, folder):
+def z_of(seed, folder, grids):
     keys, exact = random_study(seed, folder)
-    result = pf.run(keys, {"method.target_cov": 0.03})
+    study, family = pf.load_study(keys | {"method": {"target_cov": 0.03}}), seed % len(FAMILIES)
+    if family not in grids:  # as in a sweep, they share one compiled power flow
+        grids[family] = pf.Scenarios.of(study).grid
+    result = pf.run(dataclasses.replace(study, base_grid=grids[family]))
     value, stderr = result.events[0].probability if result.kind == "risk" else result.indices.lolp
     assert result.reached_target and stderr <= 0.03 * value, (seed, result.warnings)
     return (value - exact) / stderr
@@ -20,12 +25,13 @@ def z_of(seed, folder):
 
 @pytest.mark.parametrize("seed", [1001, 1002], ids=["wind", "series"])
 def test_a_random_study_agrees_with_its_exact_answer(seed, tmp_path):
-    assert abs(z_of(seed, tmp_path)) < 4
+    assert abs(z_of(seed, tmp_path, {})) < 4
 
 
 @pytest.mark.slow
 def test_the_intervals_of_random_studies_cover_their_exact_answers(tmp_path):
-    z = np.array([z_of(seed, tmp_path) for seed in range(300)])
+    grids = {}
+    z = np.array([z_of(seed, tmp_path, grids) for seed in range(300)])
     print(
         f"{np.mean(abs(z) < 1.96):.1%} covered; z: mean {z.mean():.2f}, spread {z.std():.2f}, worst {abs(z).max():.1f}"
     )

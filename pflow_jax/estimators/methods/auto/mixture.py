@@ -35,7 +35,7 @@ def first_mixture(fixed: MixtureComponents, causes: MixtureComponents, slots: in
     causes = leading(causes, slots - _FIXED, fixed)
     exploring = exploring or not causes.weight.any()
     weight = (not exploring) * causes.totalling(2).weight + _flattened(causes, 0.5).totalling(1).weight
-    stressed = fixed.rows(slice(2, None)).totalling(1 if exploring else 0.1)
+    stressed = fixed.rows(slice(2, None)).totalling(1 if exploring else 0.25)
     reserved = fixed.rows(slice(2))._replace(
         weight=np.r_[0.15 if exploring else NOMINAL_WEIGHT, fixed.weight[1]]
     )

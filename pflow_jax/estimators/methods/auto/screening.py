@@ -9,6 +9,7 @@ from scipy import sparse, special
 from pflow_jax.arrays import concatenate, take
 from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.strata import MOST_ORDER, Condition, Discrete, Strata
+from pflow_jax.estimators.structure import Structure
 from pflow_jax.uncertainty.inputs import Draw
 
 MOST_PROBES = 256
@@ -62,6 +63,7 @@ class Screen:
         )
         for place, distance in _ALL_TOGETHER.items():
             self.normal[place], self.scale[place] = distance / max(normals, 1) ** 0.5, abs(distance)
+        self.normal[1:] = _at_corners(self.normal[1:], probe.structure, rng)
 
         self._hashes = rng.integers(2**63, size=len(discrete.variable), dtype=np.uint64)
         self._hashes[-1] = 0
@@ -145,6 +147,9 @@ class Screen:
         )
         is_flat = self.is_flat | (owner == owner[-1])
         pessimism = 2 if self.conditions and fixed else 1 + 4 / np.sqrt(max(probes, 1))
+        pessimism *= (
+            1 if fixed else _WIDE
+        )  # an hour or a farm does no more in a wide draw than in a usual one
         hopeful = np.minimum(distance / pessimism, np.where(failures > 0, 1, np.inf))
         least = -special.ndtri(np.minimum(negligible / strata.probability[:, None], 1))
         stratum, limit = at = np.nonzero(hopeful < least)
@@ -211,6 +216,16 @@ class Screen:
             moves = (scores[:, 1:] - scores[:, :1]) / self.scale[1 : scores.shape[1], None]
         known = np.isfinite(moves)
         return np.sqrt((np.where(known, moves, 0) ** 2).sum(1) / known.sum(1).clip(min=1))
+
+
+def _at_corners(normal: np.ndarray, structure: Structure, rng: np.random.Generator) -> np.ndarray:
+    """Put each rough input at one of its extremes. The first four rows cover all corners of any neighbours."""
+    inputs = np.arange(len(structure.rough))
+    corner = rng.integers(2, size=(len(normal), len(inputs)))
+    corner[:4] = [0 * inputs, inputs % 2, 1 - inputs % 2, 0 * inputs + 1]
+    corner[5] = corner[8] = 0
+    move = structure.extremes[inputs, corner] - normal @ structure.rough.T
+    return normal + move @ np.linalg.pinv(structure.rough.T, rcond=0.05)
 
 
 def _stressed(discrete: Discrete, varied: np.ndarray, rng: np.random.Generator) -> np.ndarray:
