@@ -18,7 +18,7 @@ from pflow_jax.estimators.sums import pair_sums
 from pflow_jax.execution.blocks import cut_into_blocks
 from pflow_jax.uncertainty.inputs import Draw
 
-_REPAIRS = 12_000  # for all events together
+_REPAIRS = 10_000  # for all events together
 _LEAST_HITS, _MOST_HITS = 512, 4096
 _USUAL_SAMPLES = 32_768
 _LEAST_EFFECTIVE_HITS = 4

@@ -23,8 +23,8 @@ from pflow_jax.scenarios.structure import structure_of
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.points import GROUP_SIZES, seeded
 
-# Up to here, differences take hardly more solves than autodiff, and compile nothing.
-_MOST_DIFFERENCED_NORMALS = 2
+# Up to here, differences take under a second in all. Autodiff would compile for 6 to 13 s.
+_MOST_DIFFERENCED_NORMALS = 32
 _ADAPTING = 2**31, 0
 
 

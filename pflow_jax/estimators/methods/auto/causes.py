@@ -16,6 +16,7 @@ from pflow_jax.estimators.structure import Audit
 from pflow_jax.uncertainty.components import MixtureComponents, components_of
 
 _MOST_COMPONENTS = 448
+_MOST_TILTS = 96  # these are only a start for the fit, whose rounds cost by the component
 _MOST_NUMBERS = 600_000  # in all components
 _SADDLES_PER_EVENT = 8
 _SIDE_WEIGHT = 0.3  # for the guides, and for having no solution where that is no part of the events
@@ -87,13 +88,14 @@ def _searched(probe: Probe, rng: np.random.Generator, ceiling: np.ndarray) -> Ca
     audit, totals = Audit(left, unlisted, weight * coverage, order), search.totals
 
     most = int(np.clip(_MOST_NUMBERS / (inputs.n_normal + discrete.table.size), 64, _MOST_COMPONENTS))
+    most = min(most, _MOST_TILTS) if is_common.any() and not conditions else most
     parts = [_covered(search.screen, search.modes, totals, most)]
     if is_common.any() and not conditions:
         # A tilt adds up effects, so it cannot see that two units which fail together do more.
         singly = Search(Screen(probe, discrete, conditions, 0 * is_common > 0, rng), ceiling, rng)
-        singly.found, singly.budget = search.found.copy(), search.budget / 8
+        singly.budget /= 32
         singly.list_by_order(np.arange(len(variable)), most_order=2)
-        parts.append(_covered(singly.screen, singly.modes, singly.totals, most // 4))
+        parts.append(_covered(singly.screen, singly.modes, singly.totals, most // 3))
     if len(rare) > order + 1 and unlisted > search.least and not conditions:
         parts.append(_many_outages(search.screen, is_random))
     components, limits = concatenate(parts)

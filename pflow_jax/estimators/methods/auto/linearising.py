@@ -16,6 +16,7 @@ from pflow_jax.uncertainty.inputs import Draw
 
 _SLACK = 1.3  # a plane may put a curved limit so many times too far
 _MOST_TURNED = 128
+_MOST_TILTS = 6  # for one suspect: each costs a solve for every unit
 
 
 class Modes(NamedTuple):
@@ -44,10 +45,15 @@ def follow_up(screen: Screen, strata: Strata, suspects: Suspects, negligible: np
     if not len((suspects := take(suspects, suspects.score <= 0)).limit):
         return modes
 
-    probes = np.pad(suspects.probes, ((0, 0), (1, 0)))
+    probes = np.pad(suspects.probes[:, : _MOST_TILTS if screen.varied.any() else None], ((0, 0), (1, 0)))
     row, place = np.nonzero((probes > 0) | (np.arange(probes.shape[1]) == 0))
     stratum, limit, probes = suspects.stratum[row], suspects.limit[row], probes[row, place]
-    tilts, scores, slopes, normal = linear_models(screen, take(strata, stratum), limit, probes, screen.varied)
+    tilts, at_mean, scores, slopes, normal = linear_models(
+        screen, take(strata, stratum), limit, probes, screen.varied
+    )
+    # Effects that add up to far too much at the mean would overrate the mode. Any of several may be enough.
+    is_sound = (at_mean <= suspects.score[row] / 2 * (not screen.is_flat)) | (not screen.varied.any())
+    tilts = tilts._replace(chance=tilts.chance * is_sound)
     # Where the score jumps, as it does to having no solution, only a trace can tell how far the limit is.
     is_guide, length = screen.probe.owner[limit] == screen.probe.owner[-1], np.linalg.norm(slopes, axis=1)
     jumps = (length == 0) & (scores > 0) & normal.any(1)
@@ -77,7 +83,10 @@ def follow_up(screen: Screen, strata: Strata, suspects: Suspects, negligible: np
 
 
 def linear_models(screen: Screen, strata: Strata, limit: Any, probes: Any, varied: Any) -> tuple[Any, ...]:
-    """Linearise limits at probes. Return the tilts, and the scores, gradients and smooth normals there."""
+    """Linearise limits at probes.
+
+    Return the tilts, the models' scores at the mean, and the scores, gradients and smooth normals at the probes.
+    """
     probe, draws = screen.probe, screen.draws(strata, probes)
     (scores, slopes), normal = probe.slopes(draws, limit), probe.smooth(draws.normal)
     known = np.isfinite(scores)
@@ -86,7 +95,8 @@ def linear_models(screen: Screen, strata: Strata, limit: Any, probes: Any, varie
     offset = np.where(known, scores - (slopes * normal).sum(1), -1)
     tilts = saddle_points(offset, slopes, effects, screen.discrete.table[varied])
     moves = slopes.any(1) | effects.any((1, 2))
-    return tilts._replace(chance=tilts.chance * moves), scores, slopes, normal
+    at_mean = offset + effects[:, np.arange(varied.sum()), screen.discrete.mode[varied]].sum(1)
+    return tilts._replace(chance=tilts.chance * moves), at_mean, scores, slopes, normal
 
 
 def _design_points(screen: Screen, strata: Strata, rays: Rays, could_matter: Any) -> Rays:
