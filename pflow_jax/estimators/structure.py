@@ -8,6 +8,9 @@ import numpy as np
 from pflow_jax.arrays import array_module
 from pflow_jax.uncertainty.inputs import Inputs
 
+MOST_LISTED_FAILURES = 3
+"""In one group."""
+
 _RARE_RATE = 0.01
 _USUAL_BUDGET = 500_000
 
@@ -26,6 +29,8 @@ class Structure(NamedTuple):
     hour_normal: Any = -1
     hours: Any = 0
     """That normal picks one of so many equally likely rows of a table, in which neighbours are not alike."""
+    outlying_hours: Any = ()
+    """The rows with each column's least and greatest value, the furthest out first."""
     is_flat: Any = False
     """Whether the score says nothing until the event happens, as the load shed does."""
     budget: Any = _USUAL_BUDGET
@@ -34,17 +39,19 @@ class Structure(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs, rough: Sequence[int] = ()) -> "Structure":
         along = 1.0 * (np.array(rough, int)[:, None] == np.arange(inputs.n_normal))
-        return cls(
-            np.asarray(inputs.failure_rates) < _RARE_RATE,
-            along,
-            np.zeros((len(rough), 0)),
-            np.tile([3.0, -3.0], (len(rough), 1)),
-        )
+        is_small = np.asarray(inputs.group_sizes) <= MOST_LISTED_FAILURES
+        is_rare = is_small & (np.asarray(inputs.failure_rates) < _RARE_RATE)
+        return cls(is_rare, along, np.zeros((len(rough), 0)), np.tile([3.0, -3.0], (len(rough), 1)))
+
+    def independent(self) -> np.ndarray:
+        """Return the rough inputs that the earlier ones do not fix, as they do with a correlation of 1."""
+        ranks = [np.linalg.matrix_rank(self.rough[: k + 1], 1e-6) for k in range(len(self.rough))]
+        return np.flatnonzero(np.diff(ranks, prepend=0))
 
     def basis(self) -> np.ndarray:
         """Return orthonormal rows that span the hour and the rough inputs."""
         hour = np.eye(int(self.hours > 0), self.rough.shape[1], self.hour_normal)
-        return np.linalg.qr(np.vstack([hour, self.rough]).T)[0].T
+        return np.linalg.qr(np.vstack([hour, self.rough[self.independent()]]).T)[0].T
 
 
 class Audit(NamedTuple):

@@ -10,6 +10,7 @@ from pflow_jax.scenarios.variations import ForecastError, Hours, WindFarms
 from pflow_jax.study.resolved import Study
 
 _RARE_RATE = 0.05
+_MOST_OUTLYING = 64
 _ENDS = np.array([4.0, -4.0])
 # The budget is a count, so that a seed gives one answer on every machine. It takes about 20 s on two cores.
 _BUDGET_US = 2e7
@@ -24,7 +25,7 @@ def structure_of(study: Study, model: Scenarios, is_flat: bool, is_costly: bool)
     is_network = np.array([label.kind != "unit" for label in model.labels.count], bool)
     regimes: dict[int, np.ndarray] = {}
     extremes: dict[int, np.ndarray] = {}
-    hour = -1, 0
+    hour = -1, 0, np.zeros(0, int)
     for part in model.variations:
         if isinstance(part, WindFarms):
             regimes |= zip(np.asarray(part.normal).tolist(), part.regime_edges(), strict=True)
@@ -36,7 +37,7 @@ def structure_of(study: Study, model: Scenarios, is_flat: bool, is_costly: bool)
         elif isinstance(part, Hours):
             hours, columns = part.rows.values.shape
             if columns > 2:
-                hour = int(part.normal), hours
+                hour = int(part.normal), hours, _outlying(np.asarray(part.rows.values))
             else:  # with one series the hours are in its order, and those at its ends matter most
                 top = special.ndtri(4.0 ** np.arange(np.log(hours / 4) / np.log(4)) / hours)
                 regimes[int(part.normal)] = np.r_[top, -top]
@@ -55,3 +56,11 @@ def structure_of(study: Study, model: Scenarios, is_flat: bool, is_costly: bool)
     is_rare = is_network & (np.asarray(inputs.failure_rates) < _RARE_RATE)
     ends = np.reshape([extremes.get(normal, _ENDS) for normal in regimes], (-1, 2))
     return Structure(is_rare, along, edges, ends, *map(np.array, (*hour, is_flat, budget)))
+
+
+def _outlying(table: np.ndarray) -> np.ndarray:
+    """Return the rows that hold a column's least or greatest value, by their standard scores."""
+    scores = (table - table.mean(0)) / table.std(0).clip(min=1e-12)
+    scores = np.hstack([scores, -scores])
+    rows = scores.argmax(0)[np.argsort(-scores.max(0), kind="stable")]
+    return rows[np.sort(np.unique(rows, return_index=True)[1])][:_MOST_OUTLYING]

@@ -105,7 +105,7 @@ def test_the_limit_of_a_discrete_score_is_one_of_its_values():
 
 
 class Shed(eqx.Module):
-    """0 until a load passes a capacity. An outage, which is rare, makes the load swing a hundred times more."""
+    """0 until a load passes a capacity. A rare outage makes the load swing a hundred times as far."""
 
     capacity: jax.Array
 

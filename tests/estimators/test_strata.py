@@ -87,6 +87,20 @@ def test_what_could_not_be_examined_makes_the_estimate_a_lower_bound():
     assert abs(value - exact) < 2 * stderr and exact < value + found.unexamined()
 
 
+def test_a_rare_outage_with_a_vast_excess_is_sampled_beside_a_common_event():
+    events = Events.of(lambda draw: draw.normal[0] - 1 + 2e4 * draw.count[0], inputs_of(1, 1, [1e-5]))
+    (risk,) = estimate_risk(events, key=KEY)
+    assert agrees(risk.expected_excess, stats.norm.pdf(1) - stats.norm.sf(1) + 0.2, 0.02)
+
+
+def test_a_large_group_is_tilted_however_rare_its_failures():
+    assert Structure.of(inputs_of(0, [8, 3, 1], [0.005, 0.005, 0.02])).is_rare.tolist() == [
+        False,
+        True,
+        False,
+    ]
+
+
 def test_components_widen_for_a_curved_score():
     events = Events.of(lambda draw: jnp.sum(draw.normal[:10] ** 2) - 50, inputs_of(20))
     (risk,) = estimate_risk(events, key=KEY, target=Target(0.02, max_samples=100_000))

@@ -9,7 +9,7 @@ from scipy import stats
 import pflow_jax as pf
 from tests.kinds import hard_studies
 from tests.kinds.hard_studies import DATA, HARD
-from tests.kinds.random_studies import CASE, FAMILIES, random_study
+from tests.kinds.random_studies import CASE, FAMILIES, LOAD_MW, RATING_MW, loading_per_mw, random_study
 
 
 def z_of(seed, folder, grids):
@@ -33,7 +33,7 @@ def test_the_intervals_of_random_studies_cover_their_exact_answers(tmp_path):
     grids = {}
     z = np.array([z_of(seed, tmp_path, grids) for seed in range(300)])
     print(
-        f"{np.mean(abs(z) < 1.96):.1%} covered; z: mean {z.mean():.2f}, spread {z.std():.2f}, worst {abs(z).max():.1f}"
+        f"{np.mean(abs(z) < 1.96):.1%} covered; z = {z.mean():.2f} ± {z.std():.2f}, at most {max(abs(z)):.1f}"
     )
     assert 0.93 <= np.mean(abs(z) < 1.96) <= 0.97 and abs(z).max() < 4.5 and abs(z.mean()) < 0.2
 
@@ -70,6 +70,44 @@ def test_a_share_that_no_sample_could_measure_has_a_bound_for_its_error():
     keys["load"] = [{"buses": "all", "distribution": "normal", "std_pct": 15}]
     (event,) = pf.run(keys, {"event": [{"quantity": "vm_pu", "buses": "all", "below": 0.975}]}).events
     assert all(row.share.stderr > 1e-5 and row.involved.stderr > 1e-5 for row in event.elements)
+
+
+def on_seven_buses(folder, branches, above, **keys):
+    (folder / "seven.m").write_text(CASE)
+    event = {"quantity": "flow_mva", "branches": branches, "above": above}
+    study = {
+        "kind": "risk",
+        "case": str(folder / "seven.m"),
+        "operation": {"network": "dc"},
+        "event": [event],
+    }
+    return pf.run(study | keys, {"method.target_cov": 0.03}).events[0]
+
+
+def test_farms_that_move_as_one_hide_no_load(tmp_path):
+    """The farms are at the slack bus, so they move no flow."""
+    load = {"buses": [3, 7], "distribution": "normal", "std_pct": 20}
+    farms = [{"name": name, "buses": [1], "capacity_mw": 9, "weibull_scale_m_s": 8} for name in "ab"]
+    keys = {"load": [load], "wind": farms, "correlation": [{"between": ["a", "b"], "value": 1}]}
+    value, stderr = on_seven_buses(tmp_path, [10], 45, **keys).probability
+    by_bus = loading_per_mw((False,) * 12)[9] * RATING_MW[9] / 100
+    exact = stats.norm.sf((45 - abs(by_bus @ LOAD_MW)) / np.linalg.norm(0.2 * (by_bus * LOAD_MW)[[2, 6]]))
+    assert exact < 1e-6 and abs(value - exact) < 4 * stderr < 0.13 * exact
+
+
+def test_one_hour_that_matters_only_after_an_outage_is_found(tmp_path):
+    """In that hour, bus 7 takes 100 MW and bus 2 so little that the total is an ordinary one."""
+    load_mw = np.random.default_rng(0).uniform([60, 20], [140, 30], (4000, 2))
+    load_mw[1234] = 20, 100
+    np.savetxt(tmp_path / "load.csv", load_mw, "%.9f", ",", header="north,south", comments="")
+    keys = {
+        "series": [
+            {"table": str(tmp_path / "load.csv"), "quantity": "load", "buses": {"north": 2, "south": 7}}
+        ]
+    }
+    keys |= {"outages": {"branches": [{"branch": 11, "forced_outage_rate": 1e-3}]}}
+    value, stderr = on_seven_buses(tmp_path, [10], 70, demand={"forecast_std_pct": 1}, **keys).probability
+    assert abs(value - 1e-3 / 4000) < 4 * stderr < 0.13 * value
 
 
 @pytest.mark.parametrize("method", ["auto", "enumeration"])

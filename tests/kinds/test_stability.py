@@ -175,6 +175,8 @@ def test_the_published_study_lies_within_the_bounds_of_its_enumeration():
     assert share.value + 3 * share.stderr < 1
     assert sampled["outages"][0]["name"] == listed["outages"][0]["name"]
     assert (listed["outages"][0]["kind"], listed["outages"][0]["number"]) == ("branch", 10)
+    assert sampled.contingencies[0].branches == listed.contingencies[0].branches == [10]
+    assert all(row.contribution.value > -4 * row.contribution.stderr for row in sampled.outages)
 
 
 @pytest.mark.slow

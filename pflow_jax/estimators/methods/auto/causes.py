@@ -88,7 +88,7 @@ def _searched(probe: Probe, rng: np.random.Generator, ceiling: np.ndarray) -> Ca
     audit, totals = Audit(left, unlisted, weight * coverage, order), search.totals
 
     most = int(np.clip(_MOST_NUMBERS / (inputs.n_normal + discrete.table.size), 64, _MOST_COMPONENTS))
-    most = min(most, _MOST_TILTS) if is_common.any() and not conditions else most
+    most = min(most, _MOST_TILTS) if is_common.any() else most
     parts = [_covered(search.screen, search.modes, totals, most)]
     if is_common.any() and not conditions:
         # A tilt adds up effects, so it cannot see that two units which fail together do more.

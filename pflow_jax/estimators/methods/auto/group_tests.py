@@ -28,6 +28,7 @@ def run_group_tests(search: Search, changes: np.ndarray, order: int) -> float:
     chance, kept = search.discrete.probability[changes], min(max(order + 1, 4), MOST_ORDER)
     at_least = search.discrete.at_least(np.unique(search.discrete.variable[changes]))
     out, budget = min(len(changes) / 8, _MOST_OUT), max(search.spare, search.budget / 2)
+    budget /= 1 if search.totals[:-1].all() else 8  # an event with no cause so far may have none
     while out > 2 * kept and _unsafe(*_tested(search, changes, out, _PILOT, order)) > _PILOT / 5:
         out /= 1.5
     factor, rates = out / chance.sum(), np.sort(_rates(chance, out))

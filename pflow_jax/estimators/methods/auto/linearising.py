@@ -85,7 +85,7 @@ def follow_up(screen: Screen, strata: Strata, suspects: Suspects, negligible: np
 def linear_models(screen: Screen, strata: Strata, limit: Any, probes: Any, varied: Any) -> tuple[Any, ...]:
     """Linearise limits at probes.
 
-    Return the tilts, the models' scores at the mean, and the scores, gradients and smooth normals at the probes.
+    Return the tilts, the models' scores at the mean, and the probes' scores, gradients and smooth normals.
     """
     probe, draws = screen.probe, screen.draws(strata, probes)
     (scores, slopes), normal = probe.slopes(draws, limit), probe.smooth(draws.normal)

@@ -14,6 +14,7 @@ from pflow_jax.estimators.events import UNSOLVED, Events
 from pflow_jax.estimators.methods.auto.causes import Causes, find_causes
 from pflow_jax.estimators.methods.auto.closer_look import closer_look
 from pflow_jax.estimators.methods.auto.fitting import Fitter, Gradients, effective_samples, fit_sizes
+from pflow_jax.estimators.methods.auto.large_excesses import large_excesses
 from pflow_jax.estimators.methods.auto.mixture import first_mixture, leading, mixtures, slots_for
 from pflow_jax.estimators.methods.auto.pool import Pool, elite_of
 from pflow_jax.estimators.methods.auto.probe import Probe
@@ -51,6 +52,8 @@ class AutoState(NamedTuple):
     finished: bool = False
     variance: Any = 0.0
     """Each event's relative variance under the proposal, as far as the rounds have shown it."""
+    pilot: Any = None
+    """Each event's probability and expected excess in the first, plain samples."""
     ceiling: Any = None
     """The probabilities that an earlier search's rounds found, if it had to be repeated."""
 
@@ -74,8 +77,7 @@ class Auto:
     def init(self, events: Events, *, key: PRNGKeyArray) -> AutoState:
         """Sample plainly. Find the causes of the events that are not common, and start from their mixture."""
         pilot = events.collect(Source.of(subkey(key, 0), events.nominal), _PILOT_SAMPLES)
-        rare = np.flatnonzero(np.asarray(_share_of_hits(pilot.values.score)) < _COMMON)
-        return _searched(events, rare, key, _PILOT_SAMPLES)
+        return _searched(events, jax.device_get(_plain_means(pilot.values.score)), key, _PILOT_SAMPLES)
 
     def step(self, state: AutoState, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
         """Draw one round, raise the levels, and fit the mixture again."""
@@ -101,13 +103,12 @@ class Auto:
         proposal, exploring = (Proposal(state.proposal.nominal, x) for x in both)
         finished = rounds >= self.max_rounds or _settled(levels, np.array(variance), samples, bool(stepwise))
         evaluations += probe.evaluations
-        if state.ceiling is None and np.any(
-            levels.reached & (causes.found > _OVERRATED * levels.probability)
-        ):
+        is_overrated = np.any(levels.reached & (causes.found > _OVERRATED * levels.probability))
+        if is_overrated and state.ceiling is None and events.has_strata:
             ceiling = np.where(levels.reached, levels.probability, 1)
-            return _searched(events, np.flatnonzero(causes.found), subkey(key, 2), evaluations, ceiling)
+            return _searched(events, state.pilot, subkey(key, 2), evaluations, ceiling)
         rest = levels, causes, gradients, pool, rounds, evaluations, finished
-        return AutoState(proposal, exploring, *rest, expected * levels.reached, state.ceiling)
+        return AutoState(proposal, exploring, *rest, expected * levels.reached, state.pilot, state.ceiling)
 
     def adapt(self, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
         """Run the rounds."""
@@ -118,20 +119,23 @@ class Auto:
 
 
 def _searched(
-    events: Events, rare: Any, key: PRNGKeyArray, evaluations: int, ceiling: Any = None
+    events: Events, pilot: Any, key: PRNGKeyArray, evaluations: int, ceiling: Any = None
 ) -> AutoState:
-    probe, proposal = Probe(events), events.nominal
+    probability, excess = pilot
+    probe, proposal, rare = Probe(events), events.nominal, np.flatnonzero(probability < _COMMON)
     causes = find_causes(probe, host_generator(key), rare, 1.0 if ceiling is None else ceiling)
+    causes = causes.plus(*large_excesses(probe, np.flatnonzero(probability >= _COMMON), excess))
     slots = slots_for(len(events.sizes), causes.components)
     if len(rare):
-        proposal = Proposal(
-            proposal.nominal,
-            first_mixture(_fixed(events, causes), causes.components, slots, _is_stepwise(events)),
+        mixture = first_mixture(_fixed(events, causes), causes.components, slots, _is_stepwise(events))
+        proposal = Proposal(proposal.nominal, mixture)
+    elif causes.components.size:
+        proposal = Proposal.mix(
+            [(3, proposal), (1, Proposal(proposal.nominal, causes.components.totalling(1)))]
         )
     known = Threshold.lowest(len(events.sizes)), causes, Gradients.of(causes.components.shift, 2 * slots)
-    return AutoState(
-        proposal, proposal, *known, None, 0, evaluations + probe.evaluations, not len(rare), 0, ceiling
-    )
+    state = AutoState(proposal, proposal, *known, pilot=pilot, ceiling=ceiling)
+    return state._replace(evaluations=evaluations + probe.evaluations, finished=not len(rare))
 
 
 def _is_stepwise(events: Events) -> bool:
@@ -182,8 +186,8 @@ def _settled(thresholds: Threshold, relative_variance: np.ndarray, samples: int,
 
 
 @tuned()
-def _share_of_hits(scores: Array) -> Array:
-    return (scores > 0).mean(0)
+def _plain_means(scores: Array) -> tuple[Array, Array]:
+    return (scores > 0).mean(0), jnp.nan_to_num(scores, posinf=0).clip(min=0).mean(0)
 
 
 @tuned()

@@ -64,6 +64,9 @@ class Screen:
         for place, distance in _ALL_TOGETHER.items():
             self.normal[place], self.scale[place] = distance / max(normals, 1) ** 0.5, abs(distance)
         self.normal[1:] = _at_corners(self.normal[1:], probe.structure, rng)
+        if len(hours := np.array(probe.structure.outlying_hours, int)):
+            places = np.setdiff1d(number[1:], list(_ALL_TOGETHER))[: len(hours)]
+            self.normal[places] = conditions[0].moved(self.normal[places], hours)
 
         self._hashes = rng.integers(2**63, size=len(discrete.variable), dtype=np.uint64)
         self._hashes[-1] = 0
@@ -219,7 +222,7 @@ class Screen:
 
 
 def _at_corners(normal: np.ndarray, structure: Structure, rng: np.random.Generator) -> np.ndarray:
-    """Put each rough input at one of its extremes. The first four rows cover all corners of any neighbours."""
+    """Put each rough input at one of its extremes. The first four rows have all corners of neighbours."""
     inputs = np.arange(len(structure.rough))
     corner = rng.integers(2, size=(len(normal), len(inputs)))
     corner[:4] = [0 * inputs, inputs % 2, 1 - inputs % 2, 0 * inputs + 1]

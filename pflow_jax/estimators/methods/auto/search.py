@@ -19,7 +19,8 @@ _LEFT_OUT = 1e-3  # of an event: strata that total less are not listed
 _PART_PER_ORDER = 0.4  # of the budget
 _CHEAP = 4096  # evaluations
 _BEAM = 4096  # strata
-_LEAST_POINTS = 32
+_LEAST_POINTS, _POINTS_WITH_TILTS = 32, 512
+_TILTS_PER_SET = 24
 _OVERLAP = 4
 _LEAST_INFLUENCE = 0.002
 
@@ -39,6 +40,8 @@ class Search:
         self.modes: list[Modes] = []
         self._listed = np.zeros(0, np.uint64)
         self._promise = [np.zeros(len(condition.probability)) for condition in screen.conditions]
+        if self.probe.structure.hours:
+            self._promise[0][np.array(self.probe.structure.outlying_hours, int)] = 1
 
     @property
     def totals(self) -> np.ndarray:
@@ -65,10 +68,10 @@ class Search:
         return self.discrete.strata(changes, len(self.screen.conditions))
 
     def unlisted(self, sets: np.ndarray) -> np.ndarray:
-        return sets[~np.isin(self.screen.hashed(sets), self._listed)]
+        return self.discrete.possible(sets[~np.isin(self.screen.hashed(sets), self._listed)])
 
     def probes_for(self, strata: float, most: int = 4) -> int:
-        most = max(most, 16 * self.screen.is_flat)
+        most = max(most, 16 * self.screen.is_flat, 4 + min(len(self.probe.structure.outlying_hours), 28))
         return int(np.clip(self.budget / 8 / max(strata, 1), 4, most)) * self.screen.is_random
 
     def list_by_order(self, changes: np.ndarray, most_order: int = MOST_ORDER) -> int:
@@ -112,14 +115,23 @@ class Search:
             promise = np.sqrt(hope / hope.max(initial=1e-300))
             np.maximum.at(self._promise[condition], strata.points[suspects.stratum, condition], promise)
 
+        if len(self.screen.conditions) and not len(open_conditions) and self.screen.varied.any():
+            # A tilt costs a solve for each unit, and the units blur the differences between conditions.
+            suspects = take(suspects, self._is_worth(strata, suspects))
+            worth = strata.probability[suspects.stratum] * np.sqrt(suspects.hope * suspects.chance)
+            most = _TILTS_PER_SET * len(np.unique(strata.changes[suspects.stratum], axis=0)) ** 0.5
+            rows, factor = self._sampled(worth / self.negligible[suspects.limit], int(most) + _TILTS_PER_SET)
+            strata, suspects = take(strata, suspects.stratum[rows]), take(suspects, rows)
+            strata = strata._replace(probability=strata.probability * factor)
+            suspects = suspects._replace(stratum=np.arange(len(rows)))
+
         size = 1 if len(open_conditions) else 64
         while len(suspects.limit):
             probability, negligible = strata.probability[suspects.stratum], self.negligible[suspects.limit]
-            worth = probability * suspects.hope > negligible
             order = np.argsort(
                 -probability * np.sqrt(suspects.hope * suspects.chance) / negligible, kind="stable"
             )
-            suspects = take(suspects, order[worth[order]])
+            suspects = take(suspects, order[self._is_worth(strata, suspects)[order]])
             now = np.arange(len(suspects.limit)) < size * (self.spare > -self.budget / 2 or not self.modes)
             if len(open_conditions):
                 now = np.isin(suspects.stratum, suspects.stratum[now])
@@ -132,6 +144,16 @@ class Search:
         guess = strata.probability[suspects.stratum] * suspects.chance
         self.left += np.bincount(self.probe.owner[suspects.limit], guess, len(self.left))
         return effect
+
+    def _is_worth(self, strata: Strata, suspects: Suspects) -> np.ndarray:
+        return strata.probability[suspects.stratum] * suspects.hope > self.negligible[suspects.limit]
+
+    def _sampled(self, size: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Priority sampling: return `most` rows, the large ones for sure, and how many each stands for."""
+        size, most = size.clip(min=1e-200), min(most, len(size))
+        priority = np.append(size / self.rng.random(len(size)), 0)
+        order = np.argsort(-priority, kind="stable")
+        return order[:most], np.maximum(priority[order[most]] / size[order[:most]], 1)
 
     def _follow_up(self, strata: Strata, suspects: Suspects, open_conditions: np.ndarray) -> None:
         if len(open_conditions):
@@ -159,12 +181,8 @@ class Search:
         chance = self.screen.conditions[number].probability
         affordable = max(self.spare, 0) / 4 / max(4, 2 * strata) if self.modes else np.inf
         size = int(max(min(stratum.probability[0] / negligible / 10, affordable, len(chance)), _LEAST_POINTS))
-        weight = self._promise[number] + 0.02 * (chance / chance.max()) ** 0.25
-        priority = np.append(weight / self.rng.random(len(weight)), 0)
-        order = np.argsort(-priority, kind="stable")
-        rows, cut = order[: min(size, len(weight))], priority[order[min(size, len(weight))]]
+        size = min(size, _POINTS_WITH_TILTS) if self.modes and self.screen.varied.any() else size
+        rows, factor = self._sampled(self._promise[number] + 0.02 * (chance / chance.max()) ** 0.25, size)
         parts = take(stratum, np.zeros(len(rows), int))
         parts.points[:, number] = rows
-        return parts._replace(
-            probability=parts.probability * chance[rows] * np.maximum(cut / weight[rows], 1)
-        )
+        return parts._replace(probability=parts.probability * chance[rows] * factor)

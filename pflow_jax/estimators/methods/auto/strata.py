@@ -11,13 +11,12 @@ import numpy as np
 from scipy import special
 
 from pflow_jax.arrays import take
-from pflow_jax.estimators.structure import Structure
+from pflow_jax.estimators.structure import MOST_LISTED_FAILURES, Structure
 from pflow_jax.uncertainty.components import MixtureComponents, components_of
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 
 MOST_ORDER = 5
 
-_MOST_FURTHER_FAILURES = 3  # in one group
 _MOST_PAIRED = 2048
 _POINTS_PER_PAIR_OF_INPUTS = 96
 _MOST_POINTS = 3072
@@ -59,7 +58,7 @@ class Discrete(NamedTuple):
         table = np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts])
         mode = table.argmax(1)
         further, is_choice = np.arange(width) - mode[:, None], np.arange(len(table))[:, None] < len(parts[0])
-        listed = np.where(is_choice, further != 0, (further > 0) & (further <= _MOST_FURTHER_FAILURES))
+        listed = np.where(is_choice, further != 0, (further > 0) & (further <= MOST_LISTED_FAILURES))
         variable, value = np.nonzero(listed & (table > 0))
         changes = np.r_[variable, len(table)], np.r_[value, 0], np.r_[table[variable, value], 1]
         return cls(nominal, table, mode, *changes)
@@ -99,7 +98,7 @@ class Discrete(NamedTuple):
 
     def combinations(self, changes: np.ndarray, order: int) -> np.ndarray:
         rows = itertools.chain.from_iterable(itertools.combinations(np.sort(changes)[::-1].tolist(), order))
-        return self._possible(np.fromiter(rows, int).reshape(-1, order))
+        return self.possible(np.fromiter(rows, int).reshape(-1, order))
 
     def likeliest_unions(
         self, sets: np.ndarray, priority: Any, changes: np.ndarray, own: Any, most: int
@@ -111,9 +110,9 @@ class Discrete(NamedTuple):
         best = best[np.argsort(-product[best], kind="stable")]
         row, column = np.divmod(best, len(columns))
         unions = -np.sort(-np.column_stack([sets[rows[row]], changes[columns[column]]]), axis=1)
-        return self._possible(unions[np.sort(np.unique(unions, axis=0, return_index=True)[1])])[:most]
+        return self.possible(unions[np.sort(np.unique(unions, axis=0, return_index=True)[1])])[:most]
 
-    def _possible(self, sets: np.ndarray) -> np.ndarray:
+    def possible(self, sets: np.ndarray) -> np.ndarray:
         """A variable takes one value at a time."""
         return sets[np.diff(self.variable[sets], axis=1).all(1)]
 
@@ -137,7 +136,7 @@ def conditions_of(structure: Structure, normals: int, rng: np.random.Generator) 
     conditions = (
         [_hours(int(structure.hours), int(structure.hour_normal), normals)] if structure.hours else []
     )
-    return conditions + ([_regimes(structure.rough, structure.edges, rng)] if len(structure.rough) else [])
+    return conditions + ([_regimes(structure, rng)] if len(structure.rough) else [])
 
 
 def _hours(hours: int, normal: int, normals: int) -> Condition:
@@ -147,21 +146,21 @@ def _hours(hours: int, normal: int, normals: int) -> Condition:
     return Condition(np.eye(1, normals, normal), mean[:, None], np.full(hours, 1 / hours), spread)
 
 
-def _regimes(along: np.ndarray, edges: np.ndarray, rng: np.random.Generator) -> Condition:
+def _regimes(structure: Structure, rng: np.random.Generator) -> Condition:
     """Draw each input in turn, given the earlier ones (Geweke, Hajivassiliou and Keane).
 
     Its range is cut into bins, at the edges of its regimes too. The bins' probabilities are tempered, so that
     unlikely combinations are drawn as well, and each point is weighted back by the balance heuristic.
     """
+    along = structure.rough[structure.independent()]
     (basis, factor), inputs = np.linalg.qr(along.T), len(along)
     size = min(_POINTS_PER_PAIR_OF_INPUTS * inputs**3, _MOST_POINTS)
     power, points = np.resize(np.arange(len(_TEMPERING)), size), np.zeros((size, inputs))
     log_ratios = np.zeros((len(_TEMPERING), size))
     for k in range(inputs):
-        if abs(factor[k, k]) < 1e-6:  # it is fixed by the earlier ones
-            points[:, k] = rng.standard_normal(size)
-            continue
-        cuts = np.unique(np.r_[-np.inf, _GRID, edges[k], np.inf])
+        cosine = structure.rough @ along[k]
+        edges = (np.where(cosine < 0, -1, 1)[:, None] * structure.edges)[abs(cosine) > 1 - 1e-6]
+        cuts = np.unique(np.r_[-np.inf, _GRID, edges.ravel(), np.inf])
         cuts = np.sort((cuts - (points @ factor[:, k])[:, None]) / factor[k, k], axis=1)
         # Each bin is measured in its own tail, which keeps the digits of the far ones.
         sign = np.where(cuts[:, :-1] > 0, -1, 1)
