@@ -7,6 +7,7 @@ The folder holds RTS-GMLC's day-ahead series in `rts-gmlc/`. The first seed's se
 
 import argparse
 
+import jax
 import numpy as np
 
 from tests.kinds.hard_studies import HARD, run
@@ -33,6 +34,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--cases", required=True)
     options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
     accuracy, cost = (
         "Mean / exact | Error | RMS z | Worst z",
         "On target | Evaluations | First run, s | Median, s",
