@@ -23,10 +23,10 @@ class Finished(NamedTuple):
 def start_python(
     *arguments: object, cache: str, cores: Sequence[int] | None = None, **options: Any
 ) -> subprocess.Popen:
-    """Start Python with JAX's compilation cache in the folder `cache`, pinned to `cores` (Linux only)."""
+    """Start Python with its compiled code in the folder `cache`, pinned to `cores` (Linux only)."""
     line, environment = (
         [sys.executable, *map(str, arguments)],
-        os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
+        os.environ | {"PFLOW_JAX_CACHE": cache},
     )
     with contextlib.ExitStack() as stack:
         if cores is not None:  # the new process inherits them

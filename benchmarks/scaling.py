@@ -36,9 +36,7 @@ SETTLING_SECONDS = {"": 1, "local:2": 10}
 def sample(workload: str, samples: int, cluster: str, log: str) -> None:
     """After each block, log the samples so far, the time and this process's own CPU time."""
     import pflow_jax as pf
-    from pflow_jax.execution.compilation import keep_compilations_on_disk
 
-    keep_compilations_on_disk()
     name, changes = WORKLOADS[workload]
     with open(log, "wb", buffering=0) as file:
         pf.run(

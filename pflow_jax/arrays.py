@@ -17,6 +17,11 @@ def array_module(*trees: Any) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
+def flag(value: Any) -> Any:
+    """Return a truth value as an array, so that it is an argument of compiled code and not a constant."""
+    return array_module(value).asarray(value, bool).reshape(())
+
+
 def take(tree: Any, index: Any) -> Any:
     """Index the first axis of every array."""
     return jax.tree.map(lambda field: field[index], tree)

@@ -12,10 +12,10 @@ from typing import Any
 
 import jax
 
+from pflow_jax.compiling.clock import CompileClock
 from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Progress
 from pflow_jax.execution.checkpoint import Checkpoint
-from pflow_jax.execution.compilation import CompileClock
 from pflow_jax.execution.lock import holding
 from pflow_jax.execution.runner import Runner
 from pflow_jax.execution.workers import LocalWorkers, Workers
@@ -26,7 +26,6 @@ from pflow_jax.report.network import network_of
 from pflow_jax.result import Result
 from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
-from pflow_jax.sweep import run_sweep
 
 # These say when to stop, not what is sampled, so a run with other values carries on from a checkpoint.
 _STOPPING_KEYS = ("target_cov", "max_samples", "samples", "max_seconds")
@@ -61,7 +60,7 @@ def run(
             study = dataclasses.replace(study, method=method)
         if out is not None:
             stack.enter_context(holding(Path(out)))
-        analyse = run_sweep if study.sweep else part_of_kind("study", study.spec.kind).run
+        analyse = _run_sweep if study.sweep else part_of_kind("study", study.spec.kind).run
         compiling = stack.enter_context(CompileClock())
         checkpoint = None
         if out is not None and not study.has_custom_code:
@@ -77,6 +76,12 @@ def run(
         seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
         result = Result(_document(study, found, runner, seconds))
         return result if out is None else _saved(result, Path(out))
+
+
+def _run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
+    from pflow_jax.sweep import run_sweep
+
+    return run_sweep(study, runner)
 
 
 @contextlib.contextmanager

@@ -7,9 +7,7 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 # Test processes, and the commands that they start, share what they have compiled.
-CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
-jax.config.update("jax_compilation_cache_dir", CACHE)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+os.environ.setdefault("PFLOW_JAX_CACHE", str(Path(__file__).parents[1] / ".compiled"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

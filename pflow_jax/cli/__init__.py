@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` answers at once."""
 
+import gc
 import os
 import sys
 import threading
@@ -11,6 +12,9 @@ import typer
 from pflow_jax.errors import InputError
 
 BAD_INPUT = 2
+
+# Importing and tracing make objects that live on, and Python would search them for cycles again and again.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="How likely is an overload, a low voltage, a loss of load or a voltage collapse?",
@@ -112,6 +116,7 @@ def check(
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):  # a terminal that has no ± or × must still show the answer
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

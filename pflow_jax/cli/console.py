@@ -9,7 +9,6 @@ from rich import progress
 from rich.console import Console
 
 from pflow_jax.execution.blocks import Progress
-from pflow_jax.execution.compilation import keep_compilations_on_disk
 from pflow_jax.report.terminal import UNWRAPPED_WIDTH
 from pflow_jax.report.text import printable
 
@@ -18,7 +17,7 @@ ANSWERED, FELL_SHORT = 0, 1
 
 def set_up_jax() -> None:
     jax.config.update("jax_enable_x64", True)
-    keep_compilations_on_disk()
+    jax.config.update("jax_compilation_cache_dir", None)  # `compiling` keeps all that a command runs
 
 
 def open_console(stderr: bool = False) -> Console:

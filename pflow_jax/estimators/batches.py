@@ -6,50 +6,24 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pflow_jax.arrays import concatenate, take
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.cancellation import check_cancelled, in_threads
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 
 
 class Batched(eqx.Module):
-    """Maps `function(draw, wanted)` over a block. New arrays inside a pytree do not recompile.
-
-    One compiled call loops over the block's batches of `size`, up to the last with a wanted draw. Each call
-    passes through several of XLA's threads, and a core can idle at every hand-over.
-    """
+    """Maps `function(draw, wanted)` over a block. New arrays inside a pytree do not recompile."""
 
     function: Callable[[Draw, Any], Any]
-    size: int = eqx.field(static=True)
 
+    @compiled
     def __call__(self, draws: Draw, wanted: Any) -> Any:
-        return _looped(self, draws, wanted)
-
-
-@tuned(eqx.filter_jit)
-def _looped(batched: Batched, draws: Draw, wanted: Array) -> Any:
-    size, rows = batched.size, len(wanted)
-    mapped = jax.vmap(lambda *one: batched.function(*one))  # vmap would hash a function that holds arrays
-    if rows <= size:
-        return mapped(draws, wanted)
-
-    @jax.jit  # so that finding the shapes and filling the loop share one trace
-    def from_row(start: Array) -> Any:
-        return mapped(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (draws, wanted)))
-
-    def fill(number: Array, values: Any) -> Any:
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=number * size, axis=0)
-        return jax.tree.map(put, values, from_row(number * size))
-
-    batches = jnp.where(wanted, jnp.arange(rows) // size + 1, 0).max()
-    like = jax.eval_shape(from_row, batches)
-    blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), like)
-    return lax.fori_loop(jnp.zeros_like(batches), batches, fill, blank)
+        return jax.vmap(lambda *one: self.function(*one))(draws, wanted)  # vmap would hash the function
 
 
 def in_blocks(function: Callable[[Any, Any], Any], arguments: Any, size: int) -> Any:
@@ -77,6 +51,6 @@ def for_each(where: Any, function: Callable[[Any, Any], Array], blank: Array, si
     return blank
 
 
-@tuned(donate_argnums=0)
+@functools.partial(compiled, donated=0)
 def _put(values: Array, index: Array, new: Array) -> Array:
     return values.at[index].set(new, mode="drop")

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.arrays import take
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.adaptation import adapt
 from pflow_jax.estimators.events import UNSOLVED, Events
@@ -20,7 +21,6 @@ from pflow_jax.estimators.methods.auto.pool import thinned
 from pflow_jax.estimators.sampling import Scored, Source, host_generator, subkey
 from pflow_jax.estimators.sensitivity import Where, parameter_gradients
 from pflow_jax.execution.runner import Runner
-from pflow_jax.sparse.compiling import tuned
 
 _SAMPLES_PER_STEP = 2048
 _GRADIENTS_PER_STEP = 256
@@ -110,7 +110,7 @@ def _measured(events: Events, where: Where, source: Source, key: PRNGKeyArray) -
     )
 
 
-@tuned()
+@compiled
 def _near_the_limits(scored: Scored, uniform: Array) -> tuple[Any, ...]:
     """Weigh the samples by a normal kernel, so wide that even a score with few values has a slope."""
     draws, log_weight, worst = scored

@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.arrays import take
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.adaptation import CONTROLS, Plan
@@ -28,7 +29,6 @@ from pflow_jax.estimators.sums import Weights, merge_trees
 from pflow_jax.execution.blocks import Block, Progress, Stop
 from pflow_jax.execution.checkpoint import SavedStage, restored
 from pflow_jax.execution.runner import Runner
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.components import MixtureComponents
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.points import Sampling, group_size
@@ -279,7 +279,7 @@ class Sampler:
         return reduce_block(self.outputs, draws, log_weight, values, np.array(block), self.group, controlling)
 
 
-@tuned(static_argnums=5)
+@compiled
 def reduce_block(
     outputs: Outputs, draws: Draw, log_weight: Array, values: Any, block: Array, group: int, controlling: Any
 ) -> Sums:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from pflow_jax.arrays import array_module, concatenate, take
+from pflow_jax.compiling.programs import compiled_quickly
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.batches import Batched, in_blocks
 from pflow_jax.estimators.sampling import Scored, Source
@@ -19,7 +20,6 @@ from pflow_jax.estimators.structure import Structure
 from pflow_jax.execution.blocks import Block, cut_into_blocks
 from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.precision import require_x64
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.proposal import Proposal
 
@@ -40,8 +40,8 @@ class Score(eqx.Module):
     def __call__(self, draw: Draw, where: Any = True) -> Array:
         raise NotImplementedError
 
-    def batched(self, size: int) -> Callable[[Draw, Any], Array]:
-        return Batched(self, size)
+    def batched(self) -> Callable[[Draw, Any], Array]:
+        return Batched(self)
 
 
 class _Plain(Score):
@@ -140,7 +140,7 @@ class Events(eqx.Module):
     @property
     def evaluate(self) -> Callable[[Draw, Any], Array]:
         """The score's outputs at a block of draws, or at those of them that are wanted."""
-        return (self.score if isinstance(self.score, Score) else _Plain(self.score)).batched(self.block_size)
+        return (self.score if isinstance(self.score, Score) else _Plain(self.score)).batched()
 
     @property
     def block_rows(self) -> int:
@@ -199,7 +199,7 @@ class Events(eqx.Module):
         return dataclasses.replace(self, offsets=self.offsets + by * is_limit)
 
 
-@tuned(static_argnums=2)
+@compiled_quickly
 def _joined(events: Events, blocks: list[Scored], samples: int, ignored: Array) -> Scored:
     scored = take(concatenate(blocks), slice(samples))
     scores = events.scores(scored.values)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.adaptation import Plan
 from pflow_jax.estimators.estimate import (
     DISAGREED,
@@ -30,7 +31,6 @@ from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.blocks import Block, Progress, Stop
 from pflow_jax.execution.checkpoint import restored
 from pflow_jax.execution.runner import Runner
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.points import Sampling
 
 # Points pair best on equal numbers of samples, so one stops early only when it has this many times enough.
@@ -77,15 +77,15 @@ class Joint:
         terms: Any = [np.zeros((self.size, self.parts, self.width))] * len(running)
         for k in sorted(np.flatnonzero(running), key=lambda k: (self.source[k], self.stream[k])):
             terms[k] = _terms(self.samplers[k].outputs, solved(self.stream[k]), drawn(self.source[k])[1])
-        return _summed(terms, block.size, first.group)
+        return _summed(terms, np.asarray(block.size), first.group)
 
 
-@tuned()
+@compiled
 def _terms(outputs: Outputs, values: Any, log_weight: Array) -> Array:
     return Weights.of(log_weight, len(log_weight)).terms(outputs.stacked(values))
 
 
-@tuned(static_argnums=2)
+@compiled
 def _summed(terms: list[Array], samples: Array, group: int) -> WeightedSums:
     return Weights.of(jnp.zeros(len(terms[0])), samples, group).sums(jnp.concatenate(terms, axis=-1))
 

@@ -3,13 +3,12 @@
 import operator
 from typing import Any
 
-import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.events import Events
@@ -45,7 +44,7 @@ def probability(
     return _probability(events, key, method, operator.index(samples))
 
 
-@eqx.filter_jit
+@compiled
 def _probability(events: Events, key: PRNGKeyArray, method: Any, samples: int) -> Estimate:
     if not isinstance(method, CrossEntropy):
         proposal = events.nominal if isinstance(method, MonteCarlo) else method.weighted_to(events.inputs)
@@ -81,6 +80,4 @@ def _sampled(events: Events, proposal: Proposal, key: PRNGKeyArray, samples: int
 
     sums = lax.fori_loop(0, blocks, add, WeightedSums.empty(len(events.sizes), len(outputs.names)))
     statistics = Statistics(sums, outputs.names, proposal.nominal_weight)
-    found = risk_indices(events)["probability"].estimate(statistics)
-    chex.assert_shape(list(found), (len(events.sizes),))
-    return found
+    return risk_indices(events)["probability"].estimate(statistics)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.uncertainty.inputs import Draw
-from pflow_jax.uncertainty.points import Sampling
+from pflow_jax.uncertainty.points import Sampling, folded_in
 from pflow_jax.uncertainty.proposal import Weighted
 
 
@@ -57,4 +57,4 @@ def host_generator(key: PRNGKeyArray) -> np.random.Generator:
 
 def subkey(key: PRNGKeyArray, *path: Any) -> PRNGKeyArray:
     """Return one of a key's independent streams."""
-    return functools.reduce(jax.random.fold_in, path, key)
+    return functools.reduce(folded_in, path, key)

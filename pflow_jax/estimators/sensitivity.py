@@ -28,6 +28,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.arrays import take
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.adaptation import Plan
 from pflow_jax.estimators.batches import for_each
@@ -39,7 +40,6 @@ from pflow_jax.estimators.risk import Risk
 from pflow_jax.estimators.stopping import Target, upper_bound
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.points import Sampling
 from pflow_jax.uncertainty.proposal import Proposal
@@ -137,19 +137,19 @@ def _why_withheld(events: Events, risk: Risk, bands: Statistics, samples: int) -
 
 def parameter_gradients(events: Events, where: Where, draws: Draw, limits: Array, wanted: Any) -> Array:
     """Return the gradient of one limit's score at each wanted draw, by the parameters and the normals."""
-    blank = jnp.zeros(
+    blank = np.zeros(
         (len(wanted), events.inputs.n_normal + sum(map(np.size, jax.tree.leaves(where(events.score)))))
     )
 
     def gradients(index: np.ndarray, _: Any) -> Array:
-        return _gradients(events.score, where, events.columns, *jax.jit(take)((draws, limits), index))
+        return _gradients(events.score, where, events.columns, draws, limits, index)
 
     return for_each(wanted, gradients, blank, min(_GRADIENT_BATCH, events.block_size))
 
 
-@tuned(eqx.filter_jit)
-def _gradients(score: Any, where: Where, columns: Array, draws: Draw, limits: Array) -> Array:
-    flat, unravel = ravel_pytree(where(score))
+@compiled
+def _gradients(score: Any, where: Where, columns: Array, draws: Draw, limits: Array, rows: Array) -> Array:
+    (flat, unravel), (draws, limits) = ravel_pytree(where(score)), take((draws, limits), rows)
 
     def scored(flat: Array, normal: Array, draw: Draw, column: Array) -> Array:
         return limit_score(eqx.tree_at(where, score, unravel(flat)), draw._replace(normal=normal), column)
@@ -185,7 +185,7 @@ class _Terms(Outputs):
     def migrated(self, leaves: list[np.ndarray], samples: int, group: int) -> list[np.ndarray]:
         return [*leaves, *WeightedSums.empty(2)]
 
-    @tuned()
+    @compiled
     def scored(self, values: Array, count: Array, wanted: Array) -> tuple[Array, ...]:
         """Return the score, its limit, the solved hits, and the two factors of the form for a rate."""
         score, limit = take(self.events.worst(self.events.scores(values)), (..., 0))
@@ -197,7 +197,7 @@ class _Terms(Outputs):
         likelihood = (count - inputs.group_sizes * rates) / jnp.maximum(rates * (1 - rates), 1e-300)
         return score, limit, hit, outputs, likelihood
 
-    @tuned()
+    @compiled
     def bands(self, score: Array, hit: Array, normal: Array, gradients: Array) -> tuple[Array, Array]:
         """Return δ by the widths h and 2h, and the gradients by the parameters."""
         slopes, rising = jnp.split(gradients, [gradients.shape[1] - normal.shape[1]], axis=1)

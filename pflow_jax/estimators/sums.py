@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,7 +146,7 @@ class Weights:
 
     def terms(self, outputs: Float[Array, "sample ..."]) -> Array:
         """Return weight × output, which is 0 for a sample without weight, whatever its output."""
-        chex.assert_equal_shape_prefix([outputs, self.ratio], 1)
+        assert len(outputs) == len(self.ratio)
         ratio = self.ratio.reshape(-1, *[1] * (outputs.ndim - 1))
         return jnp.where(ratio > 0, ratio * outputs, 0)
 

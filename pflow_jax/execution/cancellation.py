@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from pflow_jax.compiling.programs import is_rehearsal
+
 Result = TypeVar("Result")
 
 THREAD_NAME = "pflow-jax"
@@ -45,7 +47,7 @@ def check_cancelled() -> None:
 def in_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
     """Return the function of each item. Outside a scope, they are computed in turn."""
     scope, items = _scope.get(), list(items)
-    if scope is None or min(scope.threads, len(items)) < 2:
+    if scope is None or is_rehearsal() or min(scope.threads, len(items)) < 2:
         return [check_cancelled() or function(item) for item in items]  # type: ignore[func-returns-value]
     with futures.ThreadPoolExecutor(scope.threads, THREAD_NAME) as pool:
         return list(pool.map(lambda item: Scope(scope.cancelled).run(function, item), items))

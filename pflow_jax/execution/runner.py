@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pflow_jax.compiling.programs import rehearsing
 from pflow_jax.execution.blocks import (
     Accumulated,
     Block,
@@ -120,6 +121,11 @@ class Runner:
             pool.shutdown(wait=False)
         self._cut_short = self.stopped
         return default
+
+    def rehearse(self, calls: Callable[[], Any]) -> None:
+        """Start compiling what these calls need, unless a cluster's workers are to make them."""
+        if isinstance(self.workers, LocalWorkers):
+            self.unless_stopped(rehearsing()(calls), None)
 
     def map(self, task: Task[Sums], params: Any, blocks: Iterable[Block]) -> list[Sums]:
         """Return every block's result. For short work that is not saved: call it within `unless_stopped`."""
@@ -261,6 +267,7 @@ def _alike(saved: NDArray[np.float64], signature: NDArray[np.float64]) -> bool:
 
 
 def _signature(params: Any) -> NDArray[np.float64]:
-    """Return the summed size of each array of numbers in `params`."""
-    arrays = [x for x in jax.tree.leaves(params) if getattr(getattr(x, "dtype", None), "kind", "O") in "biuf"]
+    """Return the summed size of each array of numbers in `params`, apart from parts that are derived."""
+    leaves = jax.tree.leaves(params, lambda part: hasattr(part, "is_derived"))
+    arrays = [x for x in leaves if getattr(getattr(x, "dtype", None), "kind", "O") in "biuf"]
     return np.array([np.abs(np.nan_to_num(np.asarray(x, float), posinf=0, neginf=0)).sum() for x in arrays])

@@ -18,7 +18,6 @@ import jax
 
 from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Block
-from pflow_jax.execution.compilation import keep_compilations_on_disk
 from pflow_jax.network.grid import Grid
 
 _PROCESS = uuid.uuid4().hex
@@ -82,7 +81,6 @@ def _unpack(packed: Serialised, *grids: Serialised) -> Any:
         raise InputError(
             "cluster", f"a worker has pflow-jax {_RELEASE} but the study runs on {packed.release}"
         )
-    keep_compilations_on_disk()
 
     class WithGrids(pickle.Unpickler):
         def persistent_load(self, number: int) -> Grid:

@@ -11,10 +11,7 @@ import numpy as np
 
 from pflow_jax import cases
 from pflow_jax.errors import InputError
-from pflow_jax.io.formats import read_case_file
 from pflow_jax.io.limits import MAX_BUSES
-from pflow_jax.io.matpower import read_struct
-from pflow_jax.io.pandapower.net import read_pandapower
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_point
 from pflow_jax.network.validation import find_warnings, validate
@@ -40,12 +37,17 @@ def read_grid(source: CaseSource) -> Grid:
     if isinstance(source, str) and source in cases.NAMES:
         return cases.built_in_grid(source)
     if isinstance(source, str | os.PathLike):
+        from pflow_jax.io.formats import read_case_file
+
         path = Path(source)
         _refuse_misspelt_name(path)
         return _finished(read_case_file(path), path.name)
     if not isinstance(source, Mapping):
         wanted = "a built-in name, a path, a Grid, a PYPOWER dictionary or a pandapower net"
         raise InputError("case", f"expected {wanted}, not {type(source).__name__}")
+    from pflow_jax.io.matpower import read_struct
+    from pflow_jax.io.pandapower.net import read_pandapower
+
     is_net = "ext_grid" in source
     grid = read_pandapower(source, "pandapower net") if is_net else read_struct(source, "PYPOWER case")
     return _finished(grid, grid.name)

@@ -91,7 +91,7 @@ def _case(case: Any, place: Place) -> Given:
             )
     except InputError as error:
         raise place.error(*error.errors) from None
-    return Given(grid, grid._digest.hex(), built_in)
+    return Given(grid, grid.digest.hex(), built_in)
 
 
 def _is_stored(grid: Grid, point: OperatingPoint) -> bool:

@@ -8,14 +8,15 @@ from jaxtyping import PRNGKeyArray
 
 from pflow_jax.estimators.adaptation import Plan, adapt
 from pflow_jax.estimators.enumeration import enumerate_states
-from pflow_jax.estimators.estimate import Estimates, estimate
+from pflow_jax.estimators.estimate import Estimates, Sampler, estimate
 from pflow_jax.estimators.events import Events
-from pflow_jax.estimators.methods.auto.method import Auto
+from pflow_jax.estimators.methods.auto.method import Auto, rehearse_rounds
 from pflow_jax.estimators.methods.cross_entropy import CrossEntropy
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
 from pflow_jax.estimators.problem import Problem
-from pflow_jax.estimators.sampling import subkey
+from pflow_jax.estimators.sampling import Source, subkey
 from pflow_jax.estimators.stopping import Target
+from pflow_jax.execution.blocks import Block
 from pflow_jax.execution.runner import Runner
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.contingencies import select
@@ -23,8 +24,8 @@ from pflow_jax.scenarios.structure import structure_of
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.points import GROUP_SIZES, seeded
 
-# Up to here, differences take under a second in all. Autodiff would compile for 6 to 13 s.
-_MOST_DIFFERENCED_NORMALS = 32
+# Up to here, differences take about a second in all. Autodiff would compile for several.
+_MOST_DIFFERENCED_NORMALS = 128
 _ADAPTING = 2**31, 0
 
 
@@ -44,7 +45,18 @@ class Posed(NamedTuple):
     def method(self) -> Any:
         return method_of(self.study, self.auto)
 
+    def rehearse(self) -> None:
+        """Make the calls of a block of samples, and those that the method is sure to make before."""
+        events, method = self.problem.events, self.method
+        if self.study.spec.method.enumerates:
+            return
+        plain = Source.of(self.key, events.nominal), Plan.of(events).controls
+        Sampler.of(self.problem, self.study.spec.method.sampling)(plain, Block(0, 1))
+        if isinstance(method, Auto) and events.inputs.is_random:
+            rehearse_rounds(events, self.key)
+
     def adapt(self, runner: Runner) -> list[Plan]:
+        runner.rehearse(self.rehearse)
         settings: Any = {"runner": runner, "nominal_weight": self.problem.nominal_weight}
         settings["control_variates"] = self.study.spec.method.control_variates
         return adapt(self.problem.events, self.method, key=stream(self.study, *_ADAPTING), **settings)

@@ -105,11 +105,19 @@ class Grid:
         return np.flatnonzero(self.bus.type == BusType.SLACK)
 
     @cached_property
+    def unloaded(self) -> "Grid":
+        """The grid without the loads and outputs, which a solve takes from its point and not from here."""
+        gen, capacity_mw = self.gen, np.maximum(self.gen.p_max_mw, self.gen.p_mw)
+        gen = gen.replace(p_mw=0, q_mvar=0, vm_pu=1, p_min_mw=0, p_max_mw=capacity_mw, participation=1)
+        bus = self.bus.replace(load_p_mw=0, load_q_mvar=0)
+        return dataclasses.replace(self, bus=bus, gen=gen, warnings=())
+
+    @cached_property
     def _by_id(self) -> Ints:
         return np.argsort(self.bus.id)
 
     @cached_property
-    def _digest(self) -> bytes:
+    def digest(self) -> bytes:
         digest = hashlib.sha256(repr((self.name, self.base_mva, self.warnings)).encode())
         for table in (self.bus, self.gen, self.branch, self.dcline):
             digest.update(str(len(table)).encode())
@@ -118,10 +126,10 @@ class Grid:
         return digest.digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and self._digest == other._digest
+        return isinstance(other, Grid) and self.digest == other.digest
 
     def __repr__(self) -> str:
         return f"Grid({self.name!r}: {self.n_bus} buses, {self.n_gen} generators, {self.n_branch} branches)"

@@ -93,7 +93,7 @@ def stored_values(grid: Grid) -> OperatingPoint:
 def stored_point(grid: Grid) -> OperatingPoint:
     """Return the file's own operating point, as JAX arrays."""
     require_x64()
-    return jax.tree.map(jnp.asarray, stored_values(grid))
+    return jax.device_put(stored_values(grid))
 
 
 def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> OperatingPoint:
@@ -132,7 +132,7 @@ def with_base(grid: Grid, point: OperatingPoint) -> Grid:
     """Return a grid that stores `point` in place of the file's values.
 
     Scenarios start from the stored point's solution and share its factors, so a batch is fastest on a
-    grid whose base lies in its middle. The new grid compiles afresh.
+    grid whose base lies in its middle.
     """
     values = jax.device_get(checked(grid, point))
     columns: dict[str, dict[str, Any]] = {"bus": {}, "gen": {}, "branch": {}, "dcline": {}}

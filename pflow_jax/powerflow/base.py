@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pflow_jax.compiling.programs import compiled_quickly, is_rehearsal
 from pflow_jax.network.point import OperatingPoint, stored_values
 from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow import steps
@@ -20,19 +21,23 @@ from pflow_jax.powerflow.options import Dc, Newton, Status
 from pflow_jax.powerflow.state import State, as_tile, bus_types_and_voltages, unsolved_states
 
 
-@functools.lru_cache(maxsize=32)
 def base_of(layout: Layout, solver: Newton) -> Base:
     """Return the base case, or the file's voltages if it has no solution. Solved once per grid and solver."""
+    if is_rehearsal():
+        return _solve_base(layout.unloaded, solver, _start(layout), stored_values(layout.grid))
+    return _solved_base(layout, solver)
 
+
+@functools.lru_cache(maxsize=32)
+def _solved_base(layout: Layout, solver: Newton) -> Base:
     def compute() -> Base:
         with jax.enable_x64(True):
-            point = stored_values(layout.grid)
-            from_file = _start(layout, np.deg2rad(layout.grid.bus.va_deg[layout.node_bus]))
-            base = _solve_base(layout, solver, from_file, point)
+            point, from_file = stored_values(layout.grid), _start(layout)
+            base = _solve_base(layout.unloaded, solver, from_file, point)
             if not np.asarray(base.solved).item():
                 # Flat angles are too far off where transformers shift the phase; the DC angles are not.
-                angles = np.asarray(dc_state(layout, Dc(), point, True).v_imag)
-                base = _solve_base(layout, solver, _start(layout, angles), point)
+                angles = np.asarray(dc_state(layout.unloaded, Dc(), point, True).v_imag)
+                base = _solve_base(layout.unloaded, solver, _start(layout, angles), point)
             # By way of the host, so that the arrays are tied to no device.
             return jax.device_put(jax.device_get(base if np.asarray(base.solved).item() else from_file))
 
@@ -41,7 +46,8 @@ def base_of(layout: Layout, solver: Newton) -> Base:
         return thread.submit(compute).result()
 
 
-def _start(layout: Layout, angles: Floats) -> Base:
+def _start(layout: Layout, angles: Floats | None = None) -> Base:
+    angles = np.deg2rad(layout.grid.bus.va_deg[layout.node_bus]) if angles is None else angles
     vm = layout.grid.bus.vm_pu[layout.node_bus]
     v = np.where(vm > 0, vm, 1.0) * np.stack([np.cos(angles), np.sin(angles)])
     gen_node = np.zeros(layout.n_gen_node)
@@ -53,8 +59,7 @@ def _start(layout: Layout, angles: Floats) -> Base:
     )
 
 
-# This runs once, so optimising it would take longer than running it.
-@functools.partial(jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0})
+@compiled_quickly
 def _solve_base(layout: Layout, solver: Newton, start: Base, point: OperatingPoint) -> Base:
     return layout.call_batched(_solve_and_factor, (solver,), (start, point), start)
 

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from pflow_jax.compiling.programs import compiled, is_tracing
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import FIELDS, OperatingPoint, checked
 from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.powerflow.options import Newton, Solver
 from pflow_jax.powerflow.solution import Solution
-from pflow_jax.powerflow.solve import solve
+from pflow_jax.powerflow.solve import Network
 from pflow_jax.powerflow.state import State
 from pflow_jax.precision import require_x64
-from pflow_jax.sparse.compiling import is_tracing, tuned
 from pflow_jax.sparse.tuning import available_threads
 
 # A chunk is long enough to hide the cost of a call and to fill the later stages' tiles, and fits the cache.
@@ -57,7 +57,7 @@ def solve_batch(
     scenarios, shared = max(lengths.values()), point.replace(**dict.fromkeys(varied))
 
     if not scenarios or is_tracing():
-        return _solve_chunk(grid, solver, keep or _whole, shared, varied, np.ones(scenarios, bool))
+        return _solve_chunk(Network(grid, solver), keep or _whole, shared, varied, np.ones(scenarios, bool))
     kept = _solve_in_chunks(
         grid, solver, keep or _state_only, shared, jax.tree.map(np.asarray, varied), threads
     )
@@ -75,17 +75,16 @@ def _state_only(solution: Solution) -> State:
     return solution._state
 
 
-@tuned(static_argnums=(0, 1, 2))
+@compiled
 def _solve_chunk(
-    grid: Grid,
-    solver: Solver,
+    network: Network,
     keep: Callable[[Solution], Any],
     shared: OperatingPoint,
     varied: Any,
     wanted: Any,
 ) -> Any:
     def solve_one(values: dict[str, Any], wanted: Any) -> Any:
-        return keep(solve(grid, dataclasses.replace(shared, **values), solver, where=wanted))
+        return keep(network.solve(dataclasses.replace(shared, **values), wanted))
 
     return jax.vmap(solve_one)(varied, wanted)
 
@@ -114,7 +113,9 @@ def _solve_in_chunks(
         )
         values, wanted = {name: x[rows] for name, x in varied.items()}, np.arange(chunk) < size
         with jax.enable_x64(True):
-            kept = _solve_chunk(grid, solver, keep, shared_on[start // chunk % len(devices)], values, wanted)
+            kept = _solve_chunk(
+                Network(grid, solver), keep, shared_on[start // chunk % len(devices)], values, wanted
+            )
         with allocating:
             if not results:
                 results.append(

@@ -107,7 +107,7 @@ def trace(
     `points` are those at the loadings 0 and 1. `span` has the loading of `start`, and that to stop at.
     """
     inputs = (points, start, tuple(jnp.asarray(x, float) for x in span)), wanted
-    return layout.call_batched(_trace_scenarios, (solver,), inputs, _like(layout, solver))
+    return layout.call_apart(_trace_scenarios, (solver,), inputs, _like(layout, solver))
 
 
 def _like(layout: Layout, solver: Newton) -> Trace:

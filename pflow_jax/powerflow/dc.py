@@ -1,12 +1,11 @@
 """DC power flow, on the same pattern, islands and tiles as the AC solve."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.admittance import dc_susceptance
 from pflow_jax.network.point import OperatingPoint, finite
 from pflow_jax.powerflow.bus_types import find_bus_types, slack_weights
@@ -20,7 +19,7 @@ from pflow_jax.sparse import lu
 _LARGEST_MISMATCH = 1e-6
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled
 def dc_state(layout: Layout, solver: Dc, given: OperatingPoint, wanted: Array | bool) -> State:
     """Solve one scenario. The voltages are returned in their linearised form, 1 + jθ."""
     grid, gen_nodes = layout.grid, layout.gen_nodes

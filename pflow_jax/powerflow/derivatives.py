@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.point import FIELDS, OperatingPoint, finite
 from pflow_jax.powerflow import phasors, steps
 from pflow_jax.powerflow.bus_types import free_unknowns
@@ -28,10 +29,13 @@ from pflow_jax.powerflow.newton import Base, weights_of
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.state import State, as_tile, bus_types_and_voltages
 from pflow_jax.sparse import lu
-from pflow_jax.sparse.compiling import tuned
 
 differentiable_state = jax.custom_jvp(solve_state, nondiff_argnums=(0, 1))
-ac_state = tuned(static_argnums=(0, 1))(differentiable_state)
+
+
+@compiled
+def ac_state(layout: Layout, solver: Newton, base: Base, point: OperatingPoint, wanted: Array) -> State:
+    return differentiable_state(layout, solver, base, point, wanted)
 
 
 @functools.partial(differentiable_state.defjvp, symbolic_zeros=True)

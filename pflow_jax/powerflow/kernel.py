@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from pflow_jax.arrays import take
+from pflow_jax.compiling.programs import compiled, is_rehearsal
 from pflow_jax.network.point import OperatingPoint, stored_values
 from pflow_jax.network.tables import Flags
 from pflow_jax.powerflow.bus_types import any_gen
@@ -21,58 +23,104 @@ from pflow_jax.powerflow.newton import (
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.outage import single_outage
 from pflow_jax.powerflow.state import State, state_like, unsolved_states
-from pflow_jax.sparse.batching import count_scenarios, over_tiles
+from pflow_jax.sparse.batching import count_scenarios, over_tiles, run_kernel
+
+_Stage = Literal["n-1", "own factors", "damped"]
+
+
+class Batch(NamedTuple):
+    """What the kernel takes. Each array has a leading axis of all scenarios, or of 1 where they share it."""
+
+    base: Base
+    points: OperatingPoint
+    wanted: Array
+    outaged: Array
+
+    @classmethod
+    def of_one(cls, layout: Layout, base: Base, point: OperatingPoint, wanted: Array) -> "Batch":
+        return cls(base, point, wanted, single_outage(layout, point.branch_on))
 
 
 def solve_state(layout: Layout, solver: Newton, base: Base, point: OperatingPoint, wanted: Array) -> State:
     """Solve one scenario, such that `vmap` batches the call. It has no derivative."""
-    inputs = base, point, wanted, single_outage(layout, point.branch_on)
-    return layout.call_batched(_solve_scenarios, (solver,), inputs, state_like(layout, solver))
+    inputs = Batch.of_one(layout, base, point, wanted)
+    return layout.call_batched(all_stages, (solver,), inputs, state_like(layout, solver), stages_as_needed)
 
 
-def _solve_scenarios(
-    layout: Layout, solver: Newton, inputs: tuple[Base, OperatingPoint, Array, Array]
-) -> State:
-    base, points, outaged = jax.tree.map(lambda x: x[0], inputs[0]), inputs[1], inputs[3]
-    scenarios = count_scenarios(inputs)
-    tile = layout.tile_for(scenarios)
-    own_tile, damped_tile = layout.tuning.narrower_tiles(tile)
-    stored = stored_values(layout.grid)
+def all_stages(layout: Layout, solver: Newton, inputs: Batch) -> State:
+    states, eligible = _first_stage(layout, solver, inputs)
+    for stage in _later_stages(layout, inputs):
+        states = _later_stage(layout, solver, stage, (inputs, states, eligible[stage]))
+    return states
 
-    def run(
-        method: Callable[..., State],
-        states: State,
-        pending: Array,
-        inputs: Any,
-        tile: int,
-        *extra: Array,
-    ) -> State:
-        solve_tile = functools.partial(method, layout, solver, base, tile, *extra)
-        return over_tiles(
-            solve_tile, inputs, states, pending & (states.status != Status.CONVERGED), tile, layout.bundle
-        )
 
-    wanted = jnp.broadcast_to(inputs[2], scenarios)
-    states, usable = unsolved_states(layout, solver, wanted), wanted & _has_impedances(points)
+def stages_as_needed(layout: Layout, solver: Newton, inputs: Batch) -> State:
+    """As `all_stages`, on the host. A later stage compiles only once a scenario needs it."""
+    states, eligible = _compiled_first_stage(layout, solver, inputs)
+    foreseen = is_rehearsal() and max(len(inputs.points.gen_on), len(inputs.points.branch_on)) > 1
+    for stage in _later_stages(layout, inputs):
+        if foreseen or (np.asarray(eligible[stage]) & (np.asarray(states.status) != Status.CONVERGED)).any():
+            states = _compiled_later_stage(layout, solver, stage, inputs, states, eligible[stage])
+    return states
 
-    # A scenario's route follows from its own values alone, never from the batch that it came in.
+
+@compiled
+def _compiled_first_stage(layout: Layout, solver: Newton, inputs: Batch) -> tuple[State, Any]:
+    return run_kernel(functools.partial(_first_stage, layout, solver), layout.bundle, inputs)
+
+
+@functools.partial(compiled, donated=4)
+def _compiled_later_stage(layout: Layout, solver: Newton, stage: _Stage, *operands: Any) -> State:
+    return run_kernel(functools.partial(_later_stage, layout, solver, stage), layout.bundle, operands)
+
+
+def _later_stages(layout: Layout, inputs: Batch) -> tuple[_Stage, ...]:
+    """Where the scenarios share their branches, N-1 is not worth compiling."""
+    return ("n-1", "own factors", "damped")[len(inputs.outaged) < 2 or not layout.grid.n_branch :]
+
+
+def _first_stage(layout: Layout, solver: Newton, inputs: Batch) -> tuple[State, dict[_Stage, Array]]:
+    """Solve on the base's factors. Also return which scenarios each later stage may take.
+
+    A scenario's route follows from its own values alone, never from the batch that it came in.
+    """
+    base, points, scenarios = take(inputs.base, 0), inputs.points, count_scenarios(inputs)
+    wanted, tile = jnp.broadcast_to(inputs.wanted, scenarios), layout.tile_for(scenarios)
+    usable = wanted & _has_impedances(points)
     shares = usable & base.solved & _has_base_bus_types(layout, base, points)
-    intact = points.replace(branch_on=lax.optimization_barrier(jnp.asarray(stored.branch_on[None])))
-    unswitched = (points.branch_on == stored.branch_on[None]).all(axis=1)
-    states = run(solve_with_shared_factors, states, shares & unswitched, (intact, None), tile)
-    if (
-        len(outaged) > 1 and layout.grid.n_branch
-    ):  # where the branches are shared, this is not worth compiling
-        states = run(solve_with_shared_factors, states, shares & (outaged >= 0), (intact, outaged), own_tile)
-    states = run(solve_with_own_factors, states, usable, points, own_tile)
-    return lax.fori_loop(
-        0,
-        2,
-        lambda attempt, states: run(
-            solve_with_damped_newton, states, usable, points, damped_tile, attempt > 0
-        ),
-        states,
-    )
+    pending = shares & (points.branch_on == stored_values(layout.grid).branch_on[None]).all(axis=1)
+    solve_tile = functools.partial(solve_with_shared_factors, layout, solver, base, tile)
+    states = unsolved_states(layout, solver, wanted)
+    states = over_tiles(solve_tile, (_intact(layout, points), None), states, pending, tile, layout.bundle)
+    return states, {"n-1": shares & (inputs.outaged >= 0), "own factors": usable, "damped": usable}
+
+
+def _later_stage(
+    layout: Layout, solver: Newton, stage: _Stage, operands: tuple[Batch, State, Array]
+) -> State:
+    inputs, states, eligible = operands
+    own_tile, damped_tile = layout.tuning.narrower_tiles(layout.tile_for(len(eligible)))
+
+    def run(method: Callable[..., State], states: State, rows: Any, tile: int, *extra: Array) -> State:
+        solve_tile = functools.partial(method, layout, solver, take(inputs.base, 0), tile, *extra)
+        pending = eligible & (states.status != Status.CONVERGED)
+        return over_tiles(solve_tile, rows, states, pending, tile, layout.bundle)
+
+    def attempt(number: Array, states: State) -> State:
+        return run(solve_with_damped_newton, states, inputs.points, damped_tile, number > 0)
+
+    if stage == "n-1":
+        return run(
+            solve_with_shared_factors, states, (_intact(layout, inputs.points), inputs.outaged), own_tile
+        )
+    if stage == "own factors":
+        return run(solve_with_own_factors, states, inputs.points, own_tile)
+    return lax.fori_loop(0, 2, attempt, states)
+
+
+def _intact(layout: Layout, points: OperatingPoint) -> OperatingPoint:
+    stored = stored_values(layout.grid).branch_on
+    return points.replace(branch_on=lax.optimization_barrier(jnp.asarray(stored[None])))
 
 
 def _has_impedances(points: OperatingPoint) -> Array:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.bridges import on_a_loop
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
@@ -38,6 +39,14 @@ class Layout:
     in_kernel: bool = False
     """Whether sums may be played as tapes, which are fast in a kernel but have no derivative."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Layout, (self.grid, self.tuning, self.in_kernel)
+
+    @functools.cached_property
+    def unloaded(self) -> "Layout":
+        """That of `Grid.unloaded`, so that grids which differ only in their loads share compiled code."""
+        return _cached_layout(self.grid.unloaded, self.tuning)
+
     @functools.cached_property
     def kernel(self) -> "Layout":
         """The copy to use inside `call_batched`."""
@@ -48,10 +57,21 @@ class Layout:
         return self.tuning.bundle
 
     def call_batched(
-        self, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any, like: Outputs
+        self,
+        kernel: Callable[..., Outputs],
+        static: tuple[Any, ...],
+        inputs: Any,
+        like: Outputs,
+        on_host: Callable[..., Outputs] | None = None,
     ) -> Outputs:
         """Evaluate `kernel(layout, *static, inputs)` for one scenario, such that `vmap` batches it."""
-        return batching.call_batched(kernel, self.bundle, (self.kernel, *static), inputs, like)
+        return batching.call_batched(kernel, self.bundle, (self.kernel, *static), inputs, like, on_host)
+
+    def call_apart(
+        self, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any, like: Outputs
+    ) -> Outputs:
+        """As `call_batched`, for a kernel so large that it should compile on its own, and once for all callers."""
+        return self.call_batched(_called, (kernel, static), inputs, like, _called_apart)
 
     def map_tiles(
         self, solve_tile: Callable[[Any], Outputs], inputs: Any, like: Outputs, wanted: Array | bool = True
@@ -67,8 +87,8 @@ class Layout:
     @functools.cached_property
     def pattern(self) -> Pattern:
         """One pattern for all scenarios: it has every branch, and an outage is a zero admittance."""
-        if self.in_kernel:
-            return _cached_layout(self.grid, self.tuning).pattern
+        if self != self.unloaded:
+            return self.unloaded.pattern
         return analyse(self.grid.n_node, *self.branch_nodes, self.bundle)
 
     @functools.cached_property
@@ -176,6 +196,17 @@ class Layout:
             per_gen_node[self.gen_node_of_node.clip(max=self.n_gen_node - 1)],
             jnp.zeros((), per_gen_node.dtype),
         )
+
+
+def _called(layout: Layout, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any) -> Outputs:
+    return kernel(layout, *static, inputs)
+
+
+@compiled
+def _called_apart(
+    layout: Layout, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any
+) -> Outputs:
+    return batching.run_kernel(functools.partial(kernel, layout, *static), layout.bundle, inputs)
 
 
 def layout_of(grid: Grid) -> Layout:

@@ -10,21 +10,20 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from pflow_jax.arrays import array_module, flag
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked, finite
 from pflow_jax.powerflow.continuation import Trace, trace
 from pflow_jax.powerflow.layout import Layout, layout_of
+from pflow_jax.powerflow.lighter_loads import Points, at_loading, chosen, find_start
 from pflow_jax.powerflow.nose import nose_condition
 from pflow_jax.powerflow.options import Newton, Solver, Status
 from pflow_jax.powerflow.solution import Solution
-from pflow_jax.powerflow.solve import solve
-from pflow_jax.powerflow.state import State, unsolved_states
+from pflow_jax.powerflow.solve import Network
+from pflow_jax.powerflow.state import State
 from pflow_jax.precision import require_x64
-from pflow_jax.sparse.compiling import tuned
-
-# Where to look for a first solution. Many grids have none at light load, so it goes down by steps.
-_START_LOADINGS = np.array([0.0, -0.15, -0.3, -0.5, -0.7, -0.9, -1.0])
 
 
 class Growth(NamedTuple):
@@ -70,8 +69,7 @@ def loading_margin(
     margin is negative for a point beyond the nose. It is NaN, with a derivative of zero, where no nose
     was found or `where` is false. Jit it, vmap it and differentiate it once.
     """
-    layout, solver, point, wanted = _arguments(grid, point, solver, where)
-    return _margin(layout, solver, (point, _grown(grid, point, growth)), wanted)
+    return margin_in(_network(grid, solver), checked(grid, point), _as_arrays(growth), flag(where))
 
 
 def pv_curve(
@@ -88,8 +86,7 @@ def pv_curve(
     """
     if not isinstance(points, int) or points < 2:
         raise InputError("pv_curve", f"points must be a whole number from 2, not {points!r}")
-    layout, solver, point, _ = _arguments(grid, point, solver, True)
-    return _pv_curve(layout, solver, points, (point, _grown(grid, point, growth)))
+    return _pv_curve(_network(grid, solver), points, checked(grid, point), _as_arrays(growth))
 
 
 def solvability(
@@ -107,21 +104,26 @@ def solvability(
     Near a nose, Newton's method may converge on the lower half of the curve: `retrace` skips it, and always
     comes from a lighter load. It has no derivative.
     """
-    flags = (jnp.asarray(flag, bool).reshape(()) for flag in (with_margin, retrace))
-    return _solvability(*_arguments(grid, point, solver, where), *flags)
+    return solvability_in(
+        _network(grid, solver), checked(grid, point), *map(flag, (where, with_margin, retrace))
+    )
 
 
-_Points = tuple[OperatingPoint, OperatingPoint]
-
-
-def _arguments(
-    grid: Grid, point: OperatingPoint, solver: Solver | None, where: ArrayLike
-) -> tuple[Layout, Newton, OperatingPoint, Array]:
+def _network(grid: Grid, solver: Solver | None) -> Network:
     require_x64()
     solver = Newton() if solver is None else solver
     if not isinstance(solver, Newton):
         raise InputError("solver", f"only an AC power flow has a nose: expected Newton(...), not {solver!r}")
-    return layout_of(grid), solver, checked(grid, point), jnp.asarray(where, bool).reshape(())
+    return Network(grid, solver).with_base()
+
+
+def _as_arrays(growth: Growth | None) -> Growth | None:
+    return growth and Growth._make(array_module(x).asarray(x, float) for x in growth)
+
+
+def _parts(network: Network) -> tuple[Layout, Newton]:
+    assert isinstance(network.solver, Newton)
+    return layout_of(network.grid), network.solver
 
 
 def _grown(grid: Grid, point: OperatingPoint, growth: Growth | None) -> OperatingPoint:
@@ -138,93 +140,66 @@ def _grown(grid: Grid, point: OperatingPoint, growth: Growth | None) -> Operatin
     return point.replace(**fields)
 
 
-def _at(points: _Points, loading: Array) -> OperatingPoint:
-    ends = {name: [getattr(point, name) for point in points] for name in Growth._fields}
-    return points[0].replace(**{name: a + loading * (b - a) for name, (a, b) in ends.items()})
-
-
-def _find_start(
-    layout: Layout, solver: Newton, points: _Points, wanted: Array, skip_point: ArrayLike = False
-) -> tuple[Array, State, State]:
-    """Return the first loading at which Newton's method converges, its state, and the point's own state."""
-
-    def searching(found: tuple[Array, State, State]) -> Array:
-        status = found[1].status
-        settled = (status == Status.CONVERGED.value) | (status == Status.NO_GENERATION.value)
-        return wanted & ~settled & (found[0] < len(_START_LOADINGS))
-
-    def attempt(found: tuple[Array, State, State]) -> tuple[Array, State, State]:
-        point = _at(points, jnp.asarray(_START_LOADINGS)[found[0]])
-        state = solve(layout.grid, point, solver, where=searching(found))._state
-        return found[0] + 1, state, _choose(found[0] == 0, state, found[2])
-
-    untried = jax.tree.map(lambda x: x[0], unsolved_states(layout, solver, wanted[None]))
-    attempts, state, own = lax.while_loop(
-        searching, attempt, (jnp.asarray(skip_point, int), untried, untried)
-    )
-    return jnp.asarray(_START_LOADINGS)[attempts - 1], state, own
-
-
-def _choose(condition: Array, chosen: State, other: State) -> State:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
 def _solved(state: State) -> Array:
     return state.status == Status.CONVERGED.value
 
 
-def _find_nose(layout: Layout, solver: Newton, points: _Points, wanted: Array) -> tuple[Trace, Array, State]:
-    first, start, _ = _find_start(layout, solver, points, wanted)
-    return trace(layout, solver, points, start, (first, jnp.array(jnp.inf)), _solved(start)), first, start
+def _find_nose(network: Network, points: Points, wanted: Array) -> tuple[Trace, Array, State]:
+    first, start, _ = find_start(network, points, wanted)
+    return trace(*_parts(network), points, start, (first, jnp.array(jnp.inf)), _solved(start)), first, start
 
 
 def _loading_of(nose: Trace) -> Array:
     return jnp.where(_solved(nose.state), nose.loading, jnp.nan)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable_margin(layout: Layout, solver: Newton, points: _Points, wanted: Array) -> Array:
-    return _loading_of(_find_nose(layout, solver, points, wanted)[0])
+@jax.custom_jvp
+def _differentiable_margin(network: Network, points: Points, wanted: Array) -> Array:
+    return _loading_of(_find_nose(network, points, wanted)[0])
 
 
 @_differentiable_margin.defjvp
-def _margin_and_tangent(layout: Layout, solver: Newton, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    nose = _find_nose(layout, solver, *primals)[0]
-    points = finite(layout.grid, primals[0][0]), finite(layout.grid, primals[0][1])
+def _margin_and_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    nose, (network, ends, _) = _find_nose(*primals)[0], primals
+    points = finite(network.grid, ends[0]), finite(network.grid, ends[1])
     loading = jnp.where(_solved(nose.state), nose.loading, 0)
-    condition = nose_condition(layout, solver, _at(points, loading), nose)
-    slope = jax.jvp(lambda loading: condition(_at(points, loading)), (loading,), (jnp.ones(()),))[1]
-    change = jax.jvp(lambda points: condition(_at(points, loading)), (points,), (tangents[0],))[1]
+    condition = nose_condition(*_parts(network), at_loading(points, loading), nose)
+    slope = jax.jvp(lambda loading: condition(at_loading(points, loading)), (loading,), (jnp.ones(()),))[1]
+    change = jax.jvp(lambda points: condition(at_loading(points, loading)), (points,), (tangents[1],))[1]
     return _loading_of(nose), jnp.where(_solved(nose.state), -change / jnp.where(slope == 0, 1, slope), 0)
 
 
-_margin = tuned(static_argnums=(0, 1))(_differentiable_margin)
+@compiled
+def margin_in(network: Network, point: OperatingPoint, growth: Growth | None, wanted: Any) -> Array:
+    points = point, _grown(network.grid, point, growth)
+    return _differentiable_margin(network, points, jnp.asarray(wanted))
 
 
-@tuned(static_argnums=(0, 1, 2))
-def _pv_curve(layout: Layout, solver: Newton, count: int, points: _Points) -> PvCurve:
-    nose, first, start = _find_nose(layout, solver, points, jnp.array(True))
+@compiled
+def _pv_curve(network: Network, count: int, point: OperatingPoint, growth: Growth | None) -> PvCurve:
+    points = point, _grown(network.grid, point, growth)
+    nose, first, start = _find_nose(network, points, jnp.array(True))
     # Near a nose the voltages vary as the square root of the remaining margin.
     loadings = first + (_loading_of(nose) - first) * (1 - np.linspace(1, 0, count) ** 2)
 
     def continue_to(last: tuple[Array, State], loading: Array) -> tuple[tuple[Array, State], State]:
-        state = trace(layout, solver, points, last[1], (last[0], loading), _solved(nose.state)).state
-        return (jnp.where(_solved(state), loading, last[0]), _choose(_solved(state), state, last[1])), state
+        state = trace(*_parts(network), points, last[1], (last[0], loading), _solved(nose.state)).state
+        return (jnp.where(_solved(state), loading, last[0]), chosen(_solved(state), state, last[1])), state
 
     states = lax.scan(continue_to, (first, start), loadings[:-1])[1]
     states = jax.tree.map(lambda before, last: jnp.concatenate([before, last[None]]), states, nose.state)
-    along = jax.vmap(functools.partial(_at, points))(loadings)
-    return PvCurve(loadings, Solution(layout, solver, states, along), nose.limit_induced.any())
+    along = jax.vmap(functools.partial(at_loading, points))(loadings)
+    return PvCurve(loadings, Solution(*_parts(network), states, along), nose.limit_induced.any())
 
 
-@tuned(static_argnums=(0, 1))
-def _solvability(
-    layout: Layout, solver: Newton, point: OperatingPoint, wanted: Array, with_margin: Array, retrace: Array
+@compiled
+def solvability_in(
+    network: Network, point: OperatingPoint, wanted: Array, with_margin: Array, retrace: Array
 ) -> Solvability:
-    points = point, _grown(layout.grid, point, None)
-    first, start, own = _find_start(layout, solver, points, wanted, retrace)
+    points = point, _grown(network.grid, point, None)
+    first, start, own = find_start(network, points, wanted, retrace)
     span = first, jnp.where(_solved(own), jnp.inf, 0)
-    end = trace(layout, solver, points, start, span, _solved(start) & (with_margin | ~_solved(own)))
-    solution = Solution(layout, solver, _choose(end.reached, end.state, own), point)
+    end = trace(*_parts(network), points, start, span, _solved(start) & (with_margin | ~_solved(own)))
+    solution = Solution(*_parts(network), chosen(end.reached, end.state, own), point)
     margin = jnp.where(end.reached, jnp.nan, _loading_of(end))
     return Solvability(solution, _solved(end.state) & ~solution.converged, margin)

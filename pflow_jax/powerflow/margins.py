@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import phasors
@@ -18,7 +19,6 @@ from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.powerflow.state import State, bus_types_and_voltages
 from pflow_jax.sparse import lu
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.sparse.inverse import selected_inverse
 
 
@@ -36,12 +36,12 @@ def nodal_margins(solution: Solution) -> Float[Array, "*scenario bus"]:
     return _margins(solution._layout, solution._point, solution._state)
 
 
-@tuned(static_argnums=0)
+@compiled
 def _margins(layout: Layout, point: OperatingPoint, state: State) -> Array:
     if state.status.ndim:
         return jax.vmap(functools.partial(_margins, layout))(point, state)
     like = np.zeros(layout.grid.n_node)
-    return layout.call_batched(_margins_in_tiles, (), (point, state), jnp.asarray(like))[layout.grid.bus_node]
+    return layout.call_apart(_margins_in_tiles, (), (point, state), jnp.asarray(like))[layout.grid.bus_node]
 
 
 def _margins_in_tiles(layout: Layout, inputs: tuple[OperatingPoint, State]) -> Array:

@@ -52,6 +52,8 @@ class Base(NamedTuple):
     solved: Bool[Array, " 1"]
     """Whether it is a solution, so that its factors are worth sharing."""
 
+    is_derived = True  # type: ignore[misc]
+
 
 class _Progress(NamedTuple):
     """Each scenario's iterate and counters. A PV-PQ switch restarts the counts of steps."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.frames import pandas_module
 from pflow_jax.network.admittance import branch_admittance, dc_susceptance
 from pflow_jax.network.grid import Grid
@@ -28,17 +29,20 @@ _GEN_FIELDS = ("gen_p_mw", "gen_q_mvar", "gen_at_reference", "gen_at_q_limit")
 _BRANCH_FIELDS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "flow_mva")
 
 
+@compiled
+def _mapped(
+    compute: Callable[[Any], Array], leaves: list[Array], tree: Any, n_axes: tuple[int, ...]
+) -> Array:
+    def function(*leaves: Array) -> Array:
+        return compute(tree.unflatten(leaves))
+
+    for depth in range(max(n_axes)):
+        function = jax.vmap(function, in_axes=tuple(0 if n > depth else None for n in n_axes))
+    return function(*leaves)
+
+
 def _derived(compute: Callable[[Any], Array]) -> Array:
     """Make a property of a function of one scenario. It is compiled, and mapped over any leading axes."""
-
-    @functools.partial(jax.jit, static_argnums=(1, 2))
-    def mapped(leaves: list[Array], tree: Any, n_axes: tuple[int, ...]) -> Array:
-        def function(*leaves: Array) -> Array:
-            return compute(tree.unflatten(leaves))
-
-        for depth in range(max(n_axes)):
-            function = jax.vmap(function, in_axes=tuple(0 if n > depth else None for n in n_axes))
-        return function(*leaves)
 
     @functools.wraps(compute)
     def getter(solution: "Solution") -> Array:
@@ -50,7 +54,7 @@ def _derived(compute: Callable[[Any], Array]) -> Array:
             for x in leaves
         ]
         leaves = [x[0] if is_shared else x for x, is_shared in zip(leaves, shared, strict=True)]
-        return mapped(leaves, tree, tuple(0 if is_shared else batch for is_shared in shared))
+        return _mapped(compute, leaves, tree, tuple(0 if is_shared else batch for is_shared in shared))
 
     return property(getter)  # type: ignore[return-value]
 

@@ -1,8 +1,11 @@
 """The entry point: solve one scenario."""
 
-import jax.numpy as jnp
+import dataclasses
+
+import jax
 from jax.typing import ArrayLike
 
+from pflow_jax.arrays import flag
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked
@@ -10,6 +13,7 @@ from pflow_jax.powerflow.base import base_of
 from pflow_jax.powerflow.dc import dc_state
 from pflow_jax.powerflow.derivatives import ac_state
 from pflow_jax.powerflow.layout import layout_of
+from pflow_jax.powerflow.newton import Base
 from pflow_jax.powerflow.options import Dc, Newton, Solver
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.precision import require_x64
@@ -24,12 +28,30 @@ def solve(
     Failure is a status in the solution, never an exception. A scenario whose `where` is false is
     skipped: under `vmap`, where a branch would compute both sides, that saves its work.
     """
-    require_x64()
-    solver = Newton() if solver is None else solver
-    if not isinstance(solver, Newton | Dc):
-        raise InputError("solver", f"expected Newton(...) or Dc(...), not {solver!r}")
-    point, layout = checked(grid, point), layout_of(grid)
-    wanted = jnp.asarray(where, bool).reshape(())
-    if isinstance(solver, Dc):
-        return Solution(layout, solver, dc_state(layout, solver, point, wanted), point)
-    return Solution(layout, solver, ac_state(layout, solver, base_of(layout, solver), point, wanted), point)
+    return Network(grid, Newton() if solver is None else solver).solve(point, where)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Network:
+    """A grid and its solver. With the `base` as an argument, compiled code need not know the grid's loads."""
+
+    grid: Grid = dataclasses.field(metadata={"static": True})
+    solver: Solver = dataclasses.field(metadata={"static": True})
+    base: Base | None = None
+    """What the scenarios start from. By default, the solution of the point that the grid stores."""
+
+    def solve(self, point: OperatingPoint, where: ArrayLike = True) -> Solution:
+        require_x64()
+        if not isinstance(solver := self.solver, Newton | Dc):
+            raise InputError("solver", f"expected Newton(...) or Dc(...), not {solver!r}")
+        point, layout, wanted = checked(self.grid, point), layout_of(self.grid), flag(where)
+        if isinstance(solver, Dc):
+            return Solution(layout, solver, dc_state(layout.unloaded, solver, point, wanted), point)
+        base = self.base or base_of(layout, solver)
+        return Solution(layout, solver, ac_state(layout.unloaded, solver, base, point, wanted), point)
+
+    def with_base(self) -> "Network":
+        if self.base or isinstance(self.solver, Dc):
+            return self
+        return dataclasses.replace(self, base=base_of(layout_of(self.grid), self.solver))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pflow_jax.compiling.programs import compiled_quickly
 from pflow_jax.powerflow.options import Status
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.report.content import Document, Table
@@ -16,10 +17,15 @@ _SHOWN = ("vm_pu", "va_deg", "gen_p_mw", "gen_q_mvar", "gen_at_q_limit", "loss_m
 _MOST_TERMINAL_ROWS = 300
 
 
+@compiled_quickly
+def _shown(solution: Solution) -> dict[str, Any]:
+    return {name: getattr(solution, name) for name in _SHOWN}
+
+
 def describe(solution: Solution) -> dict[str, Any]:
     """Return what `solve --json` prints. Without convergence the values are NaN, not the last iterate."""
     grid, status = solution.grid, Status(int(solution.status))
-    values = jax.device_get(jax.jit(lambda s: {name: getattr(s, name) for name in _SHOWN})(solution))
+    values = jax.device_get(_shown(solution))
     if status != Status.CONVERGED:
         values = {name: np.full(x.shape, np.nan) for name, x in values.items()}
     buses = _records(id=grid.bus_ids, name=grid.bus.name, vm_pu=values["vm_pu"], va_deg=values["va_deg"])

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-16
 
 def failing_labels(model: Scenarios) -> list[InputLabel]:
     """Return what can fail, in the order of `select_states`: the groups, then the derated units."""
-    return [*model.labels.count, *(model.labels.choice[k] for k in model.failures.derated_choice)]
+    return [*model.labels.count, *(model.labels.choice[k] for k in np.asarray(model.failures.derated_choice))]
 
 
 def refuse_custom_inputs(study: Study) -> None:

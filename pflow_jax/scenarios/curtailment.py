@@ -1,22 +1,17 @@
 """Solves a dispatched scenario under each rule of curtailment."""
 
-import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import BusType
-from pflow_jax.operation.ac import curtail_ac, limit_violation_pu
-from pflow_jax.operation.dc import curtail_dc
 from pflow_jax.operation.dispatch import share_served
-from pflow_jax.powerflow.options import Dc, Solver
+from pflow_jax.powerflow.options import Dc
 from pflow_jax.powerflow.solution import Solution, either
-from pflow_jax.powerflow.solve import solve
+from pflow_jax.powerflow.solve import Network
 
 # Less than these is rounding.
 _LEAST_SHED_MW = 1e-6
@@ -64,36 +59,33 @@ class Outcome(NamedTuple):
         return jnp.where(shed_mw > _LEAST_SHED_MW, shed_mw, 0)
 
 
-def solve_curtailed(rule: str, grid: Grid, solver: Solver, scenario: Scenario, wanted: Array) -> Outcome:
+def solve_curtailed(rule: str, network: Network, scenario: Scenario, wanted: Array) -> Outcome:
     if rule == "pro-rata":
-        return _pro_rata(grid, solver, scenario, wanted)
-    solution = solve(grid, scenario.point, solver, where=wanted)
+        return _pro_rata(network, scenario, wanted)
+    solution = network.solve(scenario.point, wanted)
     plain = Outcome(scenario, solution, solution.converged)
     if rule == "none":
         return plain
     if rule != "penalty":
         raise ValueError(f"{rule!r} curtailment is not a JAX function")
-    return _dc_penalty(plain, solver, wanted) if isinstance(solver, Dc) else _ac_penalty(plain, wanted)
+    return (
+        _dc_penalty(plain, network, wanted) if isinstance(network.solver, Dc) else _ac_penalty(plain, wanted)
+    )
 
 
-def _pro_rata(grid: Grid, solver: Solver, scenario: Scenario, wanted: Array) -> Outcome:
+def _pro_rata(network: Network, scenario: Scenario, wanted: Array) -> Outcome:
     """Solve; where the slack is beyond its capacity, cut the loads by that much and solve once more."""
-
-    def attempt(asked: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
-        shortfall_mw, wanted = asked
-        solution = solve(grid, scenario.cut(shortfall_mw).point, solver, where=wanted)
-        limit_mw = jnp.where(solution.gen_at_reference, scenario.capacity_mw, 0).sum()
-        again = solution.converged & (solution.slack_p_mw > limit_mw)
-        return (jnp.where(again, solution.slack_p_mw - limit_mw, 0), again), (shortfall_mw, solution)
-
-    # A loop of two, so that the solver is compiled once.
-    shortfalls_mw, both = lax.scan(attempt, (jnp.zeros(()), wanted), length=2)[1]
-    first, second = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
-    solution = either(shortfalls_mw[1] > 0, second, first)
-    return Outcome(scenario.cut(shortfalls_mw[1]), solution, solution.converged)
+    first = network.solve(scenario.point, wanted)
+    limit_mw = jnp.where(first.gen_at_reference, scenario.capacity_mw, 0).sum()
+    again = first.converged & (first.slack_p_mw > limit_mw)
+    cut = scenario.cut(jnp.where(again, first.slack_p_mw - limit_mw, 0))
+    solution = either(again, network.solve(cut.point, again), first)
+    return Outcome(cut, solution, solution.converged)
 
 
 def _ac_penalty(plain: Outcome, wanted: Array) -> Outcome:
+    from pflow_jax.operation.ac import curtail_ac, limit_violation_pu
+
     scenario, first = plain.scenario, plain.solution
     limits = scenario.capacity_mw, scenario.rating_mva
     needed = wanted & (limit_violation_pu(first, *limits) > _LEAST_VIOLATION_PU)
@@ -101,7 +93,9 @@ def _ac_penalty(plain: Outcome, wanted: Array) -> Outcome:
     return _after(curtailed, scenario, either(needed, curtailed.solution, first))
 
 
-def _dc_penalty(plain: Outcome, solver: Dc, wanted: Array) -> Outcome:
+def _dc_penalty(plain: Outcome, network: Network, wanted: Array) -> Outcome:
+    from pflow_jax.operation.dc import curtail_dc
+
     scenario, first, grid = plain.scenario, plain.solution, plain.solution.grid
     overload_mw = jnp.where(scenario.rating_mva > 0, first.flow_mva - scenario.rating_mva, 0)
     output_mw, capacity_mw = (
@@ -110,7 +104,7 @@ def _dc_penalty(plain: Outcome, solver: Dc, wanted: Array) -> Outcome:
     excess_mw = jnp.concatenate([overload_mw, output_mw - capacity_mw, -output_mw]).max()
     needed = wanted & (~first.converged | (excess_mw > _LEAST_VIOLATION_PU * grid.base_mva))
     curtailed = curtail_dc(grid, scenario.point, scenario.capacity_mw, scenario.rating_mva, where=needed)
-    return _after(curtailed, scenario, solve(grid, curtailed.point, solver, where=wanted))
+    return _after(curtailed, scenario, network.solve(curtailed.point, wanted))
 
 
 def _after(cut: Any, scenario: Scenario, solution: Solution) -> Outcome:

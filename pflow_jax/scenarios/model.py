@@ -10,10 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int
 
+from pflow_jax.arrays import array_module
+from pflow_jax.compiling.programs import compiled_quickly
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_values, with_base
 from pflow_jax.operation.dispatch import Fleet, dispatch
+from pflow_jax.powerflow.newton import Base
 from pflow_jax.powerflow.options import Solver
+from pflow_jax.powerflow.solve import Network
 from pflow_jax.precision import require_x64
 from pflow_jax.scenarios.curtailment import Outcome, Scenario, solve_curtailed
 from pflow_jax.scenarios.failures import Failures, build_failures
@@ -64,6 +68,9 @@ class Scenarios(eqx.Module):
     unlimited: Bool[Array, " gen"]
     switch: Int[Array, " gen"] | None
     _names: _Names
+    shares_by_capacity: bool = eqx.field(static=True, default=False)
+    """Whether a distributed slack follows the available capacities, as the case has no factors."""
+    base: Base | None = None
 
     @classmethod
     def of(cls, study: Study, grid: Grid | None = None) -> "Scenarios":
@@ -89,10 +96,19 @@ class Scenarios(eqx.Module):
             unlimited=hosting.unlimited,  # type: ignore[arg-type]
             switch=hosting.switch if switching else None,  # type: ignore[arg-type]
             _names=_Names(register.labels(), hosting.warnings),
+            shares_by_capacity=study.solver.distributed_slack and not hosting.grid.gen.participation.any(),
         )
-        grid = grid or study.base_grid or with_base(hosting.grid, jax.jit(_nominal_point)(model))
+        grid = grid or study.base_grid or with_base(hosting.grid, _nominal_point(_unloaded(model, study)))
         leaves, tree = jax.tree.flatten(dataclasses.replace(model, grid=grid))
         return jax.tree.unflatten(tree, jax.device_put(leaves))
+
+    def for_compiling(self, study: Study) -> "Scenarios":
+        """Return the same model with no load or output in its `grid`, so that other scales share its code."""
+        return dataclasses.replace(_unloaded(self, study), base=self.network.with_base().base)
+
+    @property
+    def network(self) -> Network:
+        return Network(self.grid, self.solver, self.base)
 
     @property
     def labels(self) -> InputLabels:
@@ -105,9 +121,13 @@ class Scenarios(eqx.Module):
 
     def nominal_draw(self) -> Draw:
         """Return the draw with every load at its mean, every other normal at 0 and everything in service."""
-        choice = self.inputs.choice_probabilities
-        choice = choice.at[self.failures.derated_choice].set(np.arange(choice.shape[1]) == 0)
-        return Draw(jnp.zeros(self.inputs.n_normal), choice, jnp.zeros_like(self.inputs.group_sizes))
+        choice, derated = self.inputs.choice_probabilities, self.failures.derated_choice
+        xp = array_module(choice, derated)
+        is_derated = (np.arange(len(choice))[:, None] == xp.asarray(derated)).any(1, keepdims=True)
+        choice = xp.where(is_derated, np.arange(choice.shape[1]) == 0, choice)
+        return jax.device_put(
+            Draw(np.zeros(self.inputs.n_normal), choice, np.zeros(len(self.inputs.group_sizes)))
+        )
 
     def state(self, draw: Draw) -> Scenario:
         """Return the draw's scenario: loads and outages, a pro-rata cut to the capacity, and the dispatch."""
@@ -118,7 +138,7 @@ class Scenarios(eqx.Module):
         if self.switch is not None:
             has_units = limited_mw[self.switch] > _NO_CAPACITY_MW
             point = point.replace(gen_on=point.gen_on & (has_units | (self.switch < 0)))
-        if self.solver.distributed_slack and not self.grid.gen.participation.any():
+        if self.shares_by_capacity:
             point = point.replace(gen_participation=limited_mw)
         capacity_mw = jnp.where(point.gen_on & self.unlimited, jnp.inf, limited_mw)
 
@@ -132,7 +152,7 @@ class Scenarios(eqx.Module):
     def solve(self, draw: Draw, where: ArrayLike = True) -> Outcome:
         """Return the draw's power flow, after the study's curtailment. `where` is that of `solve`."""
         wanted = jnp.asarray(where, bool)
-        return solve_curtailed(self.rules.curtailment, self.grid, self.solver, self.state(draw), wanted)
+        return solve_curtailed(self.rules.curtailment, self.network, self.state(draw), wanted)
 
     def _conditions(self, draw: Draw) -> Conditions:
         if self.copula is not None:
@@ -154,5 +174,15 @@ class Scenarios(eqx.Module):
         return jnp.asarray(long_mva if self.rules.ratings == "long-term" else branch.rating_mva)
 
 
+def _unloaded(model: Scenarios, study: Study) -> Scenarios:
+    """Capacities only rank the generators that may become a reference, so their scale is left out too."""
+    if study.has_custom_code:  # which may read anything from the grid
+        return model
+    gen, scale = model.grid.unloaded.gen, (study.base_grid is None and study.spec.scale.generation) or 1
+    gen = gen.replace(p_max_mw=(gen.p_max_mw / scale).round(6))
+    return dataclasses.replace(model, grid=dataclasses.replace(model.grid.unloaded, gen=gen))
+
+
+@compiled_quickly
 def _nominal_point(model: Scenarios) -> OperatingPoint:
     return model.state(model.nominal_draw()).point

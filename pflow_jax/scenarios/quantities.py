@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,11 @@ from jax import Array
 
 from pflow_jax.errors import gather
 from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import checked
 from pflow_jax.network.tables import Flags, Ints
-from pflow_jax.powerflow.loading import loading_margin
+from pflow_jax.powerflow.loading import margin_in
 from pflow_jax.powerflow.solution import Solution
-from pflow_jax.powerflow.solve import solve
+from pflow_jax.powerflow.solve import Network, solve
 from pflow_jax.scenarios import Outcome, Scenarios
 from pflow_jax.study.elements import Place, branch_label, find_areas, find_branches, find_buses
 from pflow_jax.study.resolved import Study
@@ -32,16 +34,36 @@ _OTHER_END |= {far: near for near, far in _OTHER_END.items()}
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class MonitoredQuantity:
+class _Labels:
+    """Only their number is compared, so that watching other elements does not recompile."""
+
+    size: int
+    names: tuple[str, ...] = dataclasses.field(compare=False)
+
+
+class MonitoredQuantity(eqx.Module):
     """A quantity at some elements. Calling it on an outcome gives one value for each of its `labels`."""
 
-    quantity: str
-    labels: tuple[str, ...]
-    index: tuple[int, ...] = ()
+    quantity: str = eqx.field(static=True)
+    _labels: _Labels
+    index: Ints
     """Of its buses or branches."""
-    reversed: tuple[bool, ...] = ()
-    function: Callable[[Solution], Any] | None = None
+    reversed: Flags | None
+    function: Callable[[Solution], Any] | None = eqx.field(static=True)
     """The user's own, of which `quantity` is then the stand-in name."""
+
+    is_derived: ClassVar = True
+
+    def __init__(
+        self,
+        quantity: str,
+        labels: tuple[str, ...],
+        index: Any = (),
+        reversed_: Any = (),
+        function: Any = None,
+    ) -> None:
+        self.quantity, self._labels, self.index = quantity, _Labels(len(labels), labels), np.array(index, int)
+        self.reversed, self.function = reversed_ if np.any(reversed_) else None, function
 
     @classmethod
     def of(cls, study: Study, asked: Quantity, key: str) -> "MonitoredQuantity":
@@ -58,16 +80,20 @@ class MonitoredQuantity:
             return cls(quantity, ("system",))
         if quantity in _PER_BUS:
             buses = _buses(study, asked, place)
-            return cls(quantity, tuple(f"bus {n}" for n in grid.bus_ids[buses]), tuple(buses.tolist()))
+            return cls(quantity, tuple(f"bus {n}" for n in grid.bus_ids[buses]), buses)
         branches, reversed_ = _branches(grid, asked, place)
         labels = tuple(branch_label(grid, k, back) for k, back in zip(branches, reversed_, strict=True))
         labels = ("interface",) if quantity == "interface_mw" else labels
-        return cls(quantity, labels, tuple(branches.tolist()), tuple(reversed_.tolist()))
+        return cls(quantity, labels, branches, reversed_)
 
     @classmethod
     def each(cls, study: Study, asked: dict[str, Any]) -> list["MonitoredQuantity"]:
         """As `of`, for several by their keys. It reports the errors of them all."""
         return gather(*(functools.partial(cls.of, study, entry, key) for key, entry in asked.items()))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self._labels.names
 
     @property
     def unit(self) -> str:
@@ -93,20 +119,20 @@ class MonitoredQuantity:
         several = f"{len(self.labels)} {'buses' if self.element == 'bus' else 'branches'}"
         return f"{self.quantity} of {self.labels[0] if len(self.labels) == 1 else several}"
 
-    def __call__(self, outcome: Outcome) -> Array:
-        solution, index = outcome.solution, np.array(self.index, int)
+    def __call__(self, outcome: Outcome, network: Network) -> Array:
+        solution, index = outcome.solution, self.index
         if self.function is not None:
             return jnp.asarray(self.function(solution), float).reshape(len(self.labels))
         if self.quantity == "shed_mw":
             return outcome.shed_mw[None]
         if self.quantity == "loading_margin":
-            return loading_margin(solution.grid, outcome.scenario.point, solution.solver)[None]
+            return margin_in(network, checked(network.grid, outcome.scenario.point), None, True)[None]
         if self.quantity in _WHOLE_SYSTEM:
             return getattr(solution, self.quantity)[None]
         if self.quantity == "gen_q_mvar":
             return jax.ops.segment_sum(solution.gen_q_mvar, solution.grid.gen_bus, solution.grid.n_bus)[index]
         if self.quantity == "loading_pct":
-            return 100 * solution.flow_mva[index] / solution.grid.branch.rating_mva[index]
+            return 100 * solution.flow_mva[index] / jnp.asarray(solution.grid.branch.rating_mva)[index]
         if self.quantity == "interface_mw":
             return self._directed(outcome, "p_from_mw").sum(keepdims=True)
         if self.quantity in _OTHER_END:
@@ -114,9 +140,9 @@ class MonitoredQuantity:
         return getattr(solution, self.quantity)[index]
 
     def _directed(self, outcome: Outcome, quantity: str) -> Array:
-        index, reversed_ = np.array(self.index, int), np.array(self.reversed)
+        index, reversed_ = self.index, self.reversed
         as_filed = getattr(outcome.solution, quantity)[index]
-        if not reversed_.any():
+        if reversed_ is None:
             return as_filed
         return jnp.where(reversed_, getattr(outcome.solution, _OTHER_END[quantity])[index], as_filed)
 

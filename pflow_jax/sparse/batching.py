@@ -1,5 +1,6 @@
 """Lets `jax.vmap` reach a kernel that lays out its own batch, and cuts a batch into tiles."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -18,7 +19,12 @@ Outputs = TypeVar("Outputs")
 
 
 def call_batched(
-    kernel: Callable[..., Outputs], bundle: int, static: tuple[Any, ...], inputs: Any, like: Outputs
+    kernel: Callable[..., Outputs],
+    bundle: int,
+    static: tuple[Any, ...],
+    inputs: Any,
+    like: Outputs,
+    on_host: Callable[..., Outputs] | None = None,
 ) -> Outputs:
     """Evaluate one scenario such that any `vmap` around the call ends up inside `kernel`.
 
@@ -26,6 +32,8 @@ def call_batched(
     share the value, and returns arrays with the full leading axis. `like` gives the shapes and types
     of one scenario's outputs. With a `bundle` of 1 the kernel is compiled by `call_native`, whose rules
     it must follow. The call has no derivative: put a `custom_jvp` around it.
+
+    `on_host` does the same as `kernel` with compiled calls of its own. A `compiled` caller takes that.
     """
     leaves, in_tree = jax.tree.flatten(inputs)
     out_leaves, out_tree = jax.tree.flatten(like)
@@ -36,8 +44,26 @@ def call_batched(
         static=static,
         in_tree=in_tree,
         out_types=tuple((leaf.shape, jnp.dtype(leaf.dtype)) for leaf in out_leaves),
+        on_host=on_host and _Flattened(on_host, static, in_tree),
     )
     return jax.tree.unflatten(out_tree, [output[0] for output in outputs])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flattened:
+    kernel: Callable[..., Any]
+    static: tuple[Any, ...]
+    in_tree: Any
+
+    def __call__(self, leaves: Sequence[Array]) -> list[Array]:
+        return jax.tree.leaves(self.kernel(*self.static, self.in_tree.unflatten(leaves)))
+
+
+def run_kernel(kernel: Callable[[Any], Outputs], bundle: int, inputs: Any) -> Outputs:
+    """Return `kernel(inputs)`, for inputs that have their leading axis already."""
+    if bundle == 1:
+        return call_native(kernel, inputs)
+    return kernel(lax.optimization_barrier(inputs))  # or XLA folds constant inputs, very slowly
 
 
 def count_scenarios(inputs: Any) -> int:
@@ -116,7 +142,7 @@ def blank(like: Outputs, scenarios: int) -> Outputs:
     return jax.tree.map(lambda leaf: jnp.zeros((scenarios, *leaf.shape), leaf.dtype), like)
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "bundle", "static", "in_tree", "out_types"))
+@functools.partial(jax.jit, static_argnames=("kernel", "bundle", "static", "in_tree", "out_types", "on_host"))
 def _run(
     *leaves: Array,
     kernel: Callable[..., Any],
@@ -124,15 +150,11 @@ def _run(
     static: tuple[Any, ...],
     in_tree: Any,
     out_types: Any,
+    on_host: Any,
 ) -> list[Array]:
-    def flat_kernel(leaves: list[Array]) -> list[Array]:
-        return jax.tree.leaves(kernel(*static, in_tree.unflatten(leaves)))
-
     if not count_scenarios(leaves):
         return [jnp.zeros((0, *shape), dtype) for shape, dtype in out_types]
-    if bundle == 1:
-        return call_native(flat_kernel, list(leaves))
-    return flat_kernel(list(lax.optimization_barrier(leaves)))  # or XLA folds constant inputs, very slowly
+    return run_kernel(_Flattened(kernel, static, in_tree), bundle, leaves)
 
 
 def _output_types(*leaves: Any, out_types: Any, **_: Any) -> list[Any]:

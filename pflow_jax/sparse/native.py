@@ -5,36 +5,39 @@ threads, which costs more than the arithmetic. XLA does the same by itself, but 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+Outputs = TypeVar("Outputs")
 
-def call_native(function: Callable[[list[Array]], list[Array]], arrays: list[Array]) -> list[Array]:
-    """Return `function(arrays)`. It must be free of scatters, sorts, and reductions over numbers.
+
+def call_native(function: Callable[[Any], Outputs], inputs: Any) -> Outputs:
+    """Return `function(inputs)`. It must be free of scatters, sorts, and reductions over numbers.
 
     XLA hands those to libraries that a native function cannot call. `tape` has loops in their place.
     """
-    filled = [i for i, x in enumerate(arrays) if x.size]
+    arrays, in_tree = jax.tree.flatten(inputs)
+    filled, out_trees = [i for i, x in enumerate(arrays) if x.size], []
 
     @jax.jit
     def native(never: Array, *arguments: Array) -> list[Array]:
         given = dict(zip(filled, arguments, strict=True))
-        results = function(
-            [given[i] if x.size else jnp.zeros(x.shape, x.dtype) for i, x in enumerate(arrays)]
-        )
+        leaves = [given[i] if x.size else jnp.zeros(x.shape, x.dtype) for i, x in enumerate(arrays)]
+        (*results, last), out_tree = jax.tree.flatten(function(in_tree.unflatten(leaves)))
+        out_trees.append(out_tree)
         # XLA aborts on an argument that it finds unused, so each gets a use that cannot be optimised away.
         witness = sum(_corner(x).reshape(()).astype(jnp.float32) for x in arguments)
-        last: Any = results[-1]
         corner = jnp.where(never, jnp.asarray(witness).astype(last.dtype), _corner(last))
-        return [*results[:-1], lax.dynamic_update_slice(last, corner, (0,) * last.ndim)]
+        return [*results, lax.dynamic_update_slice(last, corner, (0,) * last.ndim)]
 
     # The barrier keeps constants from replacing arguments, and from being folded, which is very slow.
     arguments = lax.optimization_barrier((jnp.array(False), *(arrays[i] for i in filled)))
-    return set_xla_metadata(native(*arguments), xla_cpu_small_call="true", inlineable="false")
+    results = set_xla_metadata(native(*arguments), xla_cpu_small_call="true", inlineable="false")
+    return out_trees[0].unflatten(results)
 
 
 def _corner(x: Array) -> Array:

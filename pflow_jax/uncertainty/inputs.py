@@ -32,7 +32,7 @@ class Inputs(eqx.Module):
     largest_group: int = eqx.field(static=True, init=False)
 
     def __post_init__(self) -> None:
-        self.largest_group = int(np.max(self.group_sizes, initial=0))
+        self.largest_group = int(np.asarray(self.group_sizes).max(initial=0))
 
     @property
     def width(self) -> int:

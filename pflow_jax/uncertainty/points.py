@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from pflow_jax.arrays import is_traced
 from pflow_jax.errors import InputError
 
 Sampling = Literal["random", "antithetic", "latin-hypercube", "sobol"]
@@ -41,7 +42,15 @@ _PPND7 = np.array(
 
 def seeded(seed: int) -> PRNGKeyArray:
     """Return a key that does not depend on JAX's settings. Derive others by `fold_in`: `split` does."""
-    return jax.random.key(seed, impl="threefry2x32")
+    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+
+
+def folded_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
+    """Return `jax.random.fold_in(key, number)`, without compiling it if that can be helped."""
+    if is_traced(key, number) or jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.fold_in(key, number)
+    words = _threefry(np.asarray(jax.random.key_data(key))[:, None], (np.uint32(0), np.uint32(number)))
+    return jax.random.wrap_key_data(np.concatenate(words), impl="threefry2x32")
 
 
 def group_size(sampling: Sampling) -> int:

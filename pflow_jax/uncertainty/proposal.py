@@ -11,8 +11,8 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from pflow_jax.arrays import array_module, concatenate, is_traced
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.components import Form, MixtureComponents, components_of, unit
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.points import Sampling, random_points, standard_normal, stratified_points
@@ -90,7 +90,9 @@ class Proposal(eqx.Module):
         """Return the draws `start` to `start + size` of this key, and their log likelihood ratios."""
         key_data = jax.random.key_data(key)
         if sampling in ("random", "antithetic"):
-            return _sample(self, key_data, start, size, sampling == "antithetic", self._form)
+            return _sample(
+                self, key_data, array_module(start).asarray(start), size, sampling == "antithetic", self._form
+            )
         return self.at(stratified_points(key_data, start, size, self.dimension, sampling))
 
     def at(self, points: Float[ArrayLike, "size dimension"]) -> Weighted:
@@ -126,12 +128,12 @@ class Proposal(eqx.Module):
         return Draw(normal + shift, choice, _invert(_survival(t.count)[k], u_count).astype(float))
 
 
-@tuned(static_argnums=(3, 4, 5))
+@compiled
 def _sample(proposal: Proposal, key_data: Any, start: Any, size: int, paired: bool, form: Form) -> Weighted:
     return _at(proposal, random_points(key_data, start, size, proposal.dimension, paired), form)
 
 
-@tuned(static_argnums=2)
+@compiled
 def _at(proposal: Proposal, points: Array, form: Form) -> Weighted:
     draws = jax.vmap(lambda point: proposal._draw(point, form))(points)
     return draws, jnp.zeros(len(points)) if form == "nominal" else proposal.log_weight(draws, form)

@@ -103,7 +103,7 @@ def test_a_large_group_is_tilted_however_rare_its_failures():
 
 def test_components_widen_for_a_curved_score():
     events = Events.of(lambda draw: jnp.sum(draw.normal[:10] ** 2) - 50, inputs_of(20))
-    (risk,) = estimate_risk(events, key=KEY, target=Target(0.02, max_samples=100_000))
+    (risk,) = estimate_risk(events, key=KEY, target=Target(0.018, max_samples=100_000))
     assert risk.reached_target and agrees(risk.probability, stats.chi2.sf(50, 10), 0.02)
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import pflow_jax as pf
 from benchmarks.peers import read_matrices
+from pflow_jax.compiling.programs import compiled_quickly
 from tests.powerflow import referees
 from tests.powerflow.grids import random_grid, random_points
 
@@ -20,7 +21,7 @@ def load(name):
 
 
 def solve(grid, point, solver=None):
-    return referees.on_host(jax.jit(lambda point: referees.every_field(pf.solve(grid, point, solver)))(point))
+    return referees.on_host(compiled_quickly(referees.every_field)(pf.solve(grid, point, solver)))
 
 
 @pytest.mark.parametrize("name", ["case14", "case24_ieee_rts", "case118", "case300", "case1354pegase"])

@@ -1,6 +1,5 @@
 """From a study's keys to its scenarios, against the rules worked by hand and SciPy's distributions."""
 
-import functools
 from pathlib import Path
 
 import jax
@@ -9,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pflow_jax as pf
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.scenarios.quantities import MonitoredQuantity
 from pflow_jax.study.spec import Quantity
 from pflow_jax.uncertainty.proposal import Proposal
@@ -41,13 +41,13 @@ def with_out(model, *counts):
 
 
 def state(model, *counts):
-    return jax.device_get(jax.jit(pf.Scenarios.state)(model, with_out(model, *counts)))
+    return jax.device_get(compiled(pf.Scenarios.state)(model, with_out(model, *counts)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled
 def measured(model, draw, measures):
     outcome = model.solve(draw)
-    return outcome.solved, outcome.scenario, [measure(outcome) for measure in measures]
+    return outcome.solved, outcome.scenario, [measure(outcome, model.network) for measure in measures]
 
 
 def measures_of(study, *asked):

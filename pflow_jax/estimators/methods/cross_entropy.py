@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,10 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.arrays import array_module
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.events import Events, Worst
 from pflow_jax.estimators.sampling import Scored, Source
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw, Inputs
 from pflow_jax.uncertainty.proposal import Proposal
 
@@ -99,11 +98,11 @@ class CrossEntropy:
         return state
 
 
-@tuned(static_argnums=0)
+@compiled
 def _updated(method: CrossEntropy, state: CrossEntropyState, scored: Scored) -> CrossEntropyState:
     draws, log_weight, values = scored
     scores = values.score.max(1) if isinstance(values, Worst) else values.reshape(len(values))
-    chex.assert_equal_shape([scores, log_weight])
+    assert scores.shape == log_weight.shape
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     level = jnp.sort(scores)[int(np.ceil((1 - method.elite_fraction) * (len(scores) - 1)))]
     reached, above = level > 0, scores > level

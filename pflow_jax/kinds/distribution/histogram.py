@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimate import Estimate
 from pflow_jax.kinds.distribution.marginals import Curves
 from pflow_jax.kinds.distribution.outputs import Reading
 from pflow_jax.network.tables import Floats
-from pflow_jax.sparse.compiling import tuned
 
 # Half of the bins lie within this many standard deviations of the median.
 _REACH = 3.0
@@ -29,7 +29,7 @@ class Scale(NamedTuple):
     resolution: Floats
 
     @staticmethod
-    @tuned(static_argnums=2)
+    @compiled
     def of(pilot: Reading, resolution: Floats, samples: int) -> "Scale":
         """Fit to the first few samples. A poor fit costs precision in the quantiles only."""
         values = jnp.where(pilot.solved[:samples, None], pilot.values[:samples], jnp.nan)

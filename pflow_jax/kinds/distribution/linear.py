@@ -8,18 +8,17 @@ What is lost is the curvature in the loads, and how the inputs act together.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from scipy import special
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.batches import in_blocks
 from pflow_jax.kinds.distribution.axes import Axis, Moves, check_size, discrete_axes
 from pflow_jax.kinds.distribution.outputs import Monitor
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.scenarios import Scenarios
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -69,7 +68,7 @@ def _probed(monitor: Monitor, moves: Moves, along: Ints) -> _Probe:
     return in_blocks(solved, np.arange(len(along)), min(_BLOCK_SIZE, monitor.block_size))
 
 
-@tuned(eqx.filter_jit)
+@compiled
 def _probe(monitor: Monitor, draws: Draw, directions: Any) -> _Probe:
     def one(draw: Draw, direction: Array) -> _Probe:
         def read(normal: Array) -> tuple[Array, Array]:
@@ -145,7 +144,7 @@ def _load_direction(study: Study, model: Scenarios, linear: Ints) -> Floats:
     return direction / np.linalg.norm(direction)
 
 
-@jax.jit
+@compiled
 def _load_gradient(model: Scenarios) -> Array:
     draw = model.nominal_draw()
     return jax.grad(lambda normal: model.state(draw._replace(normal=normal)).demand_mw.sum())(draw.normal)

@@ -52,9 +52,10 @@ class Monitor(eqx.Module):
 
     def __call__(self, draw: Draw, where: Any = True) -> Reading:
         outcome, limits = self.model.solve(draw, where), self.limits
-        parts = [monitored(outcome) for monitored in self.outputs]
+        parts = [monitored(outcome, self.model.network) for monitored in self.outputs]
         for column, monitored in enumerate(self.events, sum(map(len, parts))):
-            found = monitored(outcome)  # an event's column is its element that is furthest beyond the limits
+            # An event's column is its element that is furthest beyond the limits.
+            found = monitored(outcome, self.model.network)
             excess = jnp.maximum(found - limits.above[column], limits.below[column] - found)
             parts.append(found[excess.argmax()][None])
         values, above = jnp.concatenate(parts), jnp.asarray(limits.above)
@@ -72,7 +73,7 @@ class Monitor(eqx.Module):
         return block_size_for(8 * (8 * len(self.limits.above) + 16 * (grid.n_bus + grid.n_branch)), 2048)
 
 
-def build_monitor(study: Study) -> tuple[Monitor, list[Column]]:
+def build_monitor(study: Study, model: Scenarios) -> tuple[Monitor, list[Column]]:
     spec = study.spec
     outputs = spec.output or _every_voltage_and_flow(study)
     entries = {f"output[{n}]": output for n, output in enumerate(outputs, 1)}
@@ -90,8 +91,8 @@ def build_monitor(study: Study) -> tuple[Monitor, list[Column]]:
         columns.append(Column(entry.name or monitored.default_name, monitored.quantity, monitored.unit))
         limits.append(_limits(study, entry, monitored, 1))
     joined = Limits(*map(np.concatenate, zip(*limits, strict=True)))
-    split = len(outputs)
-    return Monitor(Scenarios.of(study), tuple(quantities[:split]), tuple(quantities[split:]), joined), columns
+    split = tuple(quantities[: len(outputs)]), tuple(quantities[len(outputs) :])
+    return Monitor(model.for_compiling(study), *split, joined), columns
 
 
 def _every_voltage_and_flow(study: Study) -> list[Output]:
@@ -106,7 +107,7 @@ def _columns(study: Study, entry: Output, monitored: MonitoredQuantity) -> list[
     if monitored.element is None:
         labels = monitored.labels if len(monitored.labels) > 1 else ()
         return [whole._replace(name=f"{entry.name} of {x}" if entry.name else x) for x in labels] or [whole]
-    index = np.array(monitored.index)
+    index = monitored.index
     numbers = study.grid.bus_ids[index] if monitored.element == "bus" else index + 1
     names = [f"{entry.name or monitored.quantity} of {label}" for label in monitored.labels]
     return [
@@ -116,7 +117,7 @@ def _columns(study: Study, entry: Output, monitored: MonitoredQuantity) -> list[
 
 
 def _limits(study: Study, entry: Output, monitored: MonitoredQuantity, size: int) -> Limits:
-    grid, index = study.grid, np.array(monitored.index, int)
+    grid, index = study.grid, monitored.index
     below, above, rated_branch = np.full(size, -np.inf), np.full(size, np.inf), np.full(size, -1)
     if entry.above is not None or entry.below is not None:
         below[:] = -np.inf if entry.below is None else entry.below

@@ -45,7 +45,7 @@ def estimate_at_points(study: Study, monitor: Monitor) -> Approximation:
     rows = len(moves.axis)
     check_size(study.source, rows, columns)
 
-    solve, size = Batched(monitor, monitor.block_size), monitor.block_size
+    solve, size = Batched(monitor), monitor.block_size
     found = in_blocks(lambda own, wanted: solve(moves.draws(np.asarray(own)), wanted), np.arange(rows), size)
     if unsolved := rows - int(found.solved.sum()):
         cause = f"{unsolved} of the {rows} power flows of the {scheme} scheme have no solution"

@@ -19,6 +19,7 @@ from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.distribution.histogram import Histogram, Scale
 from pflow_jax.kinds.distribution.outputs import Column, Monitor, Reading, build_monitor
 from pflow_jax.kinds.estimation import Posed, is_slow, limit_state, stream
+from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -78,17 +79,22 @@ class _Excess(Score):
 
 def pose(study: Study, runner: Runner) -> Posed | None:
     """A sweep pairs no quantiles, so it runs a study that asks for its own point by point."""
-    return None if study.spec.has_own_quantiles else posed_on(study, *build_monitor(study), runner)
+    if study.spec.has_own_quantiles:
+        return None
+    model = Scenarios.of(study)
+    return posed_on(study, model, *build_monitor(study, model), runner)
 
 
-def posed_on(study: Study, monitor: Monitor, columns: list[Column], runner: Runner) -> Posed:
-    spec, model, limits, key = study.spec, monitor.model, monitor.limits, stream(study)
+def posed_on(
+    study: Study, model: Scenarios, monitor: Monitor, columns: list[Column], runner: Runner
+) -> Posed:
+    spec, limits, key = study.spec, monitor.limits, stream(study)
     limited = np.flatnonzero(np.isfinite(limits.above) | np.isfinite(limits.below))
     score, policy = _Excess(monitor, limited if len(limited) else np.zeros(1, int)), spec.operation.unsolved
     slow = is_slow(study, [*monitor.outputs, *monitor.events]) or len(columns) > _MOST_QUICK_COLUMNS
     settings: Any = {"sizes": [len(score.limited)], "unsolved": policy, "slow": slow}
     events = limit_state(study, model, score, min(monitor.block_size, 2048 if slow else 1024), **settings)
-    evaluate = Batched(monitor, events.block_size)
+    evaluate = Batched(monitor)
 
     def fit_scale() -> Scale:
         """The main stage takes these samples again, so they count once."""

@@ -17,6 +17,7 @@ from pflow_jax.kinds.distribution.point_estimates import estimate_at_points
 from pflow_jax.kinds.distribution.problem import pose as pose
 from pflow_jax.kinds.distribution.problem import posed_on
 from pflow_jax.kinds.estimation import Posed, coverage_warnings
+from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.resolved import Study
 
 _HISTOGRAM_BINS = 40
@@ -27,8 +28,8 @@ _UNSOLVED_RULES["discard"] = "are left out of the limits too"
 
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
-    spec, method = study.spec, study.spec.method
-    monitor, columns = build_monitor(study)
+    spec, method, model = study.spec, study.spec.method, Scenarios.of(study)
+    monitor, columns = build_monitor(study, model)
     levels = np.unique(spec.quantiles)
     if method.is_quick:
         quick = estimate_at_points if method.name == "point-estimate" else _from_linearisation
@@ -38,7 +39,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         found = approximation.marginals(monitor.limits, levels, spec.operation.unsolved)
         record = {"method": method.name, "unseen_bound": None}
     else:
-        found, record = _estimated(posed_on(study, monitor, columns, runner), levels, runner)
+        found, record = _estimated(posed_on(study, model, monitor, columns, runner), levels, runner)
 
     entries = [
         {

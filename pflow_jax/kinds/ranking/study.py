@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from pflow_jax.arrays import take
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.batches import for_each
 from pflow_jax.estimators.indices import Ratio
@@ -24,7 +25,6 @@ from pflow_jax.kinds.reliability.problem import Losses
 from pflow_jax.kinds.reliability.system import Assessment, System
 from pflow_jax.scenarios import InputLabel
 from pflow_jax.scenarios.contingencies import failing_labels, refuse_custom_inputs
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -54,19 +54,19 @@ class _Repair(eqx.Module):
         def cured(trials: np.ndarray, wanted: np.ndarray) -> Array:
             return ~self._failed(self.system(self._repaired(draws, trials), wanted))
 
-        cures = for_each(out > 0, cured, jnp.zeros(out.size, bool), len(wanted))
+        cures = for_each(np.asarray(out) > 0, cured, np.zeros(out.size, bool), len(wanted))
         return found._replace(**self._scores(out, cures))
 
-    @tuned()
+    @compiled
     def _failed(self, found: Assessment) -> Array:
         return self.losses(found)["failed"]
 
-    @tuned()
+    @compiled
     def _out(self, draws: Draw, found: Assessment) -> Array:
         """`[state, item]`: how many are out, in the failed states."""
         return jnp.hstack([draws.count, 1 - draws.choice[:, self.derated, 0]]) * self._failed(found)[:, None]
 
-    @tuned()
+    @compiled
     def _repaired(self, draws: Draw, trials: Array) -> Draw:
         states, items = jnp.divmod(trials, len(self.component_of_item))
         draws, repaired = take(draws, states), items[:, None] == np.arange(len(self.component_of_item))
@@ -75,7 +75,7 @@ class _Repair(eqx.Module):
         whole = jnp.where(units[..., None], intact, draws.choice[:, self.derated])
         return Draw(draws.normal, draws.choice.at[:, self.derated].set(whole), draws.count - groups)
 
-    @tuned()
+    @compiled
     def _scores(self, out: Array, cures: Array) -> dict[str, Any]:
         members = jax.nn.one_hot(self.component_of_item, len(self.sizes))
         relevance = (cures.reshape(out.shape) @ members > 0) * (out @ members) / self.sizes

@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray
 
 from pflow_jax.arrays import concatenate
 from pflow_jax.cases.merit_order import STATIONS_BY_MERIT
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.adaptation import Plan
 from pflow_jax.estimators.clustering import ALGORITHMS, nearest
 from pflow_jax.execution.blocks import Block, cut_into_blocks
@@ -26,7 +27,6 @@ from pflow_jax.kinds.reliability.system import System
 from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.powerflow.options import Dc
 from pflow_jax.powerflow.solve import solve
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.elements import find_branches
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
@@ -42,7 +42,7 @@ _HIGH_LOAD, _LOW_RESERVE = 0.8, 0.05
 _LOW_LOAD, _HIGH_RESERVE = 0.7, 0.15
 
 
-@tuned()
+@compiled
 def _features(system: System, critical_groups: Flags, draws: Draw) -> Array:
     """Return each state's load, its reserve and its critical branches out."""
     demand_mw, supply_mw = system.balances(draws)
@@ -66,9 +66,9 @@ class Screened(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, size: int, start: int = 0, sampling: Sampling = "random") -> Weighted:
         draws = self.nominal.sample(key, size, start, sampling)[0]
-        return draws, self._log_weight(draws, start)
+        return draws, self._log_weight(draws, np.asarray(start))
 
-    @tuned()
+    @compiled
     def _log_weight(self, draws: Draw, start: Array) -> Array:
         features = _features(self.system, self.critical_groups, draws) / self.scale
         safe = self.safe[((features[:, None] - self.centres) ** 2).sum(2).argmin(1)]

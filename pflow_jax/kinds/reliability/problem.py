@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.events import Score
 from pflow_jax.estimators.indices import Index, Mean, Probability, Ratio
 from pflow_jax.estimators.problem import Outputs, Problem
@@ -19,8 +20,9 @@ from pflow_jax.kinds.reliability.preparation import prepared
 from pflow_jax.kinds.reliability.system import Assessment, System
 from pflow_jax.operation.dc.exact import SettledBy
 from pflow_jax.operation.dc.problem import FAILURE_MW
+from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.chronology import period_hours
-from pflow_jax.sparse.compiling import tuned
+from pflow_jax.scenarios.generation import host_units
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -87,11 +89,11 @@ class _Shortage(Score):
     spare_mw: np.ndarray
     """Stands for the capacity of the generators that have no limit."""
 
-    def batched(self, size: int) -> Callable[[Draw, Any], Array]:
+    def batched(self) -> Callable[[Draw, Any], Array]:
         return lambda draws, wanted: _shortages(self.losses, self.system(draws, wanted), self.spare_mw)
 
 
-@tuned()
+@compiled
 def _shortages(losses: Losses, found: Assessment, spare_mw: Array) -> Array:
     outputs, short_mw = losses(found), found.balance.demand_mw - found.balance.supply_mw
     safe, shed_mw = jnp.minimum(short_mw - spare_mw, 0), jnp.maximum(outputs["shed_mw"], FAILURE_MW)
@@ -101,8 +103,10 @@ def _shortages(losses: Losses, found: Assessment, spare_mw: Array) -> Array:
 def pose(study: Study, runner: Runner, keep_rows: bool = True) -> Posed:
     """With `keep_rows` identical units are not merged, so that the points of a sweep all draw alike."""
     study, warnings = prepared(study, keep_rows)
-    system, policy = System.of(study), study.spec.operation.unsolved
-    model, area = system.model, system.model.grid.bus.area
+    # Only the AC power flow gains from a grid that stores the nominal state.
+    is_ac, policy = study.spec.operation.network == "ac", study.spec.operation.unsolved
+    model = Scenarios.of(study, None if is_ac else study.base_grid or host_units(study).grid)
+    system, area = System.of(study, model), model.grid.bus.area
     losses = Losses(1.0 * (area[:, None] == np.unique(area)), policy == "event")
     load_mw = float(np.asarray(model.loads.mean)[0].clip(min=0).sum())
     score = _Shortage(system, losses, np.array(2 * load_mw * np.any(np.asarray(model.unlimited))))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.kinds.reliability.frequency import NetRates, net_rates
 from pflow_jax.network.tables import BusType, Flags
@@ -17,11 +18,8 @@ from pflow_jax.operation.dc import exact, penalty
 from pflow_jax.operation.dc.exact import SettledBy
 from pflow_jax.operation.dc.problem import DcProblem, dc_problem, ratio, withdrawals_mw
 from pflow_jax.powerflow.layout import layout_of
-from pflow_jax.powerflow.options import Newton
-from pflow_jax.powerflow.solve import solve
+from pflow_jax.powerflow.options import Dc
 from pflow_jax.scenarios import Scenario, Scenarios
-from pflow_jax.scenarios.generation import host_units
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -65,11 +63,10 @@ class System(eqx.Module):
     network: str = eqx.field(static=True)
 
     @classmethod
-    def of(cls, study: Study) -> "System":
-        network = study.spec.operation.network
-        # Only the AC power flow gains from a grid that stores the nominal state.
-        model = Scenarios.of(study, None if network == "ac" else study.base_grid or host_units(study).grid)
-        return cls(model, jax.device_put(net_rates(study, model)), network)
+    def of(cls, study: Study, model: Scenarios) -> "System":
+        rates, network = jax.device_put(net_rates(study, model)), study.spec.operation.network
+        solver = dataclasses.replace(model.solver, q_limits=True) if network == "ac" else Dc()  # type: ignore[call-arg]
+        return cls(dataclasses.replace(model, solver=solver).for_compiling(study), rates, network)
 
     @property
     def block_size(self) -> int:
@@ -137,9 +134,7 @@ class System(eqx.Module):
     def _shed_ac(self, scenario: Scenario, wanted: Array) -> tuple[Array, Array]:
         """Curtail only where the dispatch as it stands breaks a limit or cuts load off."""
         grid, limits = self.model.grid, (scenario.capacity_mw, scenario.rating_mva)
-        assert isinstance(self.model.solver, Newton)
-        solver = dataclasses.replace(self.model.solver, q_limits=True)
-        first = solve(grid, scenario.point, solver, where=wanted)
+        first = self.model.network.solve(scenario.point, wanted)
         fine = (limit_violation_pu(first, *limits) <= _AC_FEASIBLE_PU) & (first.lost_load_mw <= 0)
         cut = curtail_ac(grid, scenario.point, *limits, where=wanted & ~fine)
         solved = cut.converged & (cut.violation_pu <= _AC_FEASIBLE_PU)
@@ -147,16 +142,16 @@ class System(eqx.Module):
         return jnp.nan_to_num(cut.shed_mw), jnp.where(wanted & ~fine, curtailed, SettledBy.SCREEN.value)
 
 
-@tuned()
+@compiled
 def _assess_in_jax(system: System, draws: Draw, wanted: Flags) -> Assessment:
     return jax.vmap(lambda *state: system._assess_in_jax(*state))(draws, wanted)
 
 
-@tuned()
+@compiled
 def _pose(system: System, draws: Draw) -> tuple[Assessment, DcProblem]:
     return jax.vmap(lambda draw: system._pose(draw))(draws)
 
 
-@tuned()
+@compiled
 def _balances(system: System, draws: Draw) -> Balance:
     return jax.vmap(lambda draw: system._loads_mw(system.model.state(draw))[1])(draws)

@@ -94,7 +94,7 @@ def elements_of(monitored: MonitoredEvent, model: Scenarios, found: Estimates, p
         side, element = divmod(int(limit), len(quantity.labels))
         row: dict[str, Any] = {"name": quantity.labels[element], "side": list(monitored.limits)[side]}
         if quantity.element is not None:
-            index = quantity.index[element]
+            index = int(quantity.index[element])
             row[quantity.element] = int(grid.bus_ids[index]) if quantity.element == "bus" else index + 1
         row["share"] = Estimate(float(share[limit]), float(share_error[limit]))
         row["involved"] = Estimate(float(broken[limit]), float(broken_error[limit]))

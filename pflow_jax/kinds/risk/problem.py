@@ -43,15 +43,17 @@ class LimitScores(Score):
     model: Scenarios
     limits: Float[Array, " side"]
     moves: Moves
-    sides: tuple[tuple[MonitoredQuantity, float], ...] = eqx.field(static=True)
+    quantities: tuple[MonitoredQuantity, ...]
+    signs: tuple[float, ...] = eqx.field(static=True)
     guided: bool = eqx.field(static=True)
     """Whether to end with minus the lowest voltage, which rises toward a collapse."""
 
     def __call__(self, draw: Draw, where: Any = True) -> Array:
         outcome = moved(self.model, self.moves).solve(draw, where)
         scores = []
-        for (quantity, sign), limit in zip(self.sides, self.limits, strict=True):
-            excess = sign * (quantity(outcome) - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1)
+        for quantity, sign, limit in zip(self.quantities, self.signs, self.limits, strict=True):
+            value = quantity(outcome, self.model.network)
+            excess = sign * (value - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1)
             scores.append(jnp.where(outcome.solved | (not quantity.needs_solution), excess, jnp.nan))
         if self.guided:
             lowest_pu = jnp.where(outcome.solution.energized, outcome.solution.vm_pu, 2).min(keepdims=True)
@@ -91,10 +93,13 @@ def events_of(study: Study, model: Scenarios | None = None, watched: Any = None)
     """Return a risk study's events. Another `model` or other limits of the same shape share their code."""
     model, operation = Scenarios.of(study) if model is None else model, study.spec.operation
     monitored = monitored_events(study) if watched is None else watched
-    limits = jnp.array([limit for entry in monitored for limit in entry.limits.values()], float)
-    sides = tuple((entry.quantity, SIGNS[side]) for entry in monitored for side in entry.limits)
+    limits = np.array([limit for entry in monitored for limit in entry.limits.values()], float)
+    quantities, signs = zip(
+        *((entry.quantity, SIGNS[side]) for entry in monitored for side in entry.limits), strict=True
+    )
     guided = operation.unsolved == "event" and operation.network == "ac"
-    score = LimitScores(model, limits, Moves(*jnp.zeros((2, model.grid.n_bus))), sides, guided)
+    arrays = jax.device_put((limits, Moves(*np.zeros((2, model.grid.n_bus))), quantities))
+    score = LimitScores(model.for_compiling(study), *arrays, signs, guided)
     sizes = [len(entry.quantity.labels) * len(entry.limits) for entry in monitored]
     numbers = sum(sizes) + model.inputs.n_normal + np.size(model.inputs.choice_probabilities)
     sample_bytes = 8 * (24 * (model.grid.n_bus + model.grid.n_branch) + 4 * numbers)
@@ -109,10 +114,10 @@ def pose(study: Study, runner: Runner) -> Posed | None:
     """For a sweep. The limits leave the score, so that points which differ only in them share solves."""
     if study.spec.limit:
         return None
-    monitored = monitored_events(study)
-    events = events_of(study, watched=monitored)
+    monitored, model = monitored_events(study), Scenarios.of(study)
+    events = events_of(study, model, monitored)
     score, limits = events.score, np.asarray(events.score.limits)
-    signs, sizes = zip(*((sign, len(quantity.labels)) for quantity, sign in score.sides), strict=True)
+    signs, sizes = score.signs, [len(quantity.labels) for quantity in score.quantities]
     offsets = np.repeat(signs * limits + _ROUNDING * (np.maximum(abs(limits), 1) - 1), sizes)
     score = dataclasses.replace(score, limits=jax.device_put(0 * limits))
     events = dataclasses.replace(events, score=score, offsets=np.pad(offsets, (0, int(score.guided))))
@@ -120,4 +125,4 @@ def pose(study: Study, runner: Runner) -> Posed | None:
     keys = "probability", "expected_excess", "unsolved"
     names = {f"{entry.name}: {key}": (key, part) for part, entry in enumerate(monitored) for key in keys}
     problem = dataclasses.replace(problem, names=names)
-    return Posed(study, score.model, problem, stream(study, *_SWEEP_STREAM), score.model.warnings)
+    return Posed(study, model, problem, stream(study, *_SWEEP_STREAM), model.warnings)

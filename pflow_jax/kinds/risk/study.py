@@ -49,13 +49,26 @@ class _Questions:
         self.set_points = set_points_of(self.model, ac=self.spec.operation.network == "ac")
         if self.spec.design:
             bounds_of(study, self.set_points)  # refuses a bad control before the work, not after it
-        self.scored = events_of(study, self.model, self.monitored)
         self.names = [entry.name for entry in self.monitored[: len(self.spec.event)]]
+        if self.names:
+            runner.rehearse(self._rehearse)
+        self.scored = events_of(study, self.model, self.monitored)
         self.found: list[tuple[Estimates, int]] = []
         """For each event: the estimates that have it, and its part in them."""
         self.contingencies: list[list[dict[str, Any]]] = []
         self.how: Any = {"runner": runner, "sampling": self.spec.method.sampling}
         self.evaluations, self.reached, self.warnings = 0, True, list(self.model.warnings)
+
+    def _rehearse(self) -> None:
+        """Pose the events before the base case is solved, so that its program compiles beside the others."""
+        events = events_of(self.study, self.model, self.monitored).only(*range(len(self.names)))
+        self._posed(
+            events.only(0) if getattr(method_of(self.study), "each_event", False) else events
+        ).rehearse()
+
+    def _posed(self, events: Events, *path: int) -> Posed:
+        problem = risk_problem(events, outputs=Drivers(events.limits, self.model.copula))
+        return Posed(self.study, self.model, problem, stream(self.study, *path))
 
     def events(self) -> dict[str, Any]:
         self.found = self._estimated(self.scored.only(*range(len(self.names))), _EVENTS)
@@ -74,9 +87,8 @@ class _Questions:
         settings["as_released"] = designed
         plans, parts = adapt(events, method_of(self.study), key=stream(self.study, *path, 0), **settings), []
         for number, plan in enumerate(plans):
-            own, names = events.only(*plan.numbers), [self.names[k] for k in plan.numbers]
-            problem = risk_problem(own, outputs=Drivers(own.limits, self.model.copula))
-            posed = Posed(self.study, self.model, problem, stream(self.study, *path, 1, number))
+            posed = self._posed(events.only(*plan.numbers), *path, 1, number)
+            names = [self.names[k] for k in plan.numbers]
             stage = "confirming " * designed + (names[0] if len(names) == 1 else f"{len(names)} events")
             moves = (plan.controls, events.score.moves) if designed else None
             found = posed.estimate(self.runner, plan, stage=stage, depends_on=moves)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.events import Score
 from pflow_jax.estimators.indices import Index, Mean, Probability
 from pflow_jax.estimators.problem import Outputs, Problem
@@ -15,8 +16,8 @@ from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed, limit_state, stream
 from pflow_jax.kinds.stability.system import Assessment, Restored, System
 from pflow_jax.network.tables import BusType
-from pflow_jax.powerflow.loading import loading_margin
-from pflow_jax.sparse.compiling import tuned
+from pflow_jax.powerflow.loading import margin_in
+from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.elements import own_buses
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
@@ -84,14 +85,14 @@ class _Instability(Score):
 
     def __call__(self, draw: Draw, where: Any = True) -> Array:
         model = self.system.model
-        margin = loading_margin(model.grid, model.state(draw).point, model.solver, where=where)
+        margin = margin_in(model.network, model.state(draw).point, None, where)
         return jnp.stack([-margin, 0.0])
 
-    def batched(self, size: int) -> Callable[[Draw, Any], Array]:
+    def batched(self) -> Callable[[Draw, Any], Array]:
         return lambda draws, wanted: _beyond_the_nose(self.system.assess(draws, wanted, with_margin=True))
 
 
-@tuned()
+@compiled
 def _beyond_the_nose(state: Assessment) -> Array:
     beyond = jnp.nan_to_num(-state.loading_margin, nan=1.0).clip(min=_NEAR_THE_NOSE)
     score = jnp.where(state.unsolved | state.marginal, beyond, -state.loading_margin.clip(min=0))
@@ -99,8 +100,8 @@ def _beyond_the_nose(state: Assessment) -> Array:
 
 
 def pose(study: Study, runner: Runner) -> Posed:
-    system = System.of(study)
-    model, load_mw = system.model, float(np.asarray(system.model.loads.mean)[0].clip(min=0).sum())
+    model = Scenarios.of(study)
+    system, load_mw = System.of(study, model), float(np.asarray(model.loads.mean)[0].clip(min=0).sum())
     settings: Any = {"sizes": [1], "guides": 1, "unsolved": "safe", "slow": True, "costly": True}
     events = limit_state(study, model, _Instability(system), system.block_size, **settings)
     indices: dict[str, Index] = {

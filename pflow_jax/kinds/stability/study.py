@@ -26,6 +26,7 @@ _MOST_USUAL_CONTINGENCIES = 50_000
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
     posed, method = pose(study, runner), study.spec.method
+    runner.rehearse(posed.rehearse)
     size = posed.problem.events.block_rows
     system: Any = posed.problem.evaluate
     states: Any = posed.problem.outputs

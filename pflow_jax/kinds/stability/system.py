@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.compiling.programs import compiled, is_rehearsal
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.execution.cancellation import check_cancelled
 from pflow_jax.network.tables import Flags
 from pflow_jax.operation.ac import restore
-from pflow_jax.powerflow.loading import Growth, solvability
+from pflow_jax.powerflow.loading import Growth, solvability_in
 from pflow_jax.powerflow.margins import nodal_margins
 from pflow_jax.powerflow.options import Status
 from pflow_jax.scenarios import Scenarios
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -58,13 +58,12 @@ class System(eqx.Module):
     model: Scenarios
 
     @classmethod
-    def of(cls, study: Study) -> "System":
-        model = Scenarios.of(study)
+    def of(cls, study: Study, model: Scenarios) -> "System":
         if not any(model.labels) and study.spec.method.name != "enumeration":
             cause = "nothing is uncertain; give outages or demand.forecast_std_pct"
             remedy = 'set method.name = "enumeration" for the margins of the case as it stands'
             raise study.error("outages", f"{cause}, or {remedy}")
-        return cls(model)
+        return cls(model.for_compiling(study))
 
     @property
     def block_size(self) -> int:
@@ -76,7 +75,7 @@ class System(eqx.Module):
     def __call__(self, draws: Draw, wanted: Flags) -> tuple[Assessment, Restored]:
         """Assess the states, and restore those that have no solution."""
         state = self.assess(draws, wanted)
-        if np.asarray(state.unsolved).any():
+        if is_rehearsal() or np.asarray(state.unsolved).any():
             check_cancelled()
             return state, _restore(self.model, draws, state.unsolved)
         return state, Restored(np.zeros(len(wanted)), np.zeros(len(wanted)), state.unsolved)
@@ -95,7 +94,7 @@ class System(eqx.Module):
         return _upper(first, _assess(self.model, draws, marginal, loading, np.False_, np.True_))
 
 
-@tuned()
+@compiled
 def _upper(first: Assessment, again: Assessment) -> Assessment:
     upper = first.marginal & ~again.unsolved
     return first._replace(
@@ -105,13 +104,12 @@ def _upper(first: Assessment, again: Assessment) -> Assessment:
     )
 
 
-@tuned()
+@compiled
 def _assess(model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margin: Any, retrace: Any) -> Any:
     def assess(draw: Draw, wanted: Array, loading: Array) -> Assessment:
         point = model.state(draw).point
         point = point.replace(**{name: (1 + loading) * getattr(point, name) for name in Growth._fields})
-        flags = {"with_margin": with_margin, "retrace": retrace, "where": wanted}
-        solution, refuted, margin = solvability(model.grid, point, model.solver, **flags)
+        solution, refuted, margin = solvability_in(model.network, point, wanted, with_margin, retrace)
         # With no generator left, all the load is cut off and there is no voltage to collapse.
         unsolved = wanted & ~solution.converged & (solution.status != Status.NO_GENERATION.value)
         margins = nodal_margins(solution)
@@ -121,7 +119,7 @@ def _assess(model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margi
     return jax.vmap(assess)(draws, wanted, loading)
 
 
-@tuned()
+@compiled
 def _restore(model: Scenarios, draws: Draw, wanted: Any) -> Restored:
     def restored(draw: Draw, wanted: Array) -> Restored:
         scenario = model.state(draw)

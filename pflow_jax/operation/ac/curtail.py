@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked, finite
@@ -28,7 +29,6 @@ from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.powerflow.state import State, as_tile, pack_flags
 from pflow_jax.precision import require_x64
-from pflow_jax.sparse.compiling import tuned
 
 # The barrier keeps every shed a little above zero. Less than this is none.
 _LEAST_SHED_PU = 1e-7
@@ -136,7 +136,7 @@ def _limits(grid: Grid, capacity_mw: ArrayLike | None, rating_mva: ArrayLike | N
     )
 
 
-@tuned(static_argnums=0)
+@compiled
 def _curtail(
     variables: Variables, given: OperatingPoint, capacity_mw: Array, rating_mva: Array, wanted: Array
 ) -> AcCurtailment:

@@ -42,7 +42,7 @@ def solve_barrier(layout: Layout, problem: DcProblem, preferred: Array, where: A
 
     Outputs stay as near to their `preferred` shares of the supply as they can. A skipped state is all zeros.
     """
-    return layout.call_batched(_solve_scenarios, (), (problem, preferred, where), _like(layout))
+    return layout.call_apart(_solve_scenarios, (), (problem, preferred, where), _like(layout))
 
 
 def over_wanted(

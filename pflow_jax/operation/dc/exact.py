@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import pflow_jax.operation.dc.problem as dc
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked
@@ -21,7 +22,6 @@ from pflow_jax.operation.dc.problem import FAILURE_MW, DcProblem
 from pflow_jax.operation.dc.screen import screen
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.precision import require_x64
-from pflow_jax.sparse.compiling import tuned
 
 # The duality gap that counts as exact: this many MW, and this share of the load.
 _EXACT_MW = 1e-5
@@ -47,7 +47,7 @@ class Attempt(NamedTuple):
     gap_mw: Array
 
 
-@tuned(static_argnums=0)
+@compiled
 def attempt(layout: Layout, problems: DcProblem, wanted: Array | Flags) -> Attempt:
     """Screen a batch, and give the barrier what is left. A state that is not wanted sheds nothing."""
     return jax.vmap(functools.partial(_attempt_one, layout))(problems, wanted)
@@ -127,7 +127,7 @@ def shed_dc(
     return DcShed(shed_mw, solved) if lengths else DcShed(shed_mw[0], solved[0])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _pose(
     layout: Layout, points: OperatingPoint, capacity_mw: Array, rating_mw: Array
 ) -> tuple[Array, DcProblem]:

@@ -8,13 +8,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 import pflow_jax.operation.dc.problem as dc
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked, finite
 from pflow_jax.operation.dc.optimum import Optimum, optimum
 from pflow_jax.operation.dc.problem import DcProblem
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.precision import require_x64
-from pflow_jax.sparse.compiling import tuned
 
 TOLERANCE_MW = 0.01
 
@@ -58,7 +58,7 @@ def curtail_dc(
     return _curtail(layout_of(grid), checked(grid, point), *limits, jnp.asarray(where, bool))
 
 
-@tuned(static_argnums=0)
+@compiled
 def _curtail(
     layout: Layout, given: OperatingPoint, capacity_mw: Array, rating_mw: Array, where: Array
 ) -> DcCurtailment:

@@ -36,7 +36,7 @@ class Screened(NamedTuple):
 
 def screen(layout: Layout, problem: DcProblem, where: ArrayLike = True) -> Screened:
     """Try to settle one state, such that `vmap` batches the call. A deficit is shared pro rata."""
-    return layout.call_batched(_screen_scenarios, (), (problem, where), _like(layout))
+    return layout.call_apart(_screen_scenarios, (), (problem, where), _like(layout))
 
 
 def _like(layout: Layout) -> Screened:

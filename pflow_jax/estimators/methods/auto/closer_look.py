@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from pflow_jax.arrays import take
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.methods.auto.causes import Causes
 from pflow_jax.estimators.methods.auto.fitting import Gradients
 from pflow_jax.estimators.methods.auto.mixture import leading
@@ -19,7 +20,6 @@ from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.thresholds import Threshold
 from pflow_jax.estimators.repairs import repaired
 from pflow_jax.estimators.sampling import Scored
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.components import components_of
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -37,7 +37,7 @@ def closer_look(
     """Add the gradients at a few elite samples, and the cut sets of the hits least explained."""
     inputs = probe.events.inputs
     nominal, centre = components_of(inputs), inputs.mode().count
-    if inputs.n_normal <= _FEW_NORMALS and np.sum(inputs.group_sizes) < _LEAST_ORDER:
+    if inputs.n_normal <= _FEW_NORMALS and np.asarray(inputs.group_sizes).sum() < _LEAST_ORDER:
         return causes, gradients
     known = leading(causes.components, slots, nominal)
     picked = _picked(scored, thresholds, known, nominal, centre, gradients)
@@ -62,7 +62,7 @@ def closer_look(
     return causes.plus(sets._replace(weight=weight).rows(kept), event[kept]), gradients
 
 
-@tuned()
+@compiled
 def _picked(scored: Scored, levels: Threshold, known: Any, nominal: Any, centre: Any, gradients: Any) -> Any:
     """Return the few draws that the search takes to the host, each with a flag that says if it is one."""
     (draws, log_weight, worst), events = scored, scored.values.score.shape[1]

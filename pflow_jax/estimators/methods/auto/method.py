@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.arrays import concatenate
+from pflow_jax.compiling.programs import compiled, compiled_quickly, rehearsing
 from pflow_jax.estimators.events import UNSOLVED, Events
 from pflow_jax.estimators.methods.auto.causes import Causes, find_causes
 from pflow_jax.estimators.methods.auto.closer_look import closer_look
@@ -20,7 +21,6 @@ from pflow_jax.estimators.methods.auto.pool import Pool, elite_of
 from pflow_jax.estimators.methods.auto.probe import Probe
 from pflow_jax.estimators.methods.auto.thresholds import Threshold
 from pflow_jax.estimators.sampling import Scored, Source, host_generator, key_data_of, subkey
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.components import MixtureComponents, components_of, stressed_components
 from pflow_jax.uncertainty.points import random_points
 from pflow_jax.uncertainty.proposal import Proposal
@@ -34,6 +34,7 @@ _MOST_ROUNDS_IN_EVENT = 12
 _WORTH = 2000
 _GUARD_WEIGHT, _GUARD_WEIGHT_OF_STRATA = 0.12, 0.6  # beside 1 for the weights that the samples choose
 _GOOD_VARIANCE, _GOOD_VARIANCE_OF_STRATA = 2, 8  # relative: a fit would save less than it costs
+_LEAST_GRADIENTS = 256  # rows, so that the fit has one shape for most mixtures
 _MOST_ROUGH = 3  # inputs whose regimes the search covers
 _OVERRATED = 30  # a search that took an event for so much likelier than it is has dropped too much
 
@@ -84,24 +85,19 @@ class Auto:
         if state.finished and not state.rounds:
             return state
         probe = Probe(events)
-        samples, slots = _round_samples(probe), state.exploring.components.size
+        samples = _round_samples(probe)
         source, seed = Source.of(subkey(key, 0), state.exploring), key_data_of(subkey(key, 1))
         scored = events.collect(source, samples, state.causes.unmoved)
-        stepwise, evaluations = np.bool_(_is_stepwise(events)), state.evaluations + samples
+        stepwise, evaluations = _is_stepwise(events), state.evaluations + samples
         if not (state.rounds or stepwise) and (trusted := _trusted(state, events, scored)) is not None:
             return trusted._replace(evaluations=evaluations)
-        pool = state.pool or Pool.empty(2048 * min(len(events.sizes) + 1, 4), scored, state.exploring)
-        pool, levels, variance = _pooled(pool, scored, state.exploring, state.thresholds, stepwise, seed)
-        causes, gradients, fixed = state.causes, state.gradients, _fixed(events, state.causes)
-        if stepwise and state.rounds < _PROBING_ROUNDS:
-            causes, gradients = closer_look(probe, pool.scored, levels, causes, gradients, slots)
-
-        known = leading(causes.components, slots, fixed)
-        guard_weight = np.array(_GUARD_WEIGHT_OF_STRATA if events.has_strata else _GUARD_WEIGHT)
-        found = _refitted(events.limits, pool.scored, levels, fixed, known, guard_weight, gradients, seed)
+        pool = state.pool or _empty_pool(events, scored, state.exploring)
+        if not state.rounds:
+            rehearsing()(_refit)(Probe(events), state, pool, scored, seed)
+        pool, levels, variance, causes, gradients, found = _refit(probe, state, pool, scored, seed)
         (*both, expected), levels, rounds = jax.device_get(found), jax.device_get(levels), state.rounds + 1
         proposal, exploring = (Proposal(state.proposal.nominal, x) for x in both)
-        finished = rounds >= self.max_rounds or _settled(levels, np.array(variance), samples, bool(stepwise))
+        finished = rounds >= self.max_rounds or _settled(levels, np.array(variance), samples, stepwise)
         evaluations += probe.evaluations
         is_overrated = np.any(levels.reached & (causes.found > _OVERRATED * levels.probability))
         if is_overrated and state.ceiling is None and events.has_strata:
@@ -116,6 +112,50 @@ class Auto:
         while not state.finished:
             state = self.step(state, events, key=subkey(key, 1 + state.rounds))
         return state
+
+
+def rehearse_rounds(events: Events, key: PRNGKeyArray) -> None:
+    """Make the calls of the pilot, and those of a round that do not depend on what the search finds."""
+    nominal, probe = events.nominal, Probe(events)
+    pilot = events.collect(Source.of(key, nominal), _PILOT_SAMPLES)
+    _plain_means(pilot.values.score)
+    if _is_stepwise(events):
+        pool, gradients = _empty_pool(events, pilot, nominal), _gradients_of(nominal.components, 0)
+        _fitted(
+            events.limits,
+            pool.scored,
+            Threshold.lowest(len(events.sizes)),
+            nominal.nominal,
+            gradients,
+            key_data_of(key),
+        )
+    elif not events.has_strata:  # a few design points, each with an edge
+        plain = nominal.components
+        edged = leading(plain._replace(edge_share=np.ones(1)), slots_for(len(events.sizes), plain), plain)
+        _moments(events.collect(Source.of(key, Proposal(plain, edged)), _round_samples(probe)))
+
+
+def _refit(probe: Probe, state: AutoState, pool: Pool, scored: Scored, seed: Array) -> tuple[Any, ...]:
+    """Pool a round. Return the pool, the levels, the round's variance, what is known, and the mixtures."""
+    events, slots, stepwise = probe.events, state.exploring.components.size, _is_stepwise(probe.events)
+    pool, levels, variance = _pooled(
+        pool, scored, state.exploring, state.thresholds, np.bool_(stepwise), seed
+    )
+    causes, gradients, fixed = state.causes, state.gradients, _fixed(events, state.causes)
+    if stepwise and state.rounds < _PROBING_ROUNDS:
+        causes, gradients = closer_look(probe, pool.scored, levels, causes, gradients, slots)
+    fits = _fitted(events.limits, pool.scored, levels, fixed.rows(slice(1)), gradients, seed)
+    guard_weight = np.array(_GUARD_WEIGHT_OF_STRATA if events.has_strata else _GUARD_WEIGHT)
+    found = _mixed(pool.scored, levels, fixed, fits, leading(causes.components, slots, fixed), guard_weight)
+    return pool, levels, variance, causes, gradients, found
+
+
+def _empty_pool(events: Events, like: Scored, proposal: Proposal) -> Pool:
+    return Pool.empty(2048 * min(len(events.sizes) + 1, 4), like, proposal)
+
+
+def _gradients_of(causes: MixtureComponents, slots: int) -> Gradients:
+    return Gradients.of(causes.shift, max(2 * slots, _LEAST_GRADIENTS))
 
 
 def _searched(
@@ -133,7 +173,7 @@ def _searched(
         proposal = Proposal.mix(
             [(3, proposal), (1, Proposal(proposal.nominal, causes.components.totalling(1)))]
         )
-    known = Threshold.lowest(len(events.sizes)), causes, Gradients.of(causes.components.shift, 2 * slots)
+    known = Threshold.lowest(len(events.sizes)), causes, _gradients_of(causes.components, slots)
     state = AutoState(proposal, proposal, *known, pilot=pilot, ceiling=ceiling)
     return state._replace(evaluations=evaluations + probe.evaluations, finished=not len(rare))
 
@@ -158,7 +198,7 @@ def _trusted(state: AutoState, events: Events, scored: Scored) -> AutoState | No
     return state._replace(thresholds=thresholds, rounds=1, finished=True, variance=variance)
 
 
-@tuned()
+@compiled_quickly
 def _moments(scored: Scored) -> tuple[Array, Array, Array]:
     """Return each event's probability, its relative variance and its highest score."""
     terms = (scored.values.score > 0) * jnp.exp(scored.log_weight)[:, None]
@@ -185,12 +225,12 @@ def _settled(thresholds: Threshold, relative_variance: np.ndarray, samples: int,
     return bool(rounds >= _MOST_ROUNDS_IN_EVENT or (rounds + 1 + stepwise) * samples >= worth)
 
 
-@tuned()
+@compiled_quickly
 def _plain_means(scores: Array) -> tuple[Array, Array]:
     return (scores > 0).mean(0), jnp.nan_to_num(scores, posinf=0).clip(min=0).mean(0)
 
 
-@tuned()
+@compiled
 def _pooled(
     pool: Pool, new: Scored, proposal: Proposal, thresholds: Threshold, stepwise: Array, key_data: Array
 ) -> tuple[Pool, Threshold, Array]:
@@ -203,18 +243,12 @@ def _pooled(
     return Pool(kept, proposal, pool.samples + samples), thresholds, _moments(new)[1]
 
 
-@tuned()
-def _refitted(
-    events: Events,
-    scored: Scored,
-    levels: Threshold,
-    fixed: Any,
-    causes: Any,
-    guard_weight: Array,
-    gradients: Any,
-    seed: Array,
-) -> tuple[MixtureComponents, MixtureComponents, Array]:
-    (draws, log_weight, worst), nominal, limits = scored, fixed.rows(slice(1)), max(events.sizes)
+@compiled
+def _fitted(
+    events: Events, scored: Scored, levels: Threshold, nominal: Any, gradients: Gradients, seed: Array
+) -> tuple[MixtureComponents, MixtureComponents]:
+    """Return the broad and the close components of all events."""
+    (draws, log_weight, worst), limits = scored, max(events.sizes)
     features = jnp.hstack([draws.normal, nominal.indicators(draws)])
     fitter = Fitter(draws, features, nominal, events.inputs.group_sizes, gradients)
     elite = levels.elite(worst.score, log_weight) & ~levels.abandoned
@@ -224,5 +258,12 @@ def _refitted(
     uniform = random_points(seed, 2**32, len(events.sizes), fit_sizes(limits)[1])
     rows = jnp.where(fitted, log_weight[:, None], -jnp.inf).T, limit.T, uniform
     fits = jax.lax.map(lambda own: fitter.fit(own[0], own[1], limits, own[2]), rows)
-    broad, close = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), fits)
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), fits)
+
+
+@compiled
+def _mixed(
+    scored: Scored, levels: Threshold, fixed: Any, fits: Any, causes: Any, guard_weight: Array
+) -> tuple[MixtureComponents, MixtureComponents, Array]:
+    (broad, close), elite = fits, levels.elite(scored.values.score, scored.log_weight) & ~levels.abandoned
     return mixtures(scored, elite, fixed, close, concatenate([broad, causes]), guard_weight, causes.size)

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from pflow_jax.arrays import take
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.batches import in_blocks
 from pflow_jax.estimators.events import Events, limit_score
-from pflow_jax.sparse.compiling import tuned
 from pflow_jax.uncertainty.inputs import Draw
 
 _GRADIENT_BATCH = 32
@@ -85,7 +84,7 @@ class Probe:
             return scores[:, 0], (scores[:, 1:] - scores[:, :1]) / steps[point]
 
 
-@tuned(eqx.filter_jit)
+@compiled
 def _values_and_gradients(score: Any, draws: Draw, columns: Array) -> tuple[Array, Array]:
     def one(draw: Draw, column: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(lambda z: limit_score(score, draw._replace(normal=z), column))(draw.normal)

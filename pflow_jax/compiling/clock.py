@@ -1,29 +1,9 @@
-"""Keeps compiled code between runs, and tells how long compiling took."""
+"""Tells how long compiling took."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any, Self
 
 import jax
-
-
-def keep_compilations_on_disk() -> None:
-    """Turn on JAX's cache, in the user's cache folder unless JAX_COMPILATION_CACHE_DIR names another.
-
-    Without a folder that can be written, every run compiles afresh.
-    """
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pflow-jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    # A study compiles dozens of small programs, which JAX would not think worth keeping.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 class CompileClock:

@@ -1,0 +1,98 @@
+"""Machine code for a traced function: from memory, from the disk, or from XLA in a thread of its own."""
+
+import contextlib
+import os
+import pickle
+import threading
+import weakref
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.stages import Compiled, Lowered, Traced
+
+from pflow_jax.compiling import store
+from pflow_jax.compiling.keys import key_of_code
+
+_CPU_OPTIONS = {
+    # Measured: tapes run a sixth faster on the widest vectors, and more optimisation only slows compiling.
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    # Every core has a batch of its own, so splitting an operation across them only adds hand-overs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The newer emitters take half as long again to compile, and each of the usual 32 modules has its cost.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+Executable = Future[Compiled]
+
+_in_memory: weakref.WeakValueDictionary[str, Executable] = weakref.WeakValueDictionary()
+_looking_up = threading.Lock()
+
+
+def executable_of(traced: Traced, device: Any, optimised: bool) -> tuple[str | None, Executable]:
+    """Return the key of its code, if that can be kept, and the executable, which may still be compiling."""
+    lowered = traced.lower()
+    options = (
+        (_CPU_OPTIONS | ({} if optimised and not os.environ.get("O0") else _UNOPTIMISED))
+        if device.platform == "cpu"
+        else {}
+    )
+    key = _key(traced, lowered.as_text(), device, options)
+    with _looking_up:
+        if (executable := _kept(key, device)) is None:
+            executable = Future()
+            threading.Thread(None, _compile, "pflow-jax-compile", (lowered, options, key, executable)).start()
+            if key is not None:
+                _in_memory[key] = executable
+    return key, executable
+
+
+def kept(key: str | None, device: Any) -> Executable | None:
+    with _looking_up:
+        return _kept(key, device)
+
+
+def is_compiling() -> bool:
+    return any(thread.name == "pflow-jax-compile" for thread in threading.enumerate())
+
+
+def _key(traced: Traced, text: str, device: Any, options: dict[str, Any]) -> str | None:
+    """The text shows neither the unused arguments, nor what a callback does or a hoisted constant holds."""
+    jaxpr = traced.jaxpr.jaxpr
+    if jaxpr.effects or "callback" in text or jax.config.values.get("jax_use_simplified_jaxpr_constants"):
+        return None
+    used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    arguments = used, traced.jaxpr.in_avals, traced.jaxpr.out_avals
+    return key_of_code(text, arguments, options, device, device.device_kind, device.client.platform_version)
+
+
+def _kept(key: str | None, device: Any) -> Executable | None:
+    if key is None or (executable := _in_memory.get(key)) is not None:
+        return key and executable  # type: ignore[return-value]
+    if (content := store.read(key)) is None:
+        return None
+    try:
+        loaded = serialize_executable.deserialize_and_load(*pickle.loads(content), device.client, [device])
+    except Exception:  # whatever the cause, compiling mends it
+        return None
+    executable = _in_memory[key] = Future()
+    executable.set_result(loaded)
+    return executable
+
+
+def _compile(lowered: Lowered, options: dict[str, Any], key: str | None, executable: Executable) -> None:
+    try:
+        compiled = lowered.compile(options)
+    except BaseException as error:
+        _in_memory.pop(key or "", None)
+        executable.set_exception(error)
+        return
+    if key is not None:
+        with contextlib.suppress(Exception):  # not every backend can serialise its code
+            store.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
+    executable.set_result(compiled)

@@ -1,0 +1,96 @@
+"""Names for compiled code that mean the same in every process, and change with all that the code rests on."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import importlib.metadata
+import os
+import platform
+import sys
+import types
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from pflow_jax.network.grid import Grid
+
+_PACKAGE = Path(__file__).parents[1]
+# Their versions, or their source, are part of every key.
+_KNOWN_PACKAGES = ("pflow_jax", "builtins", "equinox", "jax", "jaxlib", "numpy", "scipy")
+_SINGLETONS = "KeyTy", "_Missing"  # a random key's dtype, and what Equinox puts in every module's structure
+_PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU part")
+
+
+class _ForeignCode(Exception):
+    """A user's function or class: its name does not say what it computes."""
+
+
+def key_of_signature(signature: Any) -> str | None:
+    """Return a key that needs no tracing, or None if the program runs code from outside this package."""
+    try:
+        return key_of_code(_source(), _described(signature))
+    except _ForeignCode:
+        return None
+
+
+def key_of_code(*parts: Any) -> str:
+    return hashlib.sha256(repr((_toolchain(), parts)).encode()).hexdigest()
+
+
+def _described(value: Any) -> Any:
+    """Return plain values that are equal only if JAX would take the two for the same static argument."""
+    if isinstance(value, type):
+        return _name(value.__module__, value.__qualname__)
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if (
+        isinstance(value, np.generic | np.dtype | enum.Enum | jax.Device)
+        or type(value).__name__ in _SINGLETONS
+    ):
+        return _described(type(value)), repr(value)
+    if isinstance(value, Grid):
+        return value.digest
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _described((value.node_data(), value.children()))
+    if isinstance(value, tuple | list):
+        return _described(type(value)), *map(_described, value)
+    if isinstance(value, types.FunctionType) and value.__closure__ is None:
+        code = value.__code__  # `functools.wraps` copies a function's own names
+        return _name(value.__globals__.get("__name__", ""), code.co_qualname), code.co_firstlineno
+    if dataclasses.is_dataclass(value):
+        compared = [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
+        return _described((type(value), *compared))
+    raise _ForeignCode
+
+
+def _name(module: str, name: str) -> str:
+    if module.partition(".")[0] not in _KNOWN_PACKAGES:
+        raise _ForeignCode
+    return f"{module}.{name}"
+
+
+@functools.cache
+def _source() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return f"{digest.hexdigest()} {[importlib.metadata.version(name) for name in _KNOWN_PACKAGES[2:]]}"
+
+
+@functools.cache
+def _toolchain() -> Any:
+    versions = sys.version, jax.__version__, jax.lib.__version__
+    return versions, os.environ.get("XLA_FLAGS"), platform.machine(), _processor()
+
+
+def _processor() -> Any:
+    """XLA uses every instruction that the processor has. Where those are not listed, go by the machine."""
+    try:
+        with open("/proc/cpuinfo") as file:
+            fields = sorted({line for line in file if line.partition(":")[0].strip() in _PROCESSOR_FIELDS})
+    except OSError:
+        fields = []
+    return fields or (platform.node(), platform.processor())
