@@ -1,5 +1,6 @@
 """case9241pegase: the time to load and compile it, and the memory of 100,000 scenarios reduced as they go."""
 
+import os
 import resource
 import time
 
@@ -21,7 +22,7 @@ def lowest_voltage(solution: pf.Solution) -> tuple[jax.Array, jax.Array]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["PFLOW_JAX_CACHE"] = "off"
     random, start = np.random.default_rng(0), time.perf_counter()
     grid, point = pf.load_case(case_path("case9241pegase"))
 

@@ -1,4 +1,4 @@
-"""Whole commands, with an empty cache of compiled code and then again, beside a script and beside JAX's import.
+"""Whole commands, with an empty cache and then again, beside a script and beside importing JAX.
 
 With no argument it times a low voltage on case118. Otherwise name studies, or say `all`.
 """

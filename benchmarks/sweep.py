@@ -5,6 +5,7 @@ new load compiles, so three are timed and the rest inferred; the warm rows time 
 """
 
 import dataclasses
+import os
 import sys
 import time
 from pathlib import Path
@@ -62,4 +63,5 @@ def main(points: int = 20) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["PFLOW_JAX_CACHE"] = "off"
     main(*map(int, sys.argv[1:]))

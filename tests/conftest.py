@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,10 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 # Test processes, and the commands that they start, share what they have compiled.
 os.environ.setdefault("PFLOW_JAX_CACHE", str(Path(__file__).parents[1] / ".compiled"))
+gc.set_threshold(100_000)  # as the command line does
+
+# For the tests' own `jit`. XLA's usual 32 modules for each would exhaust the process's memory mappings.
+os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -19,11 +24,3 @@ def public_cases():
     if "PFLOW_JAX_CASES" not in os.environ:
         pytest.skip("PFLOW_JAX_CASES is unset")
     return Path(os.environ["PFLOW_JAX_CASES"])
-
-
-@pytest.fixture(autouse=True)
-def _room_for_compiled_code():
-    """Each compiled kernel takes memory mappings, and a Linux process crashes past 65,530 of them."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()

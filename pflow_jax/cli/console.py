@@ -5,9 +5,9 @@ import sys
 from collections.abc import Callable, Iterator
 
 import jax
-from rich import progress
 from rich.console import Console
 
+from pflow_jax.compiling.clock import is_compiling
 from pflow_jax.execution.blocks import Progress
 from pflow_jax.report.terminal import UNWRAPPED_WIDTH
 from pflow_jax.report.text import printable
@@ -25,22 +25,32 @@ def open_console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, width=None if is_terminal else UNWRAPPED_WIDTH, highlight=False)
 
 
+class _Compiling:
+    """Rich asks for its text anew each time it draws the bar."""
+
+    def __rich__(self) -> str:
+        return "compiling, for this and later runs" * is_compiling()
+
+
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, Progress], None] | None]:
     """Yield what moves a bar on standard error, or None if that is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return
+    from rich import progress
+
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(bar_width=24),
         progress.TextColumn("{task.fields[text]}", markup=False),
         progress.TimeElapsedColumn(),
+        progress.RenderableColumn(_Compiling()),
     )
     with progress.Progress(
         *columns, console=open_console(stderr=True), transient=True, refresh_per_second=5
     ) as bar:
-        task = bar.add_task("compiling and adapting", total=None, text="")
+        task = bar.add_task("preparing", total=None, text="")
 
         def show(stage: str, now: Progress) -> None:
             # Stay below 100%: a full bar stops its clock, and further stages may follow.

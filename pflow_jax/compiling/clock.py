@@ -1,9 +1,26 @@
-"""Tells how long compiling took."""
+"""Tells whether a program is being compiled, and how long that took."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
+
+_under_way: list[None] = []
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    _under_way.append(None)
+    try:
+        yield
+    finally:
+        _under_way.pop()
+
+
+def is_compiling() -> bool:
+    return bool(_under_way)
 
 
 class CompileClock:

@@ -1,7 +1,6 @@
 """Machine code for a traced function: from memory, from the disk, or from XLA in a thread of its own."""
 
 import contextlib
-import os
 import pickle
 import threading
 import weakref
@@ -14,6 +13,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jax.stages import Compiled, Lowered, Traced
 
 from pflow_jax.compiling import store
+from pflow_jax.compiling.clock import compiling
 from pflow_jax.compiling.keys import key_of_code
 
 _CPU_OPTIONS = {
@@ -32,16 +32,19 @@ Executable = Future[Compiled]
 
 _in_memory: weakref.WeakValueDictionary[str, Executable] = weakref.WeakValueDictionary()
 _looking_up = threading.Lock()
+_this_thread = threading.local()
+
+
+@jax.monitoring.register_event_listener
+def _note(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _this_thread.hit_jaxs_cache = True
 
 
 def executable_of(traced: Traced, device: Any, optimised: bool) -> tuple[str | None, Executable]:
     """Return the key of its code, if that can be kept, and the executable, which may still be compiling."""
     lowered = traced.lower()
-    options = (
-        (_CPU_OPTIONS | ({} if optimised and not os.environ.get("O0") else _UNOPTIMISED))
-        if device.platform == "cpu"
-        else {}
-    )
+    options = (_CPU_OPTIONS | ({} if optimised else _UNOPTIMISED)) if device.platform == "cpu" else {}
     key = _key(traced, lowered.as_text(), device, options)
     with _looking_up:
         if (executable := _kept(key, device)) is None:
@@ -55,10 +58,6 @@ def executable_of(traced: Traced, device: Any, optimised: bool) -> tuple[str | N
 def kept(key: str | None, device: Any) -> Executable | None:
     with _looking_up:
         return _kept(key, device)
-
-
-def is_compiling() -> bool:
-    return any(thread.name == "pflow-jax-compile" for thread in threading.enumerate())
 
 
 def _key(traced: Traced, text: str, device: Any, options: dict[str, Any]) -> str | None:
@@ -77,7 +76,8 @@ def _kept(key: str | None, device: Any) -> Executable | None:
     if (content := store.read(key)) is None:
         return None
     try:
-        loaded = serialize_executable.deserialize_and_load(*pickle.loads(content), device.client, [device])
+        code, in_tree, out_tree = pickle.loads(content)
+        loaded = serialize_executable.deserialize_and_load(code, in_tree, out_tree, device.client, [device])
     except Exception:  # whatever the cause, compiling mends it
         return None
     executable = _in_memory[key] = Future()
@@ -85,6 +85,7 @@ def _kept(key: str | None, device: Any) -> Executable | None:
     return executable
 
 
+@compiling()
 def _compile(lowered: Lowered, options: dict[str, Any], key: str | None, executable: Executable) -> None:
     try:
         compiled = lowered.compile(options)
@@ -92,7 +93,8 @@ def _compile(lowered: Lowered, options: dict[str, Any], key: str | None, executa
         _in_memory.pop(key or "", None)
         executable.set_exception(error)
         return
-    if key is not None:
+    # Code that XLA has loaded and not compiled serialises without its functions, and would fail when run.
+    if key is not None and not hasattr(_this_thread, "hit_jaxs_cache"):
         with contextlib.suppress(Exception):  # not every backend can serialise its code
             store.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
     executable.set_result(compiled)

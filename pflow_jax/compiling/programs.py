@@ -16,7 +16,8 @@ from jax.extend import backend
 from jax.extend.core import get_opaque_trace_state
 
 from pflow_jax.compiling import store
-from pflow_jax.compiling.cutting import cuts_of, part
+from pflow_jax.compiling.clock import compiling
+from pflow_jax.compiling.cutting import Kernel, cut, has_kernel
 from pflow_jax.compiling.executables import Executable, executable_of, kept
 from pflow_jax.compiling.keys import key_of_signature
 from pflow_jax.sparse.tuning import Tuning
@@ -40,7 +41,7 @@ def compiled(
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        arrays, statics = [], []
+        arrays, statics = list[Any](), []
         for place, leaf in enumerate(leaves):
             if isinstance(leaf, np.ndarray | np.generic | jax.Array):
                 arrays.append(leaf)
@@ -130,7 +131,7 @@ class _Outline(NamedTuple):
     """What tracing finds out: the parts' keys, the kernels between them, and the results' form."""
 
     keys: list[str | None]
-    kernels: list[Callable[..., list[Any]]]
+    kernels: list[Kernel]
     tree: Any
     types: list[list[tuple[tuple[int, ...], Any]]]
     """Of each part's results."""
@@ -147,21 +148,27 @@ class _Program:
 
     def __call__(self, arrays: list[Any]) -> Any:
         with self._lock:
-            outline = self._outlined()
-            self._parts = self._parts or [kept(key, self._signature.device) for key in outline.keys]
-            if not all(self._parts):
-                outline = self._trace()
-        for before, kernel in zip(self._parts, outline.kernels, strict=False):
-            arrays = arrays + kernel(before.result()(*arrays))
+            outline = self._outline if self._loaded() else self._trace()
+        for part, (on_host, operands) in zip(self._parts, outline.kernels, strict=False):
+            results = part.result()(*arrays)
+            arrays = [*arrays, *results[operands:], *on_host(results[:operands])]
         return outline.tree.unflatten(self._parts[-1].result()(*arrays))
 
     def rehearse(self) -> Any:
         with self._lock:
             outline = self._outlined()
+            if not self._parts:
+                threading.Thread(target=self._loaded, name="pflow-jax-load").start()
         zeros = [[np.zeros(*own) for own in types] for types in outline.types]
-        for kernel, operands in zip(outline.kernels, zeros, strict=False):
-            kernel(operands)
+        for results, (on_host, operands) in zip(zeros, outline.kernels, strict=False):
+            on_host(results[:operands])
         return outline.tree.unflatten(zeros[-1])
+
+    def _loaded(self) -> bool:
+        with self._lock:
+            keys = self._outlined().keys
+            self._parts = self._parts or [kept(key, self._signature.device) for key in keys]
+            return all(self._parts)
 
     def _outlined(self) -> _Outline:
         if self._outline is None and self._key and (content := store.read(self._key)):
@@ -170,10 +177,11 @@ class _Program:
                 self._outline = outline._replace(tree=jax.tree.structure(outline.tree))
         return self._outline or self._trace()
 
+    @compiling()
     def _trace(self) -> _Outline:
         bound, types, device, committed, _, optimised, donated = self._signature
         sharding = jax.sharding.SingleDeviceSharding(device) if committed else None
-        trees = []
+        trees: list[Any] = []
 
         def whole(*arrays: Any) -> list[Any]:
             leaves, tree = jax.tree.flatten(bound(*arrays))
@@ -185,14 +193,18 @@ class _Program:
             arguments = (jax.ShapeDtypeStruct(*own, sharding=sharding) for own in types)
             return jax.jit(function, donate_argnums=donated).trace(*arguments)
 
-        parts = [first := traced(whole, types, () if donated is None else bound.arrays_of(donated))]
-        if cuts := cuts_of(first.jaxpr):
-            given = itertools.accumulate((_types(cut.results) for cut in cuts), initial=list(types))
-            parts = [traced(lambda *arrays: part(first.jaxpr, arrays), own) for own in given]
+        first, kernels = (
+            traced(whole, types, () if donated is None else bound.arrays_of(donated)),
+            list[Kernel](),
+        )
+        parts = [first]
+        if has_kernel(first.jaxpr.eqns):
+            pieces, kernels = cut(first.jaxpr)
+            parts = [traced(function, _types(arguments)) for function, arguments in pieces]
         made: list[tuple[str | None, Executable]] = [executable_of(x, device, optimised) for x in parts]
         keys, self._parts = map(list, zip(*made, strict=True))
         results = [_types(x.jaxpr.out_avals) for x in parts]
-        self._outline = _Outline(keys, [cut.on_host for cut in cuts], trees[0], results)
+        self._outline = _Outline(keys, kernels, trees[0], results)
         if self._key and all(keys):
             example = trees[0].unflatten([0] * trees[0].num_leaves)  # Equinox's structures do not pickle
             store.write(self._key, pickle.dumps(self._outline._replace(tree=example)))

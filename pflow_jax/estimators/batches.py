@@ -37,7 +37,7 @@ def in_blocks(function: Callable[[Any, Any], Any], arguments: Any, size: int) ->
     return concatenate(in_threads(apply, cut_into_blocks(0, len(jax.tree.leaves(arguments)[0]), size)))
 
 
-def for_each(where: Any, function: Callable[[Any, Any], Array], blank: Array, size: int) -> Array:
+def for_each(where: Any, function: Callable[[Any, Any], Array], blank: Any, size: int) -> Array:
     """Put `function(index, wanted)` in the rows of `blank` at which `where` is true, `size` at a time.
 
     Only those flags come to the host. The rows that are not `wanted` repeat the last.

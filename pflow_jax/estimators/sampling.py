@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pflow_jax.uncertainty.inputs import Draw
-from pflow_jax.uncertainty.points import Sampling, folded_in
+from pflow_jax.uncertainty.points import Sampling, folded_in, key_of
 from pflow_jax.uncertainty.proposal import Weighted
 
 
@@ -34,8 +34,7 @@ class Source(NamedTuple):
         return cls(key_data_of(key), proposal)
 
     def draw(self, start: int, size: int, sampling: Sampling = "random") -> Weighted:
-        key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
-        return self.proposal.sample(key, size, start, *[sampling] * (sampling != "random"))
+        return self.proposal.sample(key_of(self.key_data), size, start, *[sampling] * (sampling != "random"))
 
 
 class Scored(NamedTuple):

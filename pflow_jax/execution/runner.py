@@ -123,8 +123,8 @@ class Runner:
         return default
 
     def rehearse(self, calls: Callable[[], Any]) -> None:
-        """Start compiling what these calls need, unless a cluster's workers are to make them."""
-        if isinstance(self.workers, LocalWorkers):
+        """Start compiling what these calls need, if they will be made here and a thread is spare."""
+        if isinstance(self.workers, LocalWorkers) and self._threads > 1:
             self.unless_stopped(rehearsing()(calls), None)
 
     def map(self, task: Task[Sums], params: Any, blocks: Iterable[Block]) -> list[Sums]:

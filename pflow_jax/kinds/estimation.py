@@ -47,16 +47,18 @@ class Posed(NamedTuple):
 
     def rehearse(self) -> None:
         """Make the calls of a block of samples, and those that the method is sure to make before."""
-        events, method = self.problem.events, self.method
-        if self.study.spec.method.enumerates:
-            return
-        plain = Source.of(self.key, events.nominal), Plan.of(events).controls
-        Sampler.of(self.problem, self.study.spec.method.sampling)(plain, Block(0, 1))
-        if isinstance(method, Auto) and events.inputs.is_random:
-            rehearse_rounds(events, self.key)
+        events, method = self.problem.events, self.study.spec.method
+        if not method.enumerates:
+            plain = Source.of(self.key, events.nominal), Plan.of(events).controls
+            Sampler.of(self.problem, method.sampling)(plain, Block(0, 1))
+            self._rehearse_method()
+
+    def _rehearse_method(self) -> None:
+        if isinstance(self.method, Auto) and self.problem.events.inputs.is_random:
+            rehearse_rounds(self.problem.events, self.key)
 
     def adapt(self, runner: Runner) -> list[Plan]:
-        runner.rehearse(self.rehearse)
+        runner.rehearse(self._rehearse_method)
         settings: Any = {"runner": runner, "nominal_weight": self.problem.nominal_weight}
         settings["control_variates"] = self.study.spec.method.control_variates
         return adapt(self.problem.events, self.method, key=stream(self.study, *_ADAPTING), **settings)
@@ -65,7 +67,9 @@ class Posed(NamedTuple):
         method = self.study.spec.method
         if method.name == "enumeration":
             return self.enumerate(runner)
-        plan = self.adapt(runner)[0] if plan is None else plan
+        if plan is None:
+            runner.rehearse(self.rehearse)
+            (plan, *_) = self.adapt(runner)
         settings |= {"key": self.key, "runner": runner, "sampling": method.sampling}
         return estimate(self.problem, plan, target_of(self.study), **settings)
 

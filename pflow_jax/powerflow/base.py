@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from pflow_jax.compiling.programs import compiled_quickly, is_rehearsal
+from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_values
 from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow import steps
@@ -21,23 +22,23 @@ from pflow_jax.powerflow.options import Dc, Newton, Status
 from pflow_jax.powerflow.state import State, as_tile, bus_types_and_voltages, unsolved_states
 
 
-def base_of(layout: Layout, solver: Newton) -> Base:
-    """Return the base case, or the file's voltages if it has no solution. Solved once per grid and solver."""
+def base_of(layout: Layout, solver: Newton, grid: Grid) -> Base:
+    """Return the solution of the point that `grid` stores, or its voltages if there is none. Solved once."""
     if is_rehearsal():
-        return _solve_base(layout.unloaded, solver, _start(layout), stored_values(layout.grid))
-    return _solved_base(layout, solver)
+        return _solve_base(layout, solver, _start(layout), stored_values(grid))
+    return _solved_base(layout, solver, grid)
 
 
 @functools.lru_cache(maxsize=32)
-def _solved_base(layout: Layout, solver: Newton) -> Base:
+def _solved_base(layout: Layout, solver: Newton, grid: Grid) -> Base:
     def compute() -> Base:
         with jax.enable_x64(True):
-            point, from_file = stored_values(layout.grid), _start(layout)
-            base = _solve_base(layout.unloaded, solver, from_file, point)
+            point, from_file = stored_values(grid), _start(layout)
+            base = _solve_base(layout, solver, from_file, point)
             if not np.asarray(base.solved).item():
                 # Flat angles are too far off where transformers shift the phase; the DC angles are not.
-                angles = np.asarray(dc_state(layout.unloaded, Dc(), point, True).v_imag)
-                base = _solve_base(layout.unloaded, solver, _start(layout, angles), point)
+                angles = np.asarray(dc_state(layout, Dc(), point, np.True_).v_imag)
+                base = _solve_base(layout, solver, _start(layout, angles), point)
             # By way of the host, so that the arrays are tied to no device.
             return jax.device_put(jax.device_get(base if np.asarray(base.solved).item() else from_file))
 

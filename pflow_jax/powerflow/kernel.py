@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +59,8 @@ def stages_as_needed(layout: Layout, solver: Newton, inputs: Batch) -> State:
     states, eligible = _compiled_first_stage(layout, solver, inputs)
     foreseen = is_rehearsal() and max(len(inputs.points.gen_on), len(inputs.points.branch_on)) > 1
     for stage in _later_stages(layout, inputs):
-        if foreseen or (np.asarray(eligible[stage]) & (np.asarray(states.status) != Status.CONVERGED)).any():
+        unsolved = np.asarray(states.status) != Status.CONVERGED.value
+        if foreseen or (unsolved.any() and (unsolved & np.asarray(eligible[stage])).any()):
             states = _compiled_later_stage(layout, solver, stage, inputs, states, eligible[stage])
     return states
 
@@ -76,7 +77,7 @@ def _compiled_later_stage(layout: Layout, solver: Newton, stage: _Stage, *operan
 
 def _later_stages(layout: Layout, inputs: Batch) -> tuple[_Stage, ...]:
     """Where the scenarios share their branches, N-1 is not worth compiling."""
-    return ("n-1", "own factors", "damped")[len(inputs.outaged) < 2 or not layout.grid.n_branch :]
+    return get_args(_Stage)[len(inputs.outaged) < 2 or not layout.grid.n_branch :]
 
 
 def _first_stage(layout: Layout, solver: Newton, inputs: Batch) -> tuple[State, dict[_Stage, Array]]:

@@ -70,7 +70,7 @@ class Layout:
     def call_apart(
         self, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any, like: Outputs
     ) -> Outputs:
-        """As `call_batched`, for a kernel so large that it should compile on its own, and once for all callers."""
+        """As `call_batched`, for a large kernel: it compiles on its own, and once for all callers."""
         return self.call_batched(_called, (kernel, static), inputs, like, _called_apart)
 
     def map_tiles(

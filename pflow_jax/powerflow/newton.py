@@ -52,7 +52,10 @@ class Base(NamedTuple):
     solved: Bool[Array, " 1"]
     """Whether it is a solution, so that its factors are worth sharing."""
 
-    is_derived = True  # type: ignore[misc]
+    @property
+    def is_derived(self) -> bool:
+        """It follows from the study, so a checkpoint's signature leaves it out."""
+        return True
 
 
 class _Progress(NamedTuple):

@@ -48,10 +48,12 @@ class Network:
         point, layout, wanted = checked(self.grid, point), layout_of(self.grid), flag(where)
         if isinstance(solver, Dc):
             return Solution(layout, solver, dc_state(layout.unloaded, solver, point, wanted), point)
-        base = self.base or base_of(layout, solver)
+        base = self.with_base().base
         return Solution(layout, solver, ac_state(layout.unloaded, solver, base, point, wanted), point)
 
-    def with_base(self) -> "Network":
+    def with_base(self, stored_in: Grid | None = None) -> "Network":
+        """Solve the point that this grid stores, or that another of the same structure does."""
         if self.base or isinstance(self.solver, Dc):
             return self
-        return dataclasses.replace(self, base=base_of(layout_of(self.grid), self.solver))
+        base = base_of(layout_of(self.grid).unloaded, self.solver, stored_in or self.grid)
+        return dataclasses.replace(self, base=base)

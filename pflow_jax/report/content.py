@@ -77,3 +77,10 @@ class GridMap(NamedTuple):
 
 
 Chart = Lines | Bars | Histogram | GridMap
+
+
+def leading_first(groups: list[list[list[Cell]]], shown: list[int]) -> tuple[list[list[Cell]], int]:
+    """Put the first rows of every group at the top, where the terminal shows them."""
+    leading = [row for rows, number in zip(groups, shown, strict=True) for row in rows[:number]]
+    rest = [row for rows, number in zip(groups, shown, strict=True) for row in rows[number:]]
+    return leading + rest, len(leading)

@@ -1,8 +1,9 @@
 """How the outages behind a risk are shown, by every kind that has them."""
 
 from collections.abc import Mapping
+from typing import Any
 
-from pflow_jax.report.content import Bars, Chart, Document, Table
+from pflow_jax.report.content import Bars, Chart, Document, Table, leading_first
 
 _SHOWN = 5
 _BARS = 12
@@ -11,18 +12,15 @@ _BARS = 12
 def contingency_tables(owners: Mapping[str, Document], of: str) -> list[Table]:
     """`owners` has what holds `contingencies`: events by their names, or the one result under ""."""
     owners = {name: owner for name, owner in owners.items() if _has_outages(owner)}
-    ranked = [
-        (place >= _SHOWN, [*[name] * bool(name), row["name"], row["share"]])
+    groups: list[Any] = [
+        [[*[name] * bool(name), row["name"], row["share"]] for row in owner["contingencies"]]
         for name, owner in owners.items()
-        for place, row in enumerate(owner["contingencies"])
     ]
-    rows = [row for _, row in sorted(ranked, key=lambda pair: pair[0])]
+    rows, shown = leading_first(groups, [_SHOWN] * len(groups))
     columns = [*["Event"] * any(owners), "Contingency", f"Share of {of}"]
     note = "A failure counts toward the outages that it needs. Those seen too seldom to measure are left out."
-    shown = sum(not later for later, _ in ranked)
-    return [Table("contingencies", "Which outages make up the risk", columns, rows, [note], shown)] * bool(
-        rows
-    )
+    table = Table("contingencies", "Which outages make up the risk", columns, rows, [note], shown)
+    return [table] if rows else []
 
 
 def contingency_charts(owner: Document, title: str, of: str) -> list[Chart]:

@@ -104,7 +104,8 @@ class Scenarios(eqx.Module):
 
     def for_compiling(self, study: Study) -> "Scenarios":
         """Return the same model with no load or output in its `grid`, so that other scales share its code."""
-        return dataclasses.replace(_unloaded(self, study), base=self.network.with_base().base)
+        unloaded = _unloaded(self, study)
+        return dataclasses.replace(unloaded, base=unloaded.network.with_base(self.grid).base)
 
     @property
     def network(self) -> Network:

@@ -52,7 +52,7 @@ class MonitoredQuantity(eqx.Module):
     function: Callable[[Solution], Any] | None = eqx.field(static=True)
     """The user's own, of which `quantity` is then the stand-in name."""
 
-    is_derived: ClassVar = True
+    is_derived: ClassVar = True  # so a checkpoint's signature leaves it out
 
     def __init__(
         self,

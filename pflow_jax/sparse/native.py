@@ -27,7 +27,7 @@ def call_native(function: Callable[[Any], Outputs], inputs: Any) -> Outputs:
     def native(never: Array, *arguments: Array) -> list[Array]:
         given = dict(zip(filled, arguments, strict=True))
         leaves = [given[i] if x.size else jnp.zeros(x.shape, x.dtype) for i, x in enumerate(arrays)]
-        (*results, last), out_tree = jax.tree.flatten(function(in_tree.unflatten(leaves)))
+        (*results, last), out_tree = jax.tree.flatten(function(jax.tree.unflatten(in_tree, leaves)))
         out_trees.append(out_tree)
         # XLA aborts on an argument that it finds unused, so each gets a use that cannot be optimised away.
         witness = sum(_corner(x).reshape(()).astype(jnp.float32) for x in arguments)
@@ -37,7 +37,7 @@ def call_native(function: Callable[[Any], Outputs], inputs: Any) -> Outputs:
     # The barrier keeps constants from replacing arguments, and from being folded, which is very slow.
     arguments = lax.optimization_barrier((jnp.array(False), *(arrays[i] for i in filled)))
     results = set_xla_metadata(native(*arguments), xla_cpu_small_call="true", inlineable="false")
-    return out_trees[0].unflatten(results)
+    return jax.tree.unflatten(out_trees[0], results)
 
 
 def _corner(x: Array) -> Array:

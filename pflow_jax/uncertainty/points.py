@@ -42,7 +42,11 @@ _PPND7 = np.array(
 
 def seeded(seed: int) -> PRNGKeyArray:
     """Return a key that does not depend on JAX's settings. Derive others by `fold_in`: `split` does."""
-    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+    return key_of(np.array(divmod(seed, 2**32), np.uint32))
+
+
+def key_of(key_data: Any) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
 def folded_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
@@ -50,7 +54,7 @@ def folded_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
     if is_traced(key, number) or jax.random.key_impl(key) != "threefry2x32":
         return jax.random.fold_in(key, number)
     words = _threefry(np.asarray(jax.random.key_data(key))[:, None], (np.uint32(0), np.uint32(number)))
-    return jax.random.wrap_key_data(np.concatenate(words), impl="threefry2x32")
+    return key_of(np.concatenate(words))
 
 
 def group_size(sampling: Sampling) -> int:

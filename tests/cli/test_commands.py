@@ -1,15 +1,19 @@
 """The command line, as a user meets it."""
 
+import contextlib
 import json
 import subprocess
 import sys
+import time
 import tomllib
 
 import pytest
 
 import pflow_jax as pf
 from pflow_jax.cli import main
+from pflow_jax.cli.console import progress_bar
 from pflow_jax.cli.studies import parse_change
+from pflow_jax.compiling.clock import compiling
 from pflow_jax.kinds import KINDS
 from pflow_jax.report.text import show_estimate
 from tests.commands import command
@@ -148,3 +152,13 @@ def test_set_takes_toml_or_a_bare_word(change, value):
 )
 def test_an_estimate_is_rounded_to_its_error(value, stderr, text):
     assert show_estimate(pf.Estimate(value, stderr)) == text
+
+
+def test_the_terminal_says_when_it_compiles(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    for state, is_said in ((compiling, True), (contextlib.nullcontext, False)):
+        with progress_bar(), state():
+            time.sleep(0.5)
+        shown = capsys.readouterr().err
+        assert "preparing" in shown and ("compiling" in shown) == is_said

@@ -3,7 +3,10 @@
 import collections
 import dataclasses
 import functools
+import os
 import pickle
+import subprocess
+import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -120,6 +123,22 @@ def test_programs_that_differ_only_in_an_unused_argument_or_a_callback_stay_apar
         for f in (np.sign, np.negative)
     ]
     assert [f(two)[0] for f in called] == [1, -2]
+
+
+def test_code_out_of_jaxs_own_cache_is_not_kept(tmp_path):
+    script = """
+import shutil, jax, numpy as np
+from pflow_jax.compiling.programs import compiled
+from pflow_jax.uncertainty.points import standard_normal
+for run in range(3):
+    print(compiled(standard_normal)(np.array([0.5, 0.1]))[0])
+    jax.clear_caches()
+    shutil.rmtree("ours") if not run else None
+"""
+    settings = {"PFLOW_JAX_CACHE": "ours", "JAX_COMPILATION_CACHE_DIR": "theirs"}
+    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | settings)
+    assert printed.split() == [b"0.0"] * 3 and len(list((tmp_path / "ours").iterdir())) == 1
 
 
 def test_a_rehearsal_compiles_without_running(restart, work):

@@ -23,12 +23,14 @@ ADEQUACY = {
 }
 # Declared keys that no stored result has: they need other settings.
 NOT_STORED = {
-    "risk.Event": {"below", "bounds"},
+    "risk.Event": {"below", "bounds", "contingencies", "unexamined"},
     "risk.Element": {"bus"},
     "risk.Result": {"enumeration"},
     "distribution.Output": {"bus", "below"},
     "distribution.Result": {"enumeration"},
-    "ranking.Result": {"clustering", "convergence", "settled_by"},
+    "ranking.Result": {"clustering", "convergence", "settled_by", "contingencies", "unexamined"},
+    "reliability.Result": {"contingencies", "unexamined"},
+    "stability.Result": {"contingencies", "unexamined"},
 }
 
 
@@ -69,7 +71,7 @@ def test_the_declarations_and_the_results_agree():
     ):
         check_keys(result, part_of_kind("result", result.kind).Result, seen)
     for record, keys in seen.items():
-        unseen = declared(record).keys() - keys - {"sweep", "contingencies", "unexamined"}
+        unseen = declared(record).keys() - keys - {"sweep"}
         assert unseen <= NOT_STORED.get(f"{record.__module__.split('.')[-2]}.{record.__name__}", set()), (
             record
         )

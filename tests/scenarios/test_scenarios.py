@@ -232,3 +232,9 @@ def test_penalty_curtailment_brings_a_sample_within_its_ratings(network):
     assert (
         shed_mw == pytest.approx(1.4 * 136 - 175, abs=0.01) if network == "dc" else shed_mw > 1.4 * 136 - 175
     )
+
+
+def test_a_distributed_slack_follows_the_capacity_that_is_available():
+    model = model_of(outages={"units": UNITS}, solver={"distributed_slack": True})
+    participation = state(model, 1, 0, 1).point.gen_participation
+    assert participation[:2].tolist() == [200, 50] and not participation[2:].any()

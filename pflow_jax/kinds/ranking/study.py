@@ -51,11 +51,11 @@ class _Repair(eqx.Module):
         found = self.system(draws, wanted)
         out = self._out(draws, found)
 
-        def cured(trials: np.ndarray, wanted: np.ndarray) -> Array:
-            return ~self._failed(self.system(self._repaired(draws, trials), wanted))
+        def still_fails(trials: np.ndarray, wanted: np.ndarray) -> Array:
+            return self._failed(self.system(self._repaired(draws, trials), wanted))
 
-        cures = for_each(np.asarray(out) > 0, cured, np.zeros(out.size, bool), len(wanted))
-        return found._replace(**self._scores(out, cures))
+        fails = for_each(np.asarray(out) > 0, still_fails, np.ones(out.size, bool), len(wanted))
+        return found._replace(**self._scores(out, fails))
 
     @compiled
     def _failed(self, found: Assessment) -> Array:
@@ -76,9 +76,9 @@ class _Repair(eqx.Module):
         return Draw(draws.normal, draws.choice.at[:, self.derated].set(whole), draws.count - groups)
 
     @compiled
-    def _scores(self, out: Array, cures: Array) -> dict[str, Any]:
+    def _scores(self, out: Array, fails: Array) -> dict[str, Any]:
         members = jax.nn.one_hot(self.component_of_item, len(self.sizes))
-        relevance = (cures.reshape(out.shape) @ members > 0) * (out @ members) / self.sizes
+        relevance = (~fails.reshape(out.shape) @ members > 0) * (out @ members) / self.sizes
         return {"relevance": relevance, "repairs": (out > 0).sum(1)}
 
 

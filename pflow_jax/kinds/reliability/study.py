@@ -134,7 +134,9 @@ def _bounds(found: Estimates, totals: dict[str, float], system: System, study: S
     size, space, period_h = system.block_size, found.space, period_hours(study)
     # Outages do not change the demand, so one contingency's conditions show it all.
     blocks = cut_into_blocks(0, len(space.condition_probability), size)
-    load_mw = max(float(system.balances(space.conditions(block, size)).demand_mw.max()) for block in blocks)
+    load_mw = max(
+        float(np.asarray(system.balances(space.conditions(block, size)).demand_mw).max()) for block in blocks
+    )
     lolp = np.array([*bounds(found, totals["failed"]).values()])
     epns = np.array([*bounds(found, totals["shed_mw"], load_mw).values()])
     pairs: Any = {"lolp": lolp, "epns_mw": epns, "lole_h": lolp * period_h, "eens_mwh": epns * period_h}

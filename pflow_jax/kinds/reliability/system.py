@@ -65,7 +65,7 @@ class System(eqx.Module):
     @classmethod
     def of(cls, study: Study, model: Scenarios) -> "System":
         rates, network = jax.device_put(net_rates(study, model)), study.spec.operation.network
-        solver = dataclasses.replace(model.solver, q_limits=True) if network == "ac" else Dc()  # type: ignore[call-arg]
+        solver = dataclasses.replace(model.solver, q_limits=True) if network == "ac" else Dc()  # type: ignore[arg-type]
         return cls(dataclasses.replace(model, solver=solver).for_compiling(study), rates, network)
 
     @property

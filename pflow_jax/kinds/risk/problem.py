@@ -99,7 +99,7 @@ def events_of(study: Study, model: Scenarios | None = None, watched: Any = None)
     )
     guided = operation.unsolved == "event" and operation.network == "ac"
     arrays = jax.device_put((limits, Moves(*np.zeros((2, model.grid.n_bus))), quantities))
-    score = LimitScores(model.for_compiling(study), *arrays, signs, guided)
+    score = LimitScores(model.for_compiling(study), *arrays, signs=signs, guided=guided)  # type: ignore[misc]
     sizes = [len(entry.quantity.labels) * len(entry.limits) for entry in monitored]
     numbers = sum(sizes) + model.inputs.n_normal + np.size(model.inputs.choice_probabilities)
     sample_bytes = 8 * (24 * (model.grid.n_bus + model.grid.n_branch) + 4 * numbers)

@@ -5,7 +5,18 @@ from collections.abc import Iterator
 from typing import Any
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.report.content import Bars, Cell, Chart, Curve, Document, GridMap, Histogram, Lines, Table
+from pflow_jax.report.content import (
+    Bars,
+    Cell,
+    Chart,
+    Curve,
+    Document,
+    GridMap,
+    Histogram,
+    Lines,
+    Table,
+    leading_first,
+)
 from pflow_jax.report.contingencies import contingency_charts, contingency_tables
 from pflow_jax.report.text import show_estimate
 
@@ -83,13 +94,6 @@ def _diagnostics(events: list[Event]) -> Table:
     return Table("diagnostics", "Samples", columns, rows)
 
 
-def _leading_first(groups: list[list[list[Cell]]], shown: list[int]) -> tuple[list[list[Cell]], int]:
-    """Put the first rows of every group at the top, where the terminal shows them."""
-    leading = [row for rows, number in zip(groups, shown, strict=True) for row in rows[:number]]
-    rest = [row for rows, number in zip(groups, shown, strict=True) for row in rows[number:]]
-    return leading + rest, len(leading)
-
-
 def _drivers(events: list[Event]) -> Table:
     groups = [
         [
@@ -106,7 +110,7 @@ def _drivers(events: list[Event]) -> Table:
         ]
         for event in events
     ]
-    rows, shown = _leading_first(groups, [_DRIVERS_SHOWN if len(events) > 2 else 5] * len(events))
+    rows, shown = leading_first(groups, [_DRIVERS_SHOWN if len(events) > 2 else 5] * len(events))
     columns = ["Event", "Input", "Measure", "Usually", "In the event", "Shift, σ"]
     return Table("drivers", "What drives each event", columns, rows, terminal_rows=shown)
 
@@ -120,7 +124,7 @@ def _elements(events: list[Event]) -> Table:
         for event in events
         if event["limits_watched"] > 1
     ]
-    rows, shown = _leading_first(groups, [5] * len(groups))
+    rows, shown = leading_first(groups, [5] * len(groups))
     columns = ["Event", "Element", "Side", "Share as the worst", "Share beyond its limit"]
     return Table("elements", "Where each event happens", columns, rows, terminal_rows=shown)
 
@@ -136,7 +140,7 @@ def _sensitivities(events: list[Event]) -> Table:
         cells = ("name", "at", "unit", "probability", "expected_excess")
         groups.append([[event["name"], *(rows[n][key] for key in cells)] for n in order])
         shown.append(len(leading))
-    cells_by_row, terminal_rows = _leading_first(groups, shown)
+    cells_by_row, terminal_rows = leading_first(groups, shown)
     columns = ["Event", "Parameter", "At", "Unit", "Probability per unit", "Expected excess per unit"]
     return Table("sensitivities", "Sensitivities", columns, cells_by_row, terminal_rows=terminal_rows)
 
@@ -156,7 +160,7 @@ def _rankings(events: list[Event]) -> Table:
         ordered = leading + [row for row in rows if row not in leading]
         groups.append([[event["name"], *(row[key] for key in cells)] for row in ordered])
         shown.append(len(leading))
-    cells_by_row, terminal_rows = _leading_first(groups, shown)
+    cells_by_row, terminal_rows = leading_first(groups, shown)
     columns = ["Event", "Input", "Rank by shift", "Rank by gradient", "Disagree"]
     note = "A shift says what is unusual when the event happens; a gradient, what a change would buy."
     return Table(

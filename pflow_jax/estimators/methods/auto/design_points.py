@@ -11,6 +11,7 @@ from pflow_jax.uncertainty.components import unit
 from pflow_jax.uncertainty.inputs import Draw
 
 _STATIONS = np.array([0, 2, 4, 6, 9, 12, 16, 22, 32, 48.0])  # along a ray, in standard deviations
+_LEGS = slice(6), slice(6, 8), slice(8, None)
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _MOST_TURNS = 5
 _SETTLED = 0.9995  # the cosine between a ray and the gradient at its end
@@ -43,12 +44,21 @@ def distinct(rays: Rays, group: np.ndarray, rank: np.ndarray) -> np.ndarray:
 
 
 def trace(probe: Probe, states: States, rays: Rays) -> tuple[Rays, np.ndarray]:
-    """Find where each ray first fails. Return the rays, and the last distance on each that was safe."""
+    """Find where each ray first fails. Return the rays, and the last distance on each that was safe.
+
+    A ray is given up once it has gone twice as far as another took to break the same limit.
+    """
     safe = np.zeros(len(rays.limit))
     if not len(safe):
         return rays, safe
     stations = np.tile(_STATIONS, (len(safe), 1))
-    scores = _scores_along(probe, states, rays, stations)
+    scores, going = np.full(stations.shape, -np.inf), np.ones(len(safe), bool)
+    toward = np.unique(np.column_stack([rays.state, rays.limit]), axis=0, return_inverse=True)[1]
+    for leg in _LEGS:  # far out, the solver needs its slowest stages
+        if going.any():
+            scores[going, leg] = _scores_along(probe, states, take(rays, going), stations[going, leg])
+        is_near = np.any((scores > 0) & (2 * stations <= _STATIONS[leg][-1]), axis=1)
+        going &= np.all(scores <= 0, axis=1) & ~np.isin(toward, toward[is_near])
     distance = np.where(scores[:, 0] > 0, 0, np.inf)
     crossing = np.flatnonzero((scores[:, 0] <= 0) & ~np.all(scores <= 0, axis=1))
     if len(crossing):

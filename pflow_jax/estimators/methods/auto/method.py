@@ -135,7 +135,7 @@ def rehearse_rounds(events: Events, key: PRNGKeyArray) -> None:
         _moments(events.collect(Source.of(key, Proposal(plain, edged)), _round_samples(probe)))
 
 
-def _refit(probe: Probe, state: AutoState, pool: Pool, scored: Scored, seed: Array) -> tuple[Any, ...]:
+def _refit(probe: Probe, state: AutoState, pool: Pool, scored: Scored, seed: Any) -> tuple[Any, ...]:
     """Pool a round. Return the pool, the levels, the round's variance, what is known, and the mixtures."""
     events, slots, stepwise = probe.events, state.exploring.components.size, _is_stepwise(probe.events)
     pool, levels, variance = _pooled(

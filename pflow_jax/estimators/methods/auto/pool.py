@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pflow_jax.arrays import concatenate, take
+from pflow_jax.arrays import array_module, concatenate, take
 from pflow_jax.estimators.methods.auto.thresholds import Threshold
 from pflow_jax.estimators.sampling import Scored
 from pflow_jax.uncertainty.proposal import Proposal
@@ -51,9 +51,10 @@ def elite_of(scored: Scored, thresholds: Threshold, size: int, uniform: Array) -
     return kept._replace(log_weight=jnp.where(elite.any(1)[rows], kept.log_weight + raised, -jnp.inf))
 
 
-def thinned(log_size: Array, most: int, uniform: Array) -> tuple[Array, Array]:
+def thinned(log_size: Any, most: int, uniform: Any) -> tuple[Any, Any]:
     """Priority sampling: return `most` rows, the large ones for sure, and what their log weights gain."""
-    priority = log_size - jnp.log(uniform)
-    order = jnp.argsort(-priority)
+    xp = array_module(log_size)
+    priority = xp.append(log_size - xp.log(uniform), -np.inf)
+    order = xp.argsort(-priority, stable=True)
     rows, least = order[:most], priority[order[most]]
-    return rows, jnp.where(least > log_size[rows], least - log_size[rows], 0)
+    return rows, xp.where(least > log_size[rows], least - log_size[rows], 0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pflow_jax.arrays import concatenate, take
 from pflow_jax.estimators.methods.auto.linearising import Modes, follow_up
+from pflow_jax.estimators.methods.auto.pool import thinned
 from pflow_jax.estimators.methods.auto.screening import Screen, Suspects
 from pflow_jax.estimators.methods.auto.strata import MOST_ORDER, Strata
 
@@ -149,11 +150,9 @@ class Search:
         return strata.probability[suspects.stratum] * suspects.hope > self.negligible[suspects.limit]
 
     def _sampled(self, size: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Priority sampling: return `most` rows, the large ones for sure, and how many each stands for."""
-        size, most = size.clip(min=1e-200), min(most, len(size))
-        priority = np.append(size / self.rng.random(len(size)), 0)
-        order = np.argsort(-priority, kind="stable")
-        return order[:most], np.maximum(priority[order[most]] / size[order[:most]], 1)
+        """Return `most` rows, the large ones for sure, and how many each stands for."""
+        rows, gain = thinned(np.log(size.clip(min=1e-200)), min(most, len(size)), self.rng.random(len(size)))
+        return rows, np.exp(gain)
 
     def _follow_up(self, strata: Strata, suspects: Suspects, open_conditions: np.ndarray) -> None:
         if len(open_conditions):

@@ -18,7 +18,7 @@ from pflow_jax.uncertainty.inputs import Draw, Inputs
 MOST_ORDER = 5
 
 _MOST_PAIRED = 2048
-_POINTS_PER_PAIR_OF_INPUTS = 96
+_POINTS_OF_ONE_INPUT = 96
 _MOST_POINTS = 3072
 _TEMPERING = np.array([1, 0.5, 0.25, 0.1])
 _GRID = np.arange(-8, 8.1, 0.8)
@@ -154,7 +154,7 @@ def _regimes(structure: Structure, rng: np.random.Generator) -> Condition:
     """
     along = structure.rough[structure.independent()]
     (basis, factor), inputs = np.linalg.qr(along.T), len(along)
-    size = min(_POINTS_PER_PAIR_OF_INPUTS * inputs**3, _MOST_POINTS)
+    size = min(_POINTS_OF_ONE_INPUT * inputs**3, _MOST_POINTS)
     power, points = np.resize(np.arange(len(_TEMPERING)), size), np.zeros((size, inputs))
     log_ratios = np.zeros((len(_TEMPERING), size))
     for k in range(inputs):
