@@ -1,5 +1,6 @@
 """Lets one formula serve inside `jit` and on the host, where JAX would compile each of its operations."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -20,6 +21,20 @@ def array_module(*trees: Any) -> ModuleType:
 def flag(value: Any) -> Any:
     """Return a truth value as an array, so that it is an argument of compiled code and not a constant."""
     return array_module(value).asarray(value, bool).reshape(())
+
+
+def raveled(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """As `jax.flatten_util.ravel_pytree`, for floats."""
+    (leaves, structure), xp = jax.tree.flatten(tree), array_module(tree)
+    shapes, ends = list(map(np.shape, leaves)), np.cumsum([np.size(leaf) for leaf in leaves], dtype=int)
+
+    def unravel(flat: Any) -> Any:
+        parts = array_module(flat).split(flat, ends)
+        return jax.tree.unflatten(
+            structure, [x.reshape(shape) for x, shape in zip(parts, shapes, strict=False)]
+        )
+
+    return xp.concatenate([np.zeros(0), *(xp.asarray(leaf, float).ravel() for leaf in leaves)]), unravel
 
 
 def take(tree: Any, index: Any) -> Any:

@@ -19,7 +19,7 @@ from pflow_jax.network.grid import Grid
 
 _PACKAGE = Path(__file__).parents[1]
 # Their versions, or their source, are part of every key.
-_KNOWN_PACKAGES = ("pflow_jax", "builtins", "equinox", "jax", "jaxlib", "numpy", "scipy")
+_KNOWN_PACKAGES = ("pflow_jax", "builtins", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _SINGLETONS = "KeyTy", "_Missing"  # a random key's dtype, and what Equinox puts in every module's structure
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU part")
 

@@ -5,14 +5,14 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
-from pflow_jax.arrays import take
-from pflow_jax.compiling.programs import compiled
+from pflow_jax.arrays import raveled, take
+from pflow_jax.compiling.programs import compiled, compiled_quickly
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.adaptation import adapt
 from pflow_jax.estimators.events import UNSOLVED, Events
@@ -54,19 +54,15 @@ def lower_risk(
     `lower` and `upper` have the shape of `where(events.score)`; equal bounds hold a parameter. The
     optimizer, Adam by default, sees each parameter as a fraction of its range.
     """
-    import optax  # takes most of a second to import
-
-    start, unravel = ravel_pytree(where(events.score))
-    low, high = (np.asarray(ravel_pytree(bound)[0], float) for bound in (lower, upper))
+    start, unravel = raveled(where(events.score))
+    low, high = (np.asarray(raveled(bound)[0], float) for bound in (lower, upper))
     if not low.shape == high.shape == start.shape or not np.all(np.isfinite(high - low) & (low <= high)):
         raise InputError("lower_risk", "the bounds must be finite, in order, and in the parameters' shape")
-    runner, schedule = runner or Runner(), optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.05)
-    optimizer = optimizer or optax.adam(schedule, b1=0.5, b2=0.9)
+    runner, memory = runner or Runner(), None
     position = np.divide(start - low, high - low, out=np.zeros(len(low)), where=high > low).clip(0, 1)
-    memory = optimizer.init(position)
 
     def at(position: np.ndarray) -> Events:
-        score = eqx.tree_at(where, events.score, unravel(low + position * (high - low)))
+        score = eqx.tree_at(where, events.score, jax.device_put(unravel(low + position * (high - low))))
         return eqx.tree_at(lambda events: events.score, events, score)
 
     history: list[float] = []
@@ -91,10 +87,23 @@ def lower_risk(
         if history[-1] <= goal:
             continue
         gradient = gradient * (high - low) / history[-1]
-        update, memory = optimizer.update(gradient, memory, position)
+        update, memory = _updated(optimizer, steps, gradient, memory, position)
         move = np.clip(position + np.asarray(update), 0, 1) - position
         position = position + move * _LARGEST_FALL / max(abs(gradient @ move), _LARGEST_FALL)
     return Design(at(best), tuple(history), evaluations)
+
+
+@compiled_quickly
+def _updated(optimizer: Any, steps: int, gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
+    """The `memory` is the arrays of the optimizer's state, and None at first."""
+    import optax  # takes most of a second to import
+
+    optimizer = optimizer or optax.adam(
+        optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.05), b1=0.5, b2=0.9
+    )
+    first, structure = jax.tree.flatten(optimizer.init(position))
+    update, state = optimizer.update(gradient, jax.tree.unflatten(structure, memory or first), position)
+    return update, jax.tree.leaves(state)
 
 
 def _measured(events: Events, where: Where, source: Source, key: PRNGKeyArray) -> tuple[float, Any, int]:
@@ -105,7 +114,7 @@ def _measured(events: Events, where: Where, source: Source, key: PRNGKeyArray) -
     slopes = parameter_gradients(events, where, draws, limits, terms > 0)
     return (
         float(probability),
-        np.asarray(terms @ slopes)[: slopes.shape[1] - events.inputs.n_normal],
+        (terms @ np.asarray(slopes))[: slopes.shape[1] - events.inputs.n_normal],
         int(np.count_nonzero(terms)),
     )
 

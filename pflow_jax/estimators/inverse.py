@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -171,7 +170,7 @@ class _Tail(NamedTuple):
     def of(cls, events: Events, proposal: Proposal, key: PRNGKeyArray, runner: Runner) -> "_Tail":
         def pilot() -> Any:
             scored = events.collect(Source.of(key, proposal), _PILOT_SAMPLES)
-            return jax.device_get((scored.values.score[:, 0], scored.log_weight))
+            return np.asarray(scored.values.score)[:, 0], np.asarray(scored.log_weight)
 
         scores, log_weight = runner.unless_stopped(pilot, np.zeros((2, 1)), needed=True)
         order = np.argsort(-scores, kind="stable")

@@ -24,11 +24,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
-from pflow_jax.arrays import take
-from pflow_jax.compiling.programs import compiled
+from pflow_jax.arrays import raveled, take
+from pflow_jax.compiling.programs import compiled, compiled_quickly
 from pflow_jax.errors import InputError
 from pflow_jax.estimators.adaptation import Plan
 from pflow_jax.estimators.batches import for_each
@@ -91,7 +90,7 @@ def find_sensitivities(
     """Differentiate one event, whose `risk` was estimated, on fresh samples of a proposal that suits it."""
     if len(events.sizes) != 1:
         raise InputError("find_sensitivities", "it takes one event: pass events.only(number)")
-    flat, unravel = ravel_pytree(where(events.score))
+    flat, unravel = raveled(where(events.score))
     means = np.array([risk.probability.value, risk.expected_excess.value])
     outputs, rates = (
         _Terms(events.limits, events.structure.basis(), means),
@@ -113,7 +112,7 @@ def find_sensitivities(
     unseen = means[:, None] * upper_bound(risk.diagnostics.effective_samples) / 2 / rates.clip(min=1e-300)
     rows[1::2, flat.size :] = np.maximum(rows[1::2, flat.size :], unseen)
     rows[:, flat.size :] *= np.where((rates > 0) & (rates < 1), 1, math.nan)
-    parameters = Derivatives(*(jax.device_get(unravel(row[: flat.size])) for row in rows))
+    parameters = Derivatives(*(unravel(row[: flat.size]) for row in rows))
     evaluations, complete = found.samples + int(gradients), bool(found.reached.all())
     result = Sensitivities(parameters, Derivatives(*rows[:, flat.size :]), evaluations, complete)
     result.withheld = withheld
@@ -142,20 +141,25 @@ def parameter_gradients(events: Events, where: Where, draws: Draw, limits: Array
     )
 
     def gradients(index: np.ndarray, _: Any) -> Array:
-        return _gradients(events.score, where, events.columns, draws, limits, index)
+        return _gradients(events.score, where, *_rows(draws, events.columns, limits, index))
 
     return for_each(wanted, gradients, blank, min(_GRADIENT_BATCH, events.block_size))
 
 
+@compiled_quickly
+def _rows(draws: Draw, columns: Array, limits: Array, index: Array) -> tuple[Draw, Array]:
+    return take(draws, index), columns[limits[index]]
+
+
 @compiled
-def _gradients(score: Any, where: Where, columns: Array, draws: Draw, limits: Array, rows: Array) -> Array:
-    (flat, unravel), (draws, limits) = ravel_pytree(where(score)), take((draws, limits), rows)
+def _gradients(score: Any, where: Where, draws: Draw, columns: Array) -> Array:
+    flat, unravel = raveled(where(score))
 
     def scored(flat: Array, normal: Array, draw: Draw, column: Array) -> Array:
         return limit_score(eqx.tree_at(where, score, unravel(flat)), draw._replace(normal=normal), column)
 
     gradients = jnp.hstack(
-        jax.vmap(jax.grad(scored, (0, 1)), (None, 0, 0, 0))(flat, draws.normal, draws, columns[limits])
+        jax.vmap(jax.grad(scored, (0, 1)), (None, 0, 0, 0))(flat, draws.normal, draws, columns)
     )
     return jnp.where(jnp.isfinite(gradients), gradients, 0)
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from pflow_jax.arrays import array_module, take
 
 _CACHED_NUMBERS = 3072
+_MOST_NARROW_OUTPUTS = 16  # with more, as in a sweep, their products are those of matrices
 _CHUNK = 256  # samples: their terms stay in the cache
 
 
@@ -170,20 +171,24 @@ class Weights:
 
         origin = terms_of(0, 1)[0].mean(2)
         cached = _CACHED_NUMBERS if jax.default_backend() == "cpu" else 2**22
-        size = int(np.clip(cached // max(origin.size * self.group, 1), 1, length))
+        size, is_wide = cached // max(origin.size * self.group, 1), len(origin) > _MOST_NARROW_OUTPUTS
+        size = int(np.clip(max(size, is_wide * _CHUNK // self.group), 1, length))
+
+        def products(gap: Array) -> Array:
+            return jnp.einsum("kg...,lg...->kl...", gap, gap)[:, :, None] if is_wide else gap * gap[:, None]
 
         def add(step: Array, sums: Any) -> Any:
             terms, new = terms_of(jnp.minimum(step * size, length - size), size, step * size)
             gap, part = jnp.where(new, terms.mean(2) - origin, 0), jnp.abs(terms)
-            totals = gap, gap * gap[:, None], (1.0 * (part > 0)).sum(2), part.sum(2), (part**2).sum(2)
+            totals = gap, products(gap), (1.0 * (part > 0)).sum(2), part.sum(2), (part**2).sum(2)
             return *map(jnp.add, sums, totals), jnp.maximum(sums[-1], part.max(2))
 
         zeros = jnp.zeros_like(origin).repeat(size, 1)
-        found = lax.fori_loop(0, -(-length // size), add, (zeros, zeros * zeros[:, None], *[zeros] * 4))
+        found = lax.fori_loop(0, -(-length // size), add, (zeros, products(zeros), *[zeros] * 4))
         reduced = origin[:, 0], found[0].sum(1), *(x.sum(1) for x in found[2:5]), found[5].max(1)
         start, gap, *spread = (jnp.moveaxis(x, 0, -1) for x in reduced)
-        gap, products = gap / jnp.maximum(groups, 1), jnp.moveaxis(found[1].sum(2), (0, 1), (-2, -1))
-        return WeightedSums(self.samples, groups, start + gap, products - groups * _outer(gap), *spread)
+        gap, moments = gap / jnp.maximum(groups, 1), jnp.moveaxis(found[1].sum(2), (0, 1), (-2, -1))
+        return WeightedSums(self.samples, groups, start + gap, moments - groups * _outer(gap), *spread)
 
     def given(self, values: Float[Array, "sample value"], events: Array) -> WeightedSums:
         """Return `[event, value, 2]`: each value times each event's indicator, and that indicator.
