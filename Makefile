@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 # The two processes fill the cores, and what the tests `jit` themselves runs too briefly to be worth optimising.
 test: export PFLOW_JAX_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
-test: export XLA_FLAGS = --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
+test: export XLA_FLAGS = --xla_backend_optimization_level=0
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q pflow_jax
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.peers import Lightsim
 
 BUS, LIMIT_PU, STD, TARGET_COV = 53, 0.936, 0.1, 0.01
-ROUND_SAMPLES, ELITE_FRACTION = 2000, 0.1
+ROUND_SAMPLES, ELITE_FRACTION = 8000, 0.1
 
 peer, rng = Lightsim("case118", len(os.sched_getaffinity(0))), np.random.default_rng(0)
 p_mw, q_mvar = np.array([(load.target_p_mw, load.target_q_mvar) for load in peer.model.get_loads()]).T

@@ -1,6 +1,7 @@
 """Machine code for a traced function: from memory, from the disk, or from XLA in a thread of its own."""
 
 import contextlib
+import hashlib
 import pickle
 import threading
 import weakref
@@ -8,6 +9,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.stages import Compiled, Lowered, Traced
@@ -22,10 +24,10 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     # Every core has a batch of its own, so splitting an operation across them only adds hand-overs.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # The newer emitters take half as long again to compile, and each of the usual 32 modules has its cost.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": 2,  # each of the usual 32 modules has its cost
 }
+if jax.__version_info__ < (0, 11):  # later ones have only the emitters that take longer to compile
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 Executable = Future[Compiled]
@@ -45,7 +47,7 @@ def executable_of(traced: Traced, device: Any, optimised: bool) -> tuple[str | N
     """Return the key of its code, if that can be kept, and the executable, which may still be compiling."""
     lowered = traced.lower()
     options = (_CPU_OPTIONS | ({} if optimised else _UNOPTIMISED)) if device.platform == "cpu" else {}
-    key = _key(traced, lowered.as_text(), device, options)
+    key = _key(traced, lowered, device, options)
     with _looking_up:
         if (executable := _kept(key, device)) is None:
             executable = Future()
@@ -60,14 +62,22 @@ def kept(key: str | None, device: Any) -> Executable | None:
         return _kept(key, device)
 
 
-def _key(traced: Traced, text: str, device: Any, options: dict[str, Any]) -> str | None:
-    """The text shows neither the unused arguments, nor what a callback does or a hoisted constant holds."""
-    jaxpr = traced.jaxpr.jaxpr
-    if jaxpr.effects or "callback" in text or jax.config.values.get("jax_use_simplified_jaxpr_constants"):
+def _key(traced: Traced, lowered: Lowered, device: Any, options: dict[str, Any]) -> str | None:
+    """The text shows neither the unused arguments, nor what a callback does or a large constant holds."""
+    jaxpr, text = traced.jaxpr.jaxpr, lowered.as_text()
+    hoisted = getattr(lowered._lowering, "const_args", ())
+    main = text.partition("@main(")[2].partition("\n")[0]
+    if jaxpr.effects or "callback" in text or main.count("jax.const = true") != len(hoisted):
         return None
+    constants = [hashlib.sha256(_bytes(x)).digest() for x in hoisted]
     used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
-    arguments = used, traced.jaxpr.in_avals, traced.jaxpr.out_avals
+    arguments = used, constants, traced.jaxpr.in_avals, traced.jaxpr.out_avals
     return key_of_code(text, arguments, options, device, device.device_kind, device.client.platform_version)
+
+
+def _bytes(constant: Any) -> bytes:
+    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
 
 
 def _kept(key: str | None, device: Any) -> Executable | None:

@@ -6,8 +6,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pflow_jax.arrays import concatenate, take
 from pflow_jax.compiling.programs import compiled
@@ -20,10 +21,28 @@ class Batched(eqx.Module):
     """Maps `function(draw, wanted)` over a block. New arrays inside a pytree do not recompile."""
 
     function: Callable[[Draw, Any], Any]
+    size: int | None = eqx.field(static=True, default=None)
+    """For a function that cannot skip a draw: loop over such batches, up to the last that is wanted."""
 
     @compiled
     def __call__(self, draws: Draw, wanted: Any) -> Any:
-        return jax.vmap(lambda *one: self.function(*one))(draws, wanted)  # vmap would hash the function
+        size, rows = self.size or len(wanted), len(wanted)
+        mapped = jax.vmap(lambda *one: self.function(*one))  # vmap would hash a function that holds arrays
+        if rows <= size:
+            return mapped(draws, wanted)
+
+        @jax.jit  # so that finding the shapes and filling the loop share one trace
+        def from_row(start: Array) -> Any:
+            return mapped(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (draws, wanted)))
+
+        def fill(number: Array, values: Any) -> Any:
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=number * size, axis=0)
+            return jax.tree.map(put, values, from_row(number * size))
+
+        batches = jnp.where(wanted, jnp.arange(rows) // size + 1, 0).max()
+        like = jax.eval_shape(from_row, batches)
+        blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), like)
+        return lax.fori_loop(jnp.zeros_like(batches), batches, fill, blank)
 
 
 def in_blocks(function: Callable[[Any, Any], Any], arguments: Any, size: int) -> Any:

@@ -29,7 +29,7 @@ BLOCK_SIZE = 1024
 UNSOLVED = -1
 """Stands for the worst limit of a sample that has no scores."""
 
-_QUICK_BATCHES_PER_BLOCK = 4
+QUICK_BATCHES_PER_BLOCK = 4
 # With more inputs and limits than this, a batch is long enough alone.
 _MOST_QUICK_NUMBERS = 256
 
@@ -113,7 +113,7 @@ class Events(eqx.Module):
         if min(sizes, default=0) < 1:
             raise InputError("events", "every event needs a limit")
         limits = sum(sizes) + guides
-        batches = 1 if slow or limits + inputs.width > _MOST_QUICK_NUMBERS else _QUICK_BATCHES_PER_BLOCK
+        batches = 1 if slow or limits + inputs.width > _MOST_QUICK_NUMBERS else QUICK_BATCHES_PER_BLOCK
         settings = tuple(sizes), unsolved, block_size, autodiff, tuple(rough), batches, limits
         return cls(score, inputs, np.arange(limits), np.zeros(limits), *settings)
 
@@ -140,7 +140,8 @@ class Events(eqx.Module):
     @property
     def evaluate(self) -> Callable[[Draw, Any], Array]:
         """The score's outputs at a block of draws, or at those of them that are wanted."""
-        return (self.score if isinstance(self.score, Score) else _Plain(self.score)).batched()
+        score = self.score
+        return score.batched() if isinstance(score, Score) else Batched(_Plain(score), self.block_size)
 
     @property
     def block_rows(self) -> int:

@@ -9,14 +9,14 @@ from jaxtyping import PRNGKeyArray
 from pflow_jax.estimators.adaptation import Plan, adapt
 from pflow_jax.estimators.enumeration import enumerate_states
 from pflow_jax.estimators.estimate import Estimates, Sampler, estimate
-from pflow_jax.estimators.events import Events
+from pflow_jax.estimators.events import QUICK_BATCHES_PER_BLOCK, Events
 from pflow_jax.estimators.methods.auto.method import Auto, rehearse_rounds
 from pflow_jax.estimators.methods.cross_entropy import CrossEntropy
 from pflow_jax.estimators.methods.monte_carlo import MonteCarlo
 from pflow_jax.estimators.problem import Problem
 from pflow_jax.estimators.sampling import Source, subkey
 from pflow_jax.estimators.stopping import Target
-from pflow_jax.execution.blocks import Block
+from pflow_jax.execution.blocks import Block, block_size_for
 from pflow_jax.execution.runner import Runner
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.contingencies import select
@@ -137,6 +137,9 @@ def limit_state(
     many = model.inputs.n_normal - len(structure.rough) - bool(structure.hours) > _MOST_DIFFERENCED_NORMALS
     autodiff &= many if method.gradients == "auto" else method.gradients == "autodiff"
     block_size = max(block_size, GROUP_SIZES[method.sampling])
+    # A study's score takes all of a block's batches at once.
+    whole, sample_bytes = QUICK_BATCHES_PER_BLOCK * block_size, 200 * (model.grid.n_bus + model.grid.n_branch)
+    settings["slow"] = settings.get("slow") or block_size_for(sample_bytes, whole) < whole
     events = Events.of(score, model.inputs, block_size=block_size, autodiff=autodiff, **settings)
     return dataclasses.replace(events, given_structure=structure)
 

@@ -132,7 +132,7 @@ class Solution:
     @_derived
     def flow_mva(self) -> Array:
         """Per branch: the apparent power at its more heavily loaded end."""
-        return jnp.maximum(*(_magnitude(s.real, s.imag) for s in self._flows()))
+        return branch_flows(self, slice(None))["flow_mva"]
 
     @_derived
     def loss_mw(self) -> Array:
@@ -211,19 +211,31 @@ class Solution:
     def _running(self) -> Array:
         return self._point.gen_on & self.energized[self.grid.gen_bus]
 
-    def _flows(self) -> tuple[Array, Array]:
-        point, (f, t) = finite(self.grid, self._point), self._layout.branch_nodes
+    def _flows(self, rows: Any = slice(None)) -> tuple[Array, Array]:
+        def at_rows(arrays: Any) -> Any:
+            return jax.tree.map(lambda x: jnp.asarray(x)[rows], arrays)
+
+        point, (f, t) = finite(self.grid, self._point), at_rows(self._layout.branch_nodes)
         real, imag = self._state.v_real, self._state.v_imag
         if isinstance(self._solver, Dc):
-            p = real[f] * dc_susceptance(point) * (imag[f] - imag[t] - jnp.deg2rad(point.branch_shift_deg))
+            susceptance, shift_deg = at_rows((dc_susceptance(point), point.branch_shift_deg))
+            p = real[f] * susceptance * (imag[f] - imag[t] - jnp.deg2rad(shift_deg))
             return p * self.grid.base_mva + 0j, -p * self.grid.base_mva + 0j
-        y, v = branch_admittance(self.grid, point), jax.lax.complex(real, imag)
+        y, v = at_rows(branch_admittance(self.grid, point)), jax.lax.complex(real, imag)
         at_from, at_to = v[f] * (y.ff * v[f] + y.ft * v[t]).conj(), v[t] * (y.tf * v[f] + y.tt * v[t]).conj()
-        scale = jnp.where(point.branch_on, self.grid.base_mva, 0)
+        scale = jnp.where(at_rows(point.branch_on), self.grid.base_mva, 0)
         return at_from * scale, at_to * scale
 
     def __repr__(self) -> str:
         return f"Solution({self.grid!r}, status={self.status})"
+
+
+def branch_flows(solution: Solution, rows: Any) -> dict[str, Array]:
+    """Return one scenario's flows by their names, for some rows of branches, at the cost of those alone."""
+    ends = solution._flows(rows)
+    parts = [part for end in ends for part in (end.real, end.imag)]
+    larger = jnp.maximum(*(_magnitude(end.real, end.imag) for end in ends))
+    return dict(zip(_BRANCH_FIELDS, [*parts, larger], strict=True))
 
 
 def either(chosen: Array, solution: Solution, other: Solution) -> Solution:

@@ -16,7 +16,7 @@ from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import checked
 from pflow_jax.network.tables import Flags, Ints
 from pflow_jax.powerflow.loading import margin_in
-from pflow_jax.powerflow.solution import Solution
+from pflow_jax.powerflow.solution import Solution, branch_flows
 from pflow_jax.powerflow.solve import Network, solve
 from pflow_jax.scenarios import Outcome, Scenarios
 from pflow_jax.study.elements import Place, branch_label, find_areas, find_branches, find_buses
@@ -131,20 +131,16 @@ class MonitoredQuantity(eqx.Module):
             return getattr(solution, self.quantity)[None]
         if self.quantity == "gen_q_mvar":
             return jax.ops.segment_sum(solution.gen_q_mvar, solution.grid.gen_bus, solution.grid.n_bus)[index]
+        if self.quantity in _PER_BUS:
+            return getattr(solution, self.quantity)[index]
+        flows = branch_flows(solution, index)
         if self.quantity == "loading_pct":
-            return 100 * solution.flow_mva[index] / jnp.asarray(solution.grid.branch.rating_mva)[index]
-        if self.quantity == "interface_mw":
-            return self._directed(outcome, "p_from_mw").sum(keepdims=True)
-        if self.quantity in _OTHER_END:
-            return self._directed(outcome, self.quantity)
-        return getattr(solution, self.quantity)[index]
-
-    def _directed(self, outcome: Outcome, quantity: str) -> Array:
-        index, reversed_ = self.index, self.reversed
-        as_filed = getattr(outcome.solution, quantity)[index]
-        if reversed_ is None:
-            return as_filed
-        return jnp.where(reversed_, getattr(outcome.solution, _OTHER_END[quantity])[index], as_filed)
+            return 100 * flows["flow_mva"] / jnp.asarray(solution.grid.branch.rating_mva)[index]
+        name = "p_from_mw" if self.quantity == "interface_mw" else self.quantity
+        values = flows[name]
+        if self.reversed is not None and name in _OTHER_END:
+            values = jnp.where(self.reversed, flows[_OTHER_END[name]], values)
+        return values.sum(keepdims=True) if self.quantity == "interface_mw" else values
 
 
 def _function_name(quantity: str) -> str:

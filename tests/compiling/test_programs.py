@@ -188,11 +188,13 @@ below = 1.022
 
 def test_a_command_with_other_values_traces_nothing(tmp_path, monkeypatch):
     (path := tmp_path / "study.toml").write_text(STUDY)
-    first = json_of(command("run", path, "--json"))
+    first = json_of(command("run", path, "--json", "--threads", 2))
     changes = {"event.buses": [13], "event.below": 1.0425, "load.std_pct": 11, "seed": 5}
     changes |= {"scale.load": 1.03, "scale.generation": 1.03}
     settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
-    again = command("run", path, "--json", *settings, JAX_LOG_COMPILES="1", PYTHONPROFILEIMPORTTIME="1")
+    again = command(
+        "run", path, "--json", "--threads", 2, *settings, JAX_LOG_COMPILES="1", PYTHONPROFILEIMPORTTIME="1"
+    )
     assert json_of(again)["seconds"]["compile"] == 0 and "Finished" not in again.stderr
     assert json_of(again)["events"][0]["probability"] != first["events"][0]["probability"]
     for unused in (

@@ -118,7 +118,7 @@ def test_a_method_of_one_s_own_agrees_with_plain_sampling(run, kind):
     keys = RARE | {"method.samples": 8192}
     own, plain = (
         run(kind, keys, method=Shifted()),
-        run(kind, keys | {"method.name": "monte-carlo", "seed": 1}),
+        run(kind, keys | {"method.name": "monte-carlo", "seed": 1}, threads=2),
     )
     (value, stderr), (other, other_stderr) = headline(own), headline(plain)
     assert abs(value - other) < 4 * np.hypot(stderr, other_stderr) < value
