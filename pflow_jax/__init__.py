@@ -4,11 +4,14 @@ Names are imported on first use, so that the command line starts without loading
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # so that editors know the results' types
     from pflow_jax.driver import run as run
     from pflow_jax.result import load_result as load_result
+
+_IMPORTED_AT = time.time()
 
 _HOMES = {
     "Auto": "estimators.methods.auto.method",

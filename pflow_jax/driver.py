@@ -71,11 +71,20 @@ def run(
             deadline=started + (study.spec.method.max_seconds or float("inf")),
             on_progress=on_progress,
         )
+        if checkpoint is not None and _was_another_model(study):
+            runner.samples_dropped = sum(stage.samples for stage in checkpoint.released.values())
+            checkpoint.released.clear()
         with runner.stopping_on_ctrl_c():
             found = analyse(study, runner)
         seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
         result = Result(_document(study, found, runner, seconds))
         return result if out is None else _saved(result, Path(out))
+
+
+def _was_another_model(study: Study) -> bool:
+    """Up to checkpoint format 2, a distributed slack followed the capacity installed, not that available."""
+    by_capacity = study.solver.distributed_slack and not study.grid.gen.participation.any()
+    return by_capacity and study.outages.units is not None
 
 
 def _run_sweep(study: Study, runner: Runner) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from jax.stages import Compiled, Lowered, Traced
 
 from pflow_jax.compiling import store
 from pflow_jax.compiling.clock import compiling
-from pflow_jax.compiling.keys import key_of_code
+from pflow_jax.compiling.keys import key_of_code, name_of_device
 
 _CPU_OPTIONS = {
     # Measured: tapes run a sixth faster on the widest vectors, and more optimisation only slows compiling.
@@ -72,7 +72,7 @@ def _key(traced: Traced, lowered: Lowered, device: Any, options: dict[str, Any])
     constants = [hashlib.sha256(_bytes(x)).digest() for x in hoisted]
     used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
     arguments = used, constants, traced.jaxpr.in_avals, traced.jaxpr.out_avals
-    return key_of_code(text, arguments, options, device, device.device_kind, device.client.platform_version)
+    return key_of_code(text, arguments, options, name_of_device(device))
 
 
 def _bytes(constant: Any) -> bytes:
@@ -81,8 +81,10 @@ def _bytes(constant: Any) -> bytes:
 
 
 def _kept(key: str | None, device: Any) -> Executable | None:
-    if key is None or (executable := _in_memory.get(key)) is not None:
-        return key and executable  # type: ignore[return-value]
+    if key is None:
+        return None
+    if (executable := _in_memory.get(key)) is not None:
+        return executable
     if (content := store.read(key)) is None:
         return None
     try:
@@ -100,7 +102,8 @@ def _compile(lowered: Lowered, options: dict[str, Any], key: str | None, executa
     try:
         compiled = lowered.compile(options)
     except BaseException as error:
-        _in_memory.pop(key or "", None)
+        with _looking_up:
+            _in_memory.pop(key or "", None)
         executable.set_exception(error)
         return
     # Code that XLA has loaded and not compiled serialises without its functions, and would fail when run.

@@ -15,12 +15,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from pflow_jax import _IMPORTED_AT
 from pflow_jax.network.grid import Grid
 
 _PACKAGE = Path(__file__).parents[1]
 # Their versions, or their source, are part of every key.
-_KNOWN_PACKAGES = ("pflow_jax", "builtins", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
+_KNOWN_PACKAGES = ("pflow_jax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _SINGLETONS = "KeyTy", "_Missing"  # a random key's dtype, and what Equinox puts in every module's structure
+_PLAIN = type(None), bool, int, float, str, bytes
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU part")
 
 
@@ -29,28 +31,41 @@ class _ForeignCode(Exception):
 
 
 def key_of_signature(signature: Any) -> str | None:
-    """Return a key that needs no tracing, or None if the program runs code from outside this package."""
+    """Return a key that needs no tracing, or None if our source does not tell what the program is."""
     try:
-        return key_of_code(_source(), _described(signature))
+        return (source := _source()) and key_of_code(source, _described(signature))
     except _ForeignCode:
         return None
+
+
+def is_source_as_imported() -> bool:
+    """Whether the files still hold the code that runs, which an upgrade beside an open notebook ends."""
+    try:
+        return max(path.stat().st_ctime for path in _PACKAGE.rglob("*.py")) < _IMPORTED_AT
+    except (OSError, ValueError):
+        return False
 
 
 def key_of_code(*parts: Any) -> str:
     return hashlib.sha256(repr((_toolchain(), parts)).encode()).hexdigest()
 
 
+def name_of_device(device: Any) -> str:
+    return f"{device!r} {device.device_kind} {device.client.platform_version}"
+
+
 def _described(value: Any) -> Any:
     """Return plain values that are equal only if JAX would take the two for the same static argument."""
     if isinstance(value, type):
+        if value in (*_PLAIN, tuple, list, dict):  # a class out of `exec` is of the module builtins too
+            return value.__name__
         return _name(value.__module__, value.__qualname__)
-    if value is None or type(value) in (bool, int, float, str, bytes):
+    if type(value) in _PLAIN:
         return value
-    if (
-        isinstance(value, np.generic | np.dtype | enum.Enum | jax.Device)
-        or type(value).__name__ in _SINGLETONS
-    ):
+    if isinstance(value, np.generic | np.dtype | enum.Enum) or type(value).__name__ in _SINGLETONS:
         return _described(type(value)), repr(value)
+    if isinstance(value, jax.Device):
+        return name_of_device(value)
     if isinstance(value, Grid):
         return value.digest
     if isinstance(value, jax.tree_util.PyTreeDef):
@@ -73,11 +88,15 @@ def _name(module: str, name: str) -> str:
 
 
 @functools.cache
-def _source() -> str:
+def _source() -> str | None:
     digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return f"{digest.hexdigest()} {[importlib.metadata.version(name) for name in _KNOWN_PACKAGES[2:]]}"
+    try:
+        for path in sorted(_PACKAGE.rglob("*.py")):
+            digest.update(path.read_bytes())
+        versions = [importlib.metadata.version(name) for name in _KNOWN_PACKAGES[1:]]
+    except (OSError, importlib.metadata.PackageNotFoundError):
+        return None
+    return f"{digest.hexdigest()} {versions}" if is_source_as_imported() else None
 
 
 @functools.cache

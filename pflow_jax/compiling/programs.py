@@ -19,7 +19,7 @@ from pflow_jax.compiling import store
 from pflow_jax.compiling.clock import compiling
 from pflow_jax.compiling.cutting import Kernel, cut, has_kernel
 from pflow_jax.compiling.executables import Executable, executable_of, kept
-from pflow_jax.compiling.keys import key_of_signature
+from pflow_jax.compiling.keys import is_source_as_imported, key_of_signature
 from pflow_jax.sparse.tuning import Tuning
 
 Result = TypeVar("Result")
@@ -149,10 +149,11 @@ class _Program:
     def __call__(self, arrays: list[Any]) -> Any:
         with self._lock:
             outline = self._outline if self._loaded() else self._trace()
-        for part, (on_host, operands) in zip(self._parts, outline.kernels, strict=False):
+            *parts, last = self._parts
+        for part, (on_host, operands) in zip(parts, outline.kernels, strict=True):
             results = part.result()(*arrays)
             arrays = [*arrays, *results[operands:], *on_host(results[:operands])]
-        return outline.tree.unflatten(self._parts[-1].result()(*arrays))
+        return outline.tree.unflatten(last.result()(*arrays))
 
     def rehearse(self) -> Any:
         with self._lock:
@@ -168,7 +169,8 @@ class _Program:
         with self._lock:
             keys = self._outlined().keys
             self._parts = self._parts or [kept(key, self._signature.device) for key in keys]
-            return all(self._parts)
+            # A failure may have been a passing one, such as a lack of memory.
+            return all(part and not (part.done() and part.exception()) for part in self._parts)
 
     def _outlined(self) -> _Outline:
         if self._outline is None and self._key and (content := store.read(self._key)):
@@ -193,11 +195,8 @@ class _Program:
             arguments = (jax.ShapeDtypeStruct(*own, sharding=sharding) for own in types)
             return jax.jit(function, donate_argnums=donated).trace(*arguments)
 
-        first, kernels = (
-            traced(whole, types, () if donated is None else bound.arrays_of(donated)),
-            list[Kernel](),
-        )
-        parts = [first]
+        first = traced(whole, types, () if donated is None else bound.arrays_of(donated))
+        parts, kernels = [first], list[Kernel]()
         if has_kernel(first.jaxpr.eqns):
             pieces, kernels = cut(first.jaxpr)
             parts = [traced(function, _types(arguments)) for function, arguments in pieces]
@@ -205,7 +204,7 @@ class _Program:
         keys, self._parts = map(list, zip(*made, strict=True))
         results = [_types(x.jaxpr.out_avals) for x in parts]
         self._outline = _Outline(keys, kernels, trees[0], results)
-        if self._key and all(keys):
+        if self._key and all(keys) and is_source_as_imported():
             example = trees[0].unflatten([0] * trees[0].num_leaves)  # Equinox's structures do not pickle
             store.write(self._key, pickle.dumps(self._outline._replace(tree=example)))
         return self._outline

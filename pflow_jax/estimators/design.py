@@ -58,8 +58,9 @@ def lower_risk(
     low, high = (np.asarray(raveled(bound)[0], float) for bound in (lower, upper))
     if not low.shape == high.shape == start.shape or not np.all(np.isfinite(high - low) & (low <= high)):
         raise InputError("lower_risk", "the bounds must be finite, in order, and in the parameters' shape")
-    runner, memory = runner or Runner(), None
+    runner = runner or Runner()
     position = np.divide(start - low, high - low, out=np.zeros(len(low)), where=high > low).clip(0, 1)
+    memory = optimizer and optimizer.init(position)
 
     def at(position: np.ndarray) -> Events:
         score = eqx.tree_at(where, events.score, jax.device_put(unravel(low + position * (high - low))))
@@ -87,20 +88,19 @@ def lower_risk(
         if history[-1] <= goal:
             continue
         gradient = gradient * (high - low) / history[-1]
-        update, memory = _updated(optimizer, steps, gradient, memory, position)
+        updated = optimizer.update if optimizer else functools.partial(_adam_update, int(steps))
+        update, memory = updated(gradient, memory, position)
         move = np.clip(position + np.asarray(update), 0, 1) - position
         position = position + move * _LARGEST_FALL / max(abs(gradient @ move), _LARGEST_FALL)
     return Design(at(best), tuple(history), evaluations)
 
 
 @compiled_quickly
-def _updated(optimizer: Any, steps: int, gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
+def _adam_update(steps: int, gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
     """The `memory` is the arrays of the optimizer's state, and None at first."""
     import optax  # takes most of a second to import
 
-    optimizer = optimizer or optax.adam(
-        optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.05), b1=0.5, b2=0.9
-    )
+    optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.05), b1=0.5, b2=0.9)
     first, structure = jax.tree.flatten(optimizer.init(position))
     update, state = optimizer.update(gradient, jax.tree.unflatten(structure, memory or first), position)
     return update, jax.tree.leaves(state)

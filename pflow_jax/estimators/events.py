@@ -114,7 +114,7 @@ class Events(eqx.Module):
             raise InputError("events", "every event needs a limit")
         limits = sum(sizes) + guides
         batches = 1 if slow or limits + inputs.width > _MOST_QUICK_NUMBERS else QUICK_BATCHES_PER_BLOCK
-        settings = tuple(sizes), unsolved, block_size, autodiff, tuple(rough), batches, limits
+        settings = tuple(map(int, sizes)), unsolved, int(block_size), autodiff, tuple(rough), batches, limits
         return cls(score, inputs, np.arange(limits), np.zeros(limits), *settings)
 
     def __call__(self, draws: Draw) -> np.ndarray:
@@ -186,7 +186,7 @@ class Events(eqx.Module):
             return Scored(draws, log_weight, jax.block_until_ready(outputs))
 
         blocks = in_threads(scored, cut_into_blocks(0, samples, self.block_rows))
-        return _joined(self.limits, blocks, samples, np.broadcast_to(ignored, len(self.columns)))
+        return _joined(self.limits, blocks, int(samples), np.broadcast_to(ignored, len(self.columns)))
 
     def only(self, *numbers: int) -> Self:
         """Return some of the events. They share the compiled score."""

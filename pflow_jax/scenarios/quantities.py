@@ -35,7 +35,10 @@ _OTHER_END |= {far: near for near, far in _OTHER_END.items()}
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Labels:
-    """Only their number is compared, so that watching other elements does not recompile."""
+    """Only their number is compared, so that watching other elements does not recompile.
+
+    So never read them from what a compiled function returned: they may be those of its first call.
+    """
 
     size: int
     names: tuple[str, ...] = dataclasses.field(compare=False)

@@ -1,5 +1,6 @@
 """The distribution that samples are drawn from: a mixture of tilted forms of the nominal inputs."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -88,7 +89,7 @@ class Proposal(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, size: int, start: Any = 0, sampling: Sampling = "random") -> Weighted:
         """Return the draws `start` to `start + size` of this key, and their log likelihood ratios."""
-        key_data = jax.random.key_data(key)
+        key_data, size = jax.random.key_data(key), operator.index(size)
         if sampling in ("random", "antithetic"):
             return _sample(
                 self, key_data, array_module(start).asarray(start), size, sampling == "antithetic", self._form

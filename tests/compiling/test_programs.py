@@ -115,6 +115,32 @@ def test_a_users_code_is_traced_again_and_compiles_only_if_it_has_changed(restar
     assert last() == 2 and work == {"traced": 1, "compiled": 1}
 
 
+def test_source_that_changed_after_the_import_names_no_code(restart, work, monkeypatch):
+    monkeypatch.setattr(keys, "_IMPORTED_AT", 0)
+    assert keys._source.__wrapped__() is None
+    assert_normals()
+    restart()
+    assert_normals()
+    assert work == {"traced": 1}
+
+
+def test_a_class_out_of_exec_is_foreign():
+    exec("class Score(tuple): pass", names := {})
+    assert keys.key_of_signature((1, 2)) and not keys.key_of_signature(names["Score"]((1, 2)))
+
+
+def test_a_failed_compilation_is_tried_again(restart, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(jax.stages.Lowered, "compile", lambda *_: 1 / 0)
+        assert_normals()
+    assert_normals()
+
+
+def test_a_size_may_be_numpys():
+    proposal = pf.Proposal.of(pf.Inputs.of(1))
+    assert proposal.sample(seeded(0), np.int64(8))[1].shape == (8,)
+
+
 def test_programs_that_differ_only_in_an_unused_argument_or_a_callback_stay_apart(restart):
     one, two = np.ones(2), np.full(2, 2.0)
     assert [compiled(f)(one, two)[0] for f in (lambda x, _: -x, lambda _, y: -y)] == [-1, -2]

@@ -104,3 +104,10 @@ def test_released_samples_that_disagree_with_the_new_ones_are_set_aside(name, tm
     assert "32,768 samples, from an earlier release, disagree with the 32,768 new" in result["warnings"][0]
     value, stderr = (result.sweep.points[0] if "sweep" in result else result).indices["lolp"]
     assert abs(value - 0.084578) < 4 * stderr < 0.1 * value
+
+
+def test_released_samples_of_a_slack_shared_by_installed_capacity_are_drawn_again(tmp_path):
+    shutil.copytree(Path(__file__).parent / "distributed-slack-format-2", tmp_path, dirs_exist_ok=True)
+    resumed, fresh = (pf.run(tmp_path / "study.toml", out=out) for out in (tmp_path, None))
+    assert "4,096 samples of the checkpoint were drawn again" in resumed.warnings[-1]
+    assert resumed.events[0].expected_excess == fresh.events[0].expected_excess
