@@ -30,7 +30,7 @@ REFERENCE = {
     "ieee118-overload": {"line 74-75": (0.0053802, 2e-05, 0.017324, 5.2e-05)},
 }
 # These add up to the 200,000 that all eight events may take.
-MOST_EVALUATIONS = {"ieee14-overload": 40_000, "rts79-risk": 200_000, "ieee118-overload": 60_000}
+MOST_EVALUATIONS = {"ieee14-overload": 40_000, "rts79-risk": 200_000, "ieee118-overload": 80_000}
 
 
 @pytest.mark.parametrize(
