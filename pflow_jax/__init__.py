@@ -4,14 +4,13 @@ Names are imported on first use, so that the command line starts without loading
 """
 
 import importlib
-import time
 from typing import TYPE_CHECKING, Any
+
+from pflow_jax import compiling as _compiling  # noqa: F401  (it notes the time of this import)
 
 if TYPE_CHECKING:  # so that editors know the results' types
     from pflow_jax.driver import run as run
     from pflow_jax.result import load_result as load_result
-
-_IMPORTED_AT = time.time()
 
 _HOMES = {
     "Auto": "estimators.methods.auto.method",

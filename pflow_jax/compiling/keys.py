@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pflow_jax import _IMPORTED_AT
+from pflow_jax.compiling import IMPORTED_AT
 from pflow_jax.network.grid import Grid
 
 _PACKAGE = Path(__file__).parents[1]
@@ -41,7 +41,7 @@ def key_of_signature(signature: Any) -> str | None:
 def is_source_as_imported() -> bool:
     """Whether the files still hold the code that runs, which an upgrade beside an open notebook ends."""
     try:
-        return max(path.stat().st_ctime for path in _PACKAGE.rglob("*.py")) < _IMPORTED_AT
+        return max(path.stat().st_ctime for path in _PACKAGE.rglob("*.py")) < IMPORTED_AT
     except (OSError, ValueError):
         return False
 

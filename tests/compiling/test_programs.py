@@ -116,7 +116,7 @@ def test_a_users_code_is_traced_again_and_compiles_only_if_it_has_changed(restar
 
 
 def test_source_that_changed_after_the_import_names_no_code(restart, work, monkeypatch):
-    monkeypatch.setattr(keys, "_IMPORTED_AT", 0)
+    monkeypatch.setattr(keys, "IMPORTED_AT", 0)
     assert keys._source.__wrapped__() is None
     assert_normals()
     restart()
