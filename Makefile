@@ -7,10 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/pflow-jax run studies/ieee14-overload.toml
 
-# The two processes fill the cores, and what the tests `jit` themselves runs too briefly to be worth optimising.
+# The two processes fill the cores.
 test: export PFLOW_JAX_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
-test: export XLA_FLAGS = --xla_backend_optimization_level=0
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q pflow_jax
 	$(BIN)/pytest -q -n 2 --dist loadfile

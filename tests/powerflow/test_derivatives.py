@@ -51,7 +51,7 @@ def test_gradients_by_every_field_agree_with_finite_differences(solver):
     (_, solved), gradients = evaluate(values, points)
     assert solved.sum() >= 14
     for name in FLOATS:
-        step = 1e-5 * (abs(values[name]).max() or 1) * random.standard_normal(values[name].shape)
+        step = 1e-6 * (abs(values[name]).max() or 1) * random.standard_normal(values[name].shape)
         up, down = (evaluate(values | {name: values[name] + sign * step}, points)[0][0] for sign in (1, -1))
         expected = (up - down)[solved] / 2
         np.testing.assert_allclose(
