@@ -1,9 +1,12 @@
 """Gather a grid from formats that list loads, shunts and controls as records of their own."""
 
 import collections
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from pflow_jax.errors import InputError
+from pflow_jax.io.controls import with_usable_controls
 from pflow_jax.io.errors import ErrorList, RecordError
 from pflow_jax.io.limits import MAX_BUSES
 from pflow_jax.io.rows import table_of
@@ -11,18 +14,13 @@ from pflow_jax.io.start import with_even_jumpers
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable, GenTable
 from pflow_jax.network.validation import name_buses, validate
+from pflow_jax.powerflow.controls.control import Control
+from pflow_jax.powerflow.controls.plants import RemoteControl
 
 Row = dict[str, Any]
 
 JUMPER_X_PU = 1e-5
 """Replaces a zero impedance, so that the branch keeps its row and its flow, and can trip."""
-REMOTE_CONTROL = (
-    "Remote voltage control is not applied: the generators at {} hold their own bus's stored voltage."
-)
-TAP_CONTROL = (
-    "Tap and phase control is not applied: the transformers from {} keep their stored ratio and angle."
-)
-SHUNT_CONTROL = "Shunt switching is not applied: the banks at {} keep their stored Mvar."
 FIXED_DC_LINKS = (
     "The DC links from {} are fixed injections, at their scheduled MW and their converters' Mvar."
 )
@@ -38,10 +36,13 @@ class GridBuilder:
         self.gens: list[Row] = []
         self.branches: list[Row] = []
         self.dclines: list[Row] = []
+        self.controls: list[Control] = []
         self.warnings: list[str] = []
+        self._plants: dict[int, RemoteControl] = {}
+        self._unread_controls: list[str] = []
         self._notes: dict[str, list[int]] = collections.defaultdict(list)
         self._loads: dict[int, list[complex]] = collections.defaultdict(lambda: [0j, 0j, 0j])
-        self._compensators: list[Row] = []
+        self._compensators: list[tuple[Row, Control | None]] = []
         self._last_id = 0
 
     def bus(self, line: int, number: int) -> Row:
@@ -91,10 +92,25 @@ class GridBuilder:
         self.bus(line, bus)
         self.gens.append({"line": line, "bus": bus, **columns})
 
-    def add_compensator(self, line: int, bus: int, vm_pu: float, **columns: Any) -> None:
+    def add_compensator(
+        self, line: int, bus: int, vm_pu: float, control: Control | None, **columns: Any
+    ) -> None:
         """Add a device that holds a voltage, as a generator of 0 MW after the file's own."""
         self.bus(line, bus)
-        self._compensators.append({"line": line, "bus": bus, "vm_pu": vm_pu, "p_max_mw": 0.0, **columns})
+        row = {"line": line, "bus": bus, "vm_pu": vm_pu, "p_max_mw": 0.0, **columns}
+        self._compensators.append((row, control))
+
+    def add_plant(self, control: RemoteControl) -> None:
+        """Say what a bus's generators hold, even if that is their own bus. The first record counts."""
+        self._plants.setdefault(control.bus, control)
+
+    @contextlib.contextmanager
+    def reading_control(self) -> Iterator[None]:
+        """Turn an error in a control's data into a warning."""
+        try:
+            yield
+        except RecordError as error:
+            self._unread_controls.append(str(error))
 
     def add_branch(
         self, line: int, from_bus: int, to_bus: int, circuit: str, z_pu: complex, **columns: Any
@@ -133,13 +149,21 @@ class GridBuilder:
             self.source,
             self.base_mva,
             table_of(BusTable, self.buses.values()),
-            table_of(GenTable, self.gens + self._compensators),
+            table_of(GenTable, self.gens + [row for row, _ in self._compensators]),
             table_of(BranchTable, self.branches),
             table_of(DcLineTable, self.dclines),
             (*self.warnings, *(text.format(name_buses(buses)) for text, buses in self._notes.items())),
         )
         validate(grid)
-        return with_even_jumpers(grid)
+        return with_usable_controls(
+            with_even_jumpers(grid), self._remote_plants() + self.controls, self._unread_controls
+        )
+
+    def _remote_plants(self) -> list[Control]:
+        """A plant that holds its own bus needs a control only to state its share beside remote ones."""
+        plants = self._plants.values()
+        held = {plant.held_bus for plant in plants if plant.held_bus != plant.bus}
+        return [x for x in plants if x.held_bus != x.bus or (x.bus in held and x.share_pct != 100)]
 
     def _load_columns(self, bus: int, parts: list[complex]) -> Row:
         columns, vm_pu = {}, self.buses[bus]["vm_pu"]
@@ -162,8 +186,13 @@ class GridBuilder:
     def _place_compensators(self) -> None:
         """A compensator makes its bus PV. Beside running generators, it takes their set point."""
         running = {gen["bus"]: gen for gen in self.gens if gen.get("on", True)}
-        for compensator in self._compensators:
+        controlled = set(running)
+        for compensator, control in self._compensators:
             bus = self.buses[compensator["bus"]]
+            if control and bus["id"] not in controlled and bus["type"] in (BusType.PQ, BusType.PV):
+                self._plants.pop(bus["id"], None)
+                self.controls.append(control)
+                controlled.add(bus["id"])
             if bus["type"] != BusType.PQ and bus["id"] in running:
                 compensator["vm_pu"] = running[bus["id"]]["vm_pu"]
             elif bus["type"] == BusType.PQ and bus["id"] not in running:

@@ -4,11 +4,15 @@ import re
 from collections.abc import Iterator
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.builder import REMOTE_CONTROL, TAP_CONTROL, GridBuilder
+from pflow_jax.io.builder import GridBuilder
+from pflow_jax.io.controls import positions_of
 from pflow_jax.io.errors import RecordError
 from pflow_jax.io.fields import NUMBER, Fields, cut_columns, parse_layout
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
+from pflow_jax.powerflow.controls.phase import PhaseShifter
+from pflow_jax.powerflow.controls.plants import RemoteControl
+from pflow_jax.powerflow.controls.taps import TapChanger
 
 BUS_HEADING = re.compile(r"^[ \t]*BUS DATA FOLLOW", re.MULTILINE | re.IGNORECASE)
 _BRANCH_HEADING = re.compile(r"[ \t]*BRANCH DATA FOLLOW", re.IGNORECASE)
@@ -25,8 +29,9 @@ _BRANCH = parse_layout(
     "angle 83-90, "
     "min_tap 91-97, max_tap 98-104"
 )
+_CONTROL = _BRANCH | parse_layout("step 105-111, min_limit 112-119, max_limit 120-126")
 _BUS_TYPES = (BusType.PQ, BusType.PQ, BusType.PV, BusType.SLACK)
-_FIXED_TAP, _PHASE_SHIFTER = 1, 4
+_FIXED_TAP, _HOLDS_VOLTAGE, _PHASE_SHIFTER = 1, 2, 4
 _LONGEST_CARD = 200
 
 
@@ -45,7 +50,10 @@ def read_cdf(text: str, source: str) -> Grid:
     builder.errors.check()
     for number, line in _section(cards, "branch", lines[-1][0], builder):
         with builder.errors.gathering():
-            _add_branch(builder, Fields(number, "branch", _cut(number, line, _BRANCH)))
+            _add_branch(builder, card := Fields(number, "branch", _cut(number, line, _BRANCH)))
+            if card.whole("type", 0) > _FIXED_TAP:
+                with builder.reading_control():
+                    _add_control(builder, Fields(number, "branch", _cut(number, line, _CONTROL)))
     return builder.build()
 
 
@@ -117,10 +125,10 @@ def _add_bus(builder: GridBuilder, card: Fields) -> None:
         if any(gen.values()):
             builder.add_gen(card.line, bus, vm_pu=vm_pu, **gen)
         return
-    if card.whole("remote_bus", 0) in (0, bus):
+    if (held := card.whole("remote_bus", 0)) in (0, bus):
         vm_pu = card.number("set_point", 0) or vm_pu
     else:
-        builder.note(REMOTE_CONTROL, bus)
+        builder.add_plant(RemoteControl(bus, held, card.number("set_point", 0), line=card.line))
     limits = {"q_min_mvar": card.number("min_Mvar", 0), "q_max_mvar": card.number("max_Mvar", 0)}
     builder.add_gen(card.line, bus, vm_pu=vm_pu, **gen, **(limits if any(limits.values()) else {}))
 
@@ -141,7 +149,18 @@ def _add_branch(builder: GridBuilder, card: Fields) -> None:
         rating_long_mva=card.number("rating_2", 0),
         rating_short_mva=card.number("rating_3", 0),
     )
-    if kind > _FIXED_TAP:
-        builder.note(TAP_CONTROL, row["from_bus"])
     if _FIXED_TAP < kind < _PHASE_SHIFTER and 0 < card.number("min_tap", 0) < card.number("max_tap", 0):
         row |= {"tap_min": card.number("min_tap"), "tap_max": card.number("max_tap")}
+
+
+def _add_control(builder: GridBuilder, card: Fields) -> None:
+    """For the branch that was added last."""
+    branch, kind, step = len(builder.branches), card.whole("type"), card.number("step", 0)
+    least, most, *band = (card.number(name, 0) for name in ("min_tap", "max_tap", "min_limit", "max_limit"))
+    moves = (band[0], band[1]), least, most, positions_of((most - least) / step + 1) if step else None
+    if kind == _HOLDS_VOLTAGE:
+        builder.controls.append(TapChanger(branch, card.whole("control_bus", 0), *moves, line=card.line))
+    elif kind == _PHASE_SHIFTER:
+        builder.controls.append(PhaseShifter(branch, *moves, line=card.line))
+    else:
+        raise card.error("control of a reactive flow is not modelled")

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -36,6 +36,8 @@ class Grid:
     dcline: DcLineTable = dataclasses.field(default_factory=DcLineTable.empty)
     warnings: tuple[str, ...] = ()
     """What the reader approximated or left out."""
+    controls: tuple[Any, ...] = ()
+    """Tap changers, switched shunts and the like. They act only if the solver turns their kind on."""
 
     @property
     def bus_ids(self) -> Ints:
@@ -63,6 +65,12 @@ class Grid:
             raise InputError(self.name, [f"there is no bus {number}" for number in np.unique(unknown)])
         return index
 
+    def has_bus(self, number: int) -> bool:
+        return number in self._node_by_id
+
+    def node_of(self, number: int) -> int:
+        return self._node_by_id[number]
+
     def to_frames(self) -> dict[str, "DataFrame"]:
         """Return the tables as pandas data frames. Buses go by `id`, and the others by `row`, from 1."""
         pandas = pandas_module()
@@ -76,6 +84,10 @@ class Grid:
     def gen_bus(self) -> Ints:
         """The index of each generator's bus."""
         return self.bus_index(self.gen.bus)
+
+    @cached_property
+    def gen_node(self) -> Ints:
+        return self.bus_node[self.gen_bus]
 
     @cached_property
     def branch_from(self) -> Ints:
@@ -117,12 +129,17 @@ class Grid:
         return np.argsort(self.bus.id)
 
     @cached_property
+    def _node_by_id(self) -> dict[int, int]:
+        return dict(zip(self.bus.id.tolist(), self.bus_node.tolist(), strict=True))
+
+    @cached_property
     def digest(self) -> bytes:
         digest = hashlib.sha256(repr((self.name, self.base_mva, self.warnings)).encode())
         for table in (self.bus, self.gen, self.branch, self.dcline):
             digest.update(str(len(table)).encode())
             for values in table.columns().values():
                 digest.update(values.tobytes())
+        digest.update("".join(map(repr, self.controls)).encode())
         return digest.digest()
 
     def __hash__(self) -> int:

@@ -42,11 +42,13 @@ class OperatingPoint:
     branch_shift_deg: Float[Array, " branch"]
     dcline_p_mw: Float[Array, " dcline"]
     dcline_on: Bool[Array, " dcline"]
+    control_on: Bool[Array, " control"] | None = None
+    """Which of `grid.controls` are in service. None means all."""
 
     def replace(self, **fields: Any) -> Self:
         """Return a copy with these fields changed."""
-        for name in fields.keys() - set(FIELDS):
-            nearest = difflib.get_close_matches(name, FIELDS, n=1, cutoff=0)[0]
+        for name in fields.keys() - vars(self).keys():
+            nearest = difflib.get_close_matches(name, vars(self), n=1, cutoff=0)[0]
             raise InputError("point", f"there is no field {name}; did you mean {nearest}?")
         lists: dict[str, Any] = {
             name: np.asarray(value) for name, value in fields.items() if isinstance(value, list | tuple)
@@ -57,7 +59,8 @@ class OperatingPoint:
         return eqx.tree_pformat(self)
 
 
-FIELDS = tuple(field.name for field in dataclasses.fields(OperatingPoint))
+FIELDS = tuple(field.name for field in dataclasses.fields(OperatingPoint) if field.default is not None)
+"""Those that a grid stores."""
 
 
 @functools.lru_cache(maxsize=32)
@@ -101,8 +104,9 @@ def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> Operating
 
     In a `batch`, a field may have one leading axis. NumPy arrays stay on the host.
     """
-    stored, fields, errors = vars(stored_values(grid)), {}, []
-    for name in FIELDS:
+    stored = vars(stored_values(grid)) | {"control_on": np.ones(len(grid.controls), bool)}
+    fields, errors = {}, []
+    for name in FIELDS if point.control_on is None else stored:
         value, like = getattr(point, name), stored[name]
         value = value if isinstance(value, jax.Array) else np.asarray(value)
         if value.shape[-1:] != like.shape or value.ndim > 1 + batch:
@@ -121,10 +125,10 @@ def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> Operating
 
 def finite(grid: Grid, point: OperatingPoint) -> OperatingPoint:
     """Put the file's values in place of NaN and infinity, which would spoil a whole batch's gradient."""
-    return jax.tree.map(
-        lambda x, stored: x if x.dtype == bool else jnp.where(jnp.isfinite(x), x, stored),
-        point,
-        stored_values(grid),
+    stored = stored_values(grid)
+    numbers = {name: x for name in FIELDS if (x := getattr(point, name)).dtype != bool}
+    return point.replace(
+        **{name: jnp.where(jnp.isfinite(x), x, getattr(stored, name)) for name, x in numbers.items()}
     )
 
 

@@ -12,7 +12,7 @@ from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable
 
 _MAY_BE_INFINITE = {"p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "vm_min_pu", "vm_max_pu"}
 # Far outside any real set point, but well inside the values in kV or percent that get typed by mistake.
-_SET_POINT_RANGE_PU = (0.2, 3.0)
+SET_POINT_RANGE_PU = (0.2, 3.0)
 _MOST_LISTED = 8
 
 
@@ -129,7 +129,7 @@ def _gen_errors(grid: Grid) -> Iterator[str]:
     if not (gen.on & ~np.isin(gen.bus, bus.id[bus.type == BusType.ISOLATED])).any():
         yield "no generator is in service"
     regulating = gen.on & np.isin(gen.bus, bus.id[np.isin(bus.type, (BusType.PV, BusType.SLACK))])
-    low, high = _SET_POINT_RANGE_PU
+    low, high = SET_POINT_RANGE_PU
     yield from _each(
         gen,
         regulating & ((gen.vm_pu < low) | (gen.vm_pu > high)),

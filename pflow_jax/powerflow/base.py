@@ -14,12 +14,12 @@ from pflow_jax.network.point import OperatingPoint, stored_values
 from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow import steps
 from pflow_jax.powerflow.bus_types import assign_bus_types, bus_types_like
+from pflow_jax.powerflow.controls.state import controls_like
 from pflow_jax.powerflow.dc import dc_state
-from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import Base, solve_with_damped_newton
 from pflow_jax.powerflow.options import Dc, Newton, Status
-from pflow_jax.powerflow.state import State, as_tile, bus_types_and_voltages, unsolved_states
+from pflow_jax.powerflow.state import State, Unpacked, as_tile, unsolved_states
 
 
 def base_of(layout: Layout, solver: Newton, grid: Grid) -> Base:
@@ -36,8 +36,8 @@ def _solved_base(layout: Layout, solver: Newton, grid: Grid) -> Base:
             point, from_file = stored_values(grid), _start(layout)
             base = _solve_base(layout, solver, from_file, point)
             if not np.asarray(base.solved).item():
-                # Flat angles are too far off where transformers shift the phase; the DC angles are not.
-                angles = np.asarray(dc_state(layout, Dc(), point, np.True_).v_imag)
+                # Flat angles can be too far off on a large or heavily loaded grid; the DC angles are not.
+                angles = np.asarray(dc_state(layout.frozen, Dc(), point, np.True_).v_imag)
                 base = _solve_base(layout, solver, _start(layout, angles), point)
             # By way of the host, so that the arrays are tied to no device.
             return jax.device_put(jax.device_get(base if np.asarray(base.solved).item() else from_file))
@@ -51,11 +51,18 @@ def _start(layout: Layout, angles: Floats | None = None) -> Base:
     angles = np.deg2rad(layout.grid.bus.va_deg[layout.node_bus]) if angles is None else angles
     vm = layout.grid.bus.vm_pu[layout.node_bus]
     v = np.where(vm > 0, vm, 1.0) * np.stack([np.cos(angles), np.sin(angles)])
-    gen_node = np.zeros(layout.n_gen_node)
+    v = np.concatenate([v.T, np.tile([1.0, 0.0], (layout.n_loop_node, 1))])
     factors = np.zeros((layout.pattern.n_factor_slots, 2, 2), np.float32)
     return as_tile(
         Base._make(
-            (v.T, gen_node, gen_node.astype(np.int8), bus_types_like(layout), factors, np.array(False))
+            (
+                v,
+                np.zeros(layout.n_gen_node),
+                controls_like(layout),
+                bus_types_like(layout),
+                factors,
+                np.array(False),
+            )
         )
     )
 
@@ -79,12 +86,12 @@ def _solve_and_factor(layout: Layout, solver: Newton, inputs: tuple[Base, Operat
         lambda x: jnp.moveaxis(x, 0, -1), unsolved_states(layout, solver, jnp.ones(1, bool))
     )
     state = lax.while_loop(failed, attempt, (jnp.array(0), untried))[1]
-    bus_types, v = bus_types_and_voltages(state)
-    v = jnp.where(bus_types.energized[:, None], v, start.v)
+    bus_types, controls, v, imbalance = found = Unpacked.of(layout, state)
+    is_loop = np.arange(layout.n_node) >= layout.grid.n_node
+    v = jnp.where((bus_types.energized | is_loop[:, None])[:, None], v, start.v)
     bus_types = assign_bus_types(layout, point.gen_on, point.branch_on, solver.distributed_slack)
-    imbalance = start.imbalance if state.imbalance is None else state.imbalance
-    system = steps.build_system(layout, build_equations(layout, point), bus_types, state.at_limit, None)
+    system = found._replace(bus_types=bus_types).system(layout, solver, point)
     # Float32 factors only set how fast the float64 mismatch falls, and halve the memory traffic.
     factors = steps.factor_at(system, steps.evaluate(system, v, imbalance, jnp.float64)).astype(jnp.float32)
-    base = Base(v, imbalance, state.at_limit, bus_types, factors, state.status == Status.CONVERGED.value)
+    base = Base(v, imbalance, controls, bus_types, factors, state.status == Status.CONVERGED.value)
     return jax.tree.map(lambda x: x[None], base)

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from pflow_jax.compiling.programs import compiled, is_tracing
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.point import FIELDS, OperatingPoint, checked
-from pflow_jax.powerflow.layout import layout_of
+from pflow_jax.network.point import OperatingPoint, checked
+from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.powerflow.options import Newton, Solver
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.powerflow.solve import Network
@@ -47,7 +47,7 @@ def solve_batch(
     """
     require_x64()
     point, solver = checked(grid, point, batch=True), Newton() if solver is None else solver
-    varied = {name: getattr(point, name) for name in FIELDS if getattr(point, name).ndim == 2}
+    varied = {name: values for name, values in vars(point).items() if np.ndim(values) == 2}
     lengths = {name: len(values) for name, values in varied.items()}
     if len(set(lengths.values())) != 1:
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items()) or "none has one"
@@ -64,7 +64,7 @@ def solve_batch(
     if keep is not None:
         return jax.device_put(kept, may_alias=True)
     repeated = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), (scenarios, x.shape[-1])), point)
-    return Solution(layout_of(grid), solver, kept, repeated)
+    return Solution(layout_of(grid, solver), solver, kept, repeated)
 
 
 def _whole(solution: Solution) -> Solution:
@@ -99,7 +99,7 @@ def _solve_in_chunks(
 ) -> Any:
     scenarios, devices = len(next(iter(varied.values()))), jax.local_devices()
     threads = threads or max(available_threads(), len(devices))
-    chunk = _chunk_size(grid, scenarios)
+    chunk = _chunk_size(layout_of(grid, solver), scenarios)
     shared_on = [shared] if len(devices) == 1 else [jax.device_put(shared, device) for device in devices]
     results: list[Any] = []
     allocating = threading.Lock()
@@ -147,11 +147,10 @@ def _share_out(work: Callable[[int], None], items: Iterable[int], threads: int) 
         other.result()
 
 
-def _chunk_size(grid: Grid, scenarios: int) -> int:
+def _chunk_size(layout: Layout, scenarios: int) -> int:
     """Return one of two sizes per grid, so that batches of other lengths reuse the compiled code."""
-    layout = layout_of(grid)
     tile = layout.tile_for(layout.tuning.tile)
-    usual, most = (x // (tile * grid.n_node) for x in (_NODE_VALUES_PER_CHUNK, _MOST_NODE_VALUES_PER_CHUNK))
+    usual, most = (x // (tile * layout.n_node) for x in (_NODE_VALUES_PER_CHUNK, _MOST_NODE_VALUES_PER_CHUNK))
     long = tile * max(1, usual, min(_LEAST_TILES_PER_CHUNK, most))
     return long if scenarios > _MOST_SHORT_CHUNKS * tile else tile
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.tables import Ints
 from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.sparse.tape import play, raise_to, read
@@ -42,7 +43,7 @@ def find_bus_types(layout: Layout, gen_on: Array, branch_on: Array, one_referenc
 def bus_types_like(layout: Layout) -> BusTypes:
     """Return one scenario's bus types with every node de-energized."""
     gen_node: Any = np.zeros(layout.n_gen_node, bool)
-    node: Any = np.zeros(layout.grid.n_node, bool)
+    node: Any = np.zeros(layout.n_node, bool)
     return BusTypes(node, gen_node, gen_node, gen_node.astype(np.int32))
 
 
@@ -109,9 +110,16 @@ def slack_weights(layout: Layout, point: OperatingPoint, bus_types: BusTypes) ->
     return jnp.where(shared, weight, bus_types.reference)
 
 
-def _largest_in_island(
-    layout: Layout, per_gen_node: Array, branch_on: Array
-) -> Float[Array, "node #scenario"]:
+def are_connected(layout: Layout, branch_on: Array, nodes: Ints, others: Ints) -> Array:
+    label = _spread(layout, jnp.arange(1.0, 1 + layout.n_node)[:, None], branch_on)
+    return label[nodes] == label[others]
+
+
+def _largest_in_island(layout: Layout, per_gen_node: Array, branch_on: Array) -> Array:
+    return _spread(layout, layout.gen_nodes_to_nodes(per_gen_node), branch_on)
+
+
+def _spread(layout: Layout, label: Array, branch_on: Array) -> Float[Array, "node #scenario"]:
     """Find each island's maximum by label propagation over the branches in service."""
 
     def take_larger(label: Array, at: Array) -> Array:
@@ -121,7 +129,6 @@ def _largest_in_island(
         label = play(layout.label_sweep, take_larger, state[0])
         return label, (label > state[0]).any()
 
-    label = layout.gen_nodes_to_nodes(per_gen_node)
     if not layout.grid.n_branch:
         return label
     label = jnp.broadcast_to(label, (len(label), max(label.shape[1], branch_on.shape[1])))

@@ -1,4 +1,4 @@
-"""Continuation power flow by pseudo-arclength, through every reactive limit and up to the nose.
+"""Continuation power flow by pseudo-arclength, through every limit of a control and up to the nose.
 
 Each iteration factors one Jacobian, and takes a corrector step and a second-order predictor step at once:
 
@@ -7,6 +7,8 @@ Each iteration factors one Jacobian, and takes a corrector step and a second-ord
 where s is the step size or, if nearer, the distance to an *event*: a limit, the wanted loading or the nose.
 An overshot event lies at a negative s, so the same rule is Newton's method for locating it. All scenarios
 of a tile thus do the same work in each iteration, wherever they are on their curves.
+
+Stepped devices move smoothly from where they stand at the start, and hold the edge of their band.
 """
 
 from typing import Any, NamedTuple
@@ -17,19 +19,23 @@ from jax import Array, lax
 
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import steps
-from pflow_jax.powerflow.curve import SIDES, Curve, Expansion, Position
+from pflow_jax.powerflow.controls.state import SIDES, ControlState, controls_like
+from pflow_jax.powerflow.controls.switching import excesses
+from pflow_jax.powerflow.curve import Curve, Expansion, Position
 from pflow_jax.powerflow.equations import build_equations
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.newton import final_state, weights_of, where_each
+from pflow_jax.powerflow.newton import state_at, where_each
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.state import (
     GenNodeFlag,
     State,
-    bus_types_and_voltages,
+    Unpacked,
+    has_switches,
     state_like,
     unsolved_states,
     widen,
 )
+from pflow_jax.powerflow.system import System
 from pflow_jax.sparse.batching import blank, count_scenarios, over_tiles
 from pflow_jax.sparse.tape import reduce_rows
 
@@ -46,7 +52,8 @@ _LOADING_TOL = 1e-11
 _LEAST_TANGENT_NORM = 1e-3
 _LEAST_SLOPE = 1e-7
 _LEAST_EXCESS = 1e-6
-_ITERATIONS, _ITERATIONS_PER_GEN_NODE = 200, 12
+_ITERATIONS, _ITERATIONS_PER_SWITCH = 200, 12
+_BAND_MARGIN = 1e-4
 _CPU_TILE = 24
 _FURTHEST_EVENT = 100.0  # no step goes further along the tangent
 
@@ -61,7 +68,7 @@ class Trace(NamedTuple):
     direction: Array
     """`[node, 2]`: the last tangent, in angles and relative magnitudes."""
     limit_induced: Array
-    """Per gen node: whether its reactive limit caused a limit-induced bifurcation."""
+    """Per switch: whether it caused a limit-induced bifurcation."""
     iterations: Array
 
 
@@ -70,7 +77,9 @@ class _Point(NamedTuple):
     at_limit: Array
     direction: Position
     switched: Array
-    """`[gen_node, 2, scenario]`: the limits that switched at this point."""
+    """`[switch, 2, scenario]`: the limits that switched at this point."""
+    stuck: Array | None
+    """The switches of devices that would drive their bus the wrong way, and so stay as they are."""
 
 
 class _Events(NamedTuple):
@@ -107,11 +116,12 @@ def trace(
     `points` are those at the loadings 0 and 1. `span` has the loading of `start`, and that to stop at.
     """
     inputs = (points, start, tuple(jnp.asarray(x, float) for x in span)), wanted
+    layout = layout.smoothed
     return layout.call_apart(_trace_scenarios, (solver,), inputs, _like(layout, solver))
 
 
 def _like(layout: Layout, solver: Newton) -> Trace:
-    direction, limit_induced = np.zeros((layout.grid.n_node, 2)), np.zeros(layout.n_gen_node, bool)
+    direction, limit_induced = np.zeros((layout.n_node, 2)), controls_like(layout).at_limit != 0
     return Trace._make(
         (state_like(layout, solver), np.zeros(()), np.False_, direction, limit_induced, np.int32(0))
     )
@@ -140,19 +150,15 @@ def _trace_tile(
     start: State,
     span: tuple[Array, Array],
 ) -> Trace:
-    bus_types, v = bus_types_and_voltages(start)
+    bus_types, controls, v, imbalance = Unpacked.of(layout, start)
     if start.island is None:  # the state then only says which nodes lead one
         leads = start.has(GenNodeFlag.LEADS_ISLAND)
         bus_types = bus_types._replace(island=jnp.where(leads, np.arange(layout.n_gen_node)[:, None], -1))
-    at_0, at_1 = (build_equations(layout, point) for point in points)
-    curve = Curve.between(
-        layout, at_0, at_1, bus_types, weights_of(layout, solver, points[0], bus_types), solver.q_limits
-    )
-    at = Position(
-        v, jnp.zeros((layout.n_gen_node, 1)) if start.imbalance is None else start.imbalance, span[0]
-    )
-    zero = jnp.zeros(1)
-    first = _Point(at, start.at_limit, at.scaled(zero), jnp.zeros((layout.n_gen_node, 2, 1), bool))
+    at_0 = _within_bands(System.of(layout, solver, points[0], bus_types), controls, v)
+    curve = Curve.between(at_0, build_equations(layout, points[1]), controls)
+    at, zero = Position(v, imbalance, span[0]), jnp.zeros(1)
+    none = jnp.zeros((len(controls.at_limit), 2, 1), bool)
+    first = _Point(at, controls.at_limit, at.scaled(zero), none, none[:, 0] if layout.devices else None)
     progress = _Progress(
         first, first, zero, zero + _LONGEST_STEP, zero.astype(jnp.int32), zero > 0, zero == 0
     )
@@ -166,17 +172,31 @@ def _trace_tile(
     at_limit = jnp.where(end.switched[:, 0], 1, jnp.where(end.switched[:, 1], -1, end.at_limit))
     system, last = curve.evaluate(end.at, at_limit)
     status = jnp.where(progress.arrived, Status.CONVERGED.value, Status.STALLED.value)
-    state = final_state(system, at_limit, last, status)
+    state = state_at(system, last, status)
     reached = progress.arrived & _is_at(end.at.loading, span[1])
     return Trace(
         state, end.at.loading, reached, end.direction.v, end.switched.any(axis=1), progress.iterations
     )
 
 
+def _within_bands(system: System, controls: ControlState, v: Array) -> System:
+    """Widen the band of each stepped loop that was locked outside it, so that the start is on the curve."""
+    layout, devices = system.layout, system.layout.devices
+    if system.ranges is None or devices is None or not layout.smooth:
+        return system
+    outside = excesses(system.under(controls), v, jnp.zeros((layout.n_gen_node, 1)))[-devices.n_loop :]
+    rests = devices.is_stepped[:, None] & (controls.switches(layout)[2] == 0)
+    widening = jnp.where(rests[:, None] & (outside > 0), outside + _BAND_MARGIN, 0)[devices.loop]
+    return system._replace(ranges=system.ranges._replace(band=system.ranges.band - widening))
+
+
 def _advance(curve: Curve, solver: Newton, stop: Array, progress: _Progress) -> _Progress:
     """Make one iteration: predict from an iterate near the curve, or else go back with a shorter step."""
-    layout, here = curve.layout, progress.here
-    local, cosine = _oriented(curve, here, curve.expand(here.at, here.at_limit))
+    layout, here = curve.at_0.layout, progress.here
+    local = curve.expand(here.at, here.at_limit)
+    if here.stuck is not None:
+        local = local._replace(excess=jnp.where(here.stuck[:, None], -jnp.inf, local.excess))
+    local, cosine = _oriented(curve, here, local)
     events = _locate_events(layout, here, local, stop)
     correction = steps.largest(layout, local.correction.v)
     tangent_norm = jnp.maximum(steps.largest(layout, local.tangent.v), _LEAST_TANGENT_NORM)
@@ -196,8 +216,8 @@ def _advance(curve: Curve, solver: Newton, stop: Array, progress: _Progress) -> 
     on_curve = accepted & (events.nearest >= -_EVENT_TOL)
     fallback_step = jnp.where(on_curve, jnp.abs(distance) * tangent_norm, progress.fallback_step)
     step_size = jnp.where(accepted, jnp.minimum(2 * progress.step_size, _LONGEST_STEP), fallback_step / 4)
-    most_iterations = _ITERATIONS + solver.q_limits * _ITERATIONS_PER_GEN_NODE * layout.n_gen_node
-    return _Progress(
+    most_iterations = _ITERATIONS + has_switches(layout, solver) * _ITERATIONS_PER_SWITCH * len(here.at_limit)
+    advanced = _Progress(
         here=where_each(arrived, last, where_each(accepted, predicted, progress.fallback)),
         fallback=where_each(on_curve, here, progress.fallback),
         fallback_step=fallback_step,
@@ -206,6 +226,28 @@ def _advance(curve: Curve, solver: Newton, stop: Array, progress: _Progress) -> 
         arrived=arrived,
         running=~arrived & (step_size >= _SHORTEST_STEP) & (progress.iterations < most_iterations),
     )
+    return advanced if here.stuck is None else _unless_reversed(layout, progress, advanced, events)
+
+
+def _unless_reversed(layout: Layout, before: _Progress, after: _Progress, events: _Events) -> _Progress:
+    """Take a switch back if a tap, shunt or phase shifter began to move there and the curve turned round.
+
+    That is no collapse: the device has the opposite effect to the one that its control assumes.
+    """
+    here, devices = before.here, layout.devices
+    assert devices and here.stuck is not None
+    at_gen_nodes, side, edge = ControlState(here.at_limit).switches(layout)
+    began = jnp.concatenate(
+        [jnp.zeros_like(at_gen_nodes, bool), (side == 0) & ~devices.is_plant[:, None], edge != 0]
+    )
+    undone = here.switched & began[:, None]
+    back = here._replace(
+        at_limit=_switched(here.at_limit, undone),
+        switched=here.switched & ~undone,
+        stuck=here.stuck | undone.any(axis=1),
+    )
+    again = before._replace(here=back, fallback=back, iterations=after.iterations)
+    return where_each(events.at_limit_induced_nose & undone.any(axis=(0, 1)), again, after)
 
 
 def _locate_events(layout: Layout, here: _Point, local: Expansion, stop: Array) -> _Events:
@@ -238,7 +280,7 @@ def _oriented(curve: Curve, here: _Point, local: Expansion) -> tuple[Expansion, 
     at_switch = here.switched.any(axis=(0, 1))
     cosine = curve.dot(local.tangent, here.direction)
     slopes = jnp.where(here.switched, local.excess_slope, 0)
-    back = jnp.add(*reduce_rows(curve.layout.bundle, jnp.add, jnp.positive, slopes))
+    back = jnp.add(*reduce_rows(curve.at_0.layout.bundle, jnp.add, jnp.positive, slopes))
     sign = jnp.where(jnp.where(at_switch, back > 0, cosine < 0), -1.0, 1.0)
     turned = local._replace(
         tangent=local.tangent.scaled(sign), excess_slope=local.excess_slope * sign[None, None]
@@ -249,10 +291,14 @@ def _oriented(curve: Curve, here: _Point, local: Expansion) -> tuple[Expansion, 
 def _predict(curve: Curve, here: _Point, local: Expansion, distance: Array, switching: Array) -> _Point:
     at = here.at.moved(local.correction.plus(distance, local.tangent).plus(distance**2 / 2, local.curvature))
     at = lax.optimization_barrier(at)
+    at_limit = _switched(here.at_limit, switching)
+    v = curve.system(at.loading, at_limit).with_set_points(at.v)
+    return _Point(at._replace(v=v), at_limit, local.tangent, switching, here.stuck)
+
+
+def _switched(at_limit: Array, switching: Array) -> Array:
     side = jnp.add(*jnp.unstack(switching * SIDES, axis=1))
-    at_limit = jnp.where(side == 0, here.at_limit, side - here.at_limit)
-    v = steps.hold_setpoints(curve.system(at.loading, at_limit), at.v)
-    return _Point(at._replace(v=v), at_limit, local.tangent, switching)
+    return jnp.where(side == 0, at_limit, side - at_limit)
 
 
 def _distance(excess: Array, slope: Array, least_slope: float) -> Array:

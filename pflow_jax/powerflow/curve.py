@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from pflow_jax.powerflow import phasors, steps
-from pflow_jax.powerflow.bus_types import BusTypes
-from pflow_jax.powerflow.equations import Equations, NodePairs, PerGenNode, currents, scheduled
-from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.steps import Iterate, System
+from pflow_jax.powerflow.controls.state import ControlState
+from pflow_jax.powerflow.controls.switching import excesses
+from pflow_jax.powerflow.equations import Equations, NodePairs, PerGenNode, scheduled
+from pflow_jax.powerflow.steps import Iterate
+from pflow_jax.powerflow.system import System
 from pflow_jax.sparse.tape import reduce_rows
 
-SIDES = np.array([1, -1], np.int8)[None, :, None]
-"""A gen node's upper and lower reactive limit, on the middle axis of `[gen_node, 2, scenario]`."""
 # Central differences with this step give slopes to 1e-8 and curvatures to 1e-5.
 _DIFFERENCE_STEP = 1e-4
 # Arclength is measured in the voltages. The loading counts only so that it is not 0 when no voltage moves.
@@ -51,47 +50,33 @@ class Expansion(NamedTuple):
     """Of unit length, towards more loading."""
     curvature: Position
     excess: Array
-    """`[gen_node, 2, scenario]`: above 0 where the node should switch at that limit; -∞ if it cannot."""
+    """Those of `switching.excesses`."""
     excess_slope: Array
 
 
 class Curve(NamedTuple):
     """The equations at every loading."""
 
-    layout: Layout
-    equations: Equations
+    at_0: System
     growth: Equations
     """What one unit of loading adds to the injections and loads."""
-    bus_types: BusTypes
-    weights: PerGenNode | None
-    q_limits: bool
+    controls: ControlState
+    """Those at the start. Only `at_limit` changes along the curve."""
 
     @classmethod
-    def between(
-        cls,
-        layout: Layout,
-        at_0: Equations,
-        at_1: Equations,
-        bus_types: BusTypes,
-        weights: PerGenNode | None,
-        q_limits: bool,
-    ) -> "Curve":
-        return cls(
-            layout, at_0, lax.optimization_barrier(_add(at_1, -1.0, at_0)), bus_types, weights, q_limits
-        )
+    def between(cls, at_0: System, at_1: Equations, controls: ControlState) -> "Curve":
+        return cls(at_0, lax.optimization_barrier(_add(at_1, -1.0, at_0.equations)), controls)
 
     def system(self, loading: Array, at_limit: Array) -> System:
-        equations = _add(self.equations, loading[None, None], self.growth)
-        return steps.build_system(
-            self.layout, equations, self.bus_types, at_limit if self.q_limits else None, self.weights
-        )
+        equations = _add(self.at_0.equations, loading[None, None], self.growth)
+        return self.at_0._replace(equations=equations).under(self.controls._replace(at_limit=at_limit))
 
     def evaluate(self, guess: Position, at_limit: Array) -> tuple[System, Iterate]:
         system = self.system(guess.loading, at_limit)
         return system, steps.evaluate(system, guess.v, guess.imbalance, jnp.float64)
 
     def dot(self, a: Position, b: Position) -> Array:
-        voltages = jnp.add(*reduce_rows(self.layout.bundle, jnp.add, jnp.positive, a.v * b.v))
+        voltages = jnp.add(*reduce_rows(self.at_0.layout.bundle, jnp.add, jnp.positive, a.v * b.v))
         return voltages + _LOADING_WEIGHT * a.loading * b.loading
 
     def expand(self, guess: Position, at_limit: Array) -> Expansion:
@@ -100,7 +85,7 @@ class Curve(NamedTuple):
         factors = steps.factor_at(system, at)
 
         def response(power: NodePairs) -> Position:
-            rhs = at._replace(residual=jnp.where(steps.balanced(system), power, 0))
+            rhs = at._replace(residual=jnp.where(system.balanced, power, 0))
             move = Position(*steps.newton_step(system, factors, rhs), jnp.zeros_like(guess.loading))
             return lax.optimization_barrier(move)
 
@@ -113,29 +98,21 @@ class Curve(NamedTuple):
         )
         correction = orthogonalised(response(at.residual))
         along_tangent = functools.partial(self._along_tangent, guess, correction, tangent, at_limit)
-        mismatches, excesses = lax.map(along_tangent, np.array([-_DIFFERENCE_STEP, 0, _DIFFERENCE_STEP]))
+        mismatches, excess = lax.map(along_tangent, np.array([-_DIFFERENCE_STEP, 0, _DIFFERENCE_STEP]))
         curvature = orthogonalised(
             response((2 * mismatches[1] - mismatches[0] - mismatches[2]) / _DIFFERENCE_STEP**2)
         )
-        slope = jnp.where(jnp.isfinite(excesses[1]), excesses[2] - excesses[0], 0) / (2 * _DIFFERENCE_STEP)
-        return Expansion(at.mismatch, correction, tangent, curvature, excesses[1], slope)
+        slope = jnp.where(jnp.isfinite(excess[1]), excess[2] - excess[0], 0) / (2 * _DIFFERENCE_STEP)
+        return Expansion(at.mismatch, correction, tangent, curvature, excess[1], slope)
 
     def _along_tangent(
         self, guess: Position, correction: Position, tangent: Position, at_limit: Array, distance: Array
     ) -> tuple[NodePairs, Array]:
-        """Return the power mismatches and the gen nodes' excesses at a distance along the tangent."""
+        """Return the power mismatches and the switches' excesses at a distance along the tangent."""
         at = lax.optimization_barrier(guess.moved(correction.plus(distance, tangent)))
-        system, gen_nodes = self.system(at.loading, at_limit), self.layout.gen_nodes
-        delta_s = steps.power_mismatch(
-            system, at.v, at.imbalance, currents(self.layout, self.equations, at.v)
-        )
-        delta_s = lax.optimization_barrier(delta_s)
-        limits = phasors.pair(self.equations.q_max, self.equations.q_min)
-        overshoot = phasors.magnitude(at.v[gen_nodes]) - self.equations.setpoint
-        is_pv = self.bus_types.regulated & ~self.bus_types.reference & (at_limit == 0) & self.q_limits
-        is_pv = is_pv[:, None]
-        excess = SIDES * jnp.where(is_pv, delta_s[gen_nodes, 1:] - limits, overshoot[:, None])
-        return delta_s, jnp.where(is_pv | (at_limit[:, None] == SIDES), excess, -jnp.inf)
+        system = self.system(at.loading, at_limit)
+        delta_s = lax.optimization_barrier(system.power_mismatch(at.v, at.imbalance))
+        return delta_s, excesses(system, at.v, delta_s[system.layout.gen_nodes, 1])
 
 
 def _add(equations: Equations, times: Array | float, other: Equations) -> Equations:

@@ -40,20 +40,27 @@ class Equations(NamedTuple):
 def build_equations(layout: Layout, point: OperatingPoint) -> Equations:
     """Return the equations of `point`, whose fields are `[element, scenario]`."""
     grid = layout.grid
-    regulating = point.gen_on & layout.gen_regulates[:, None]
     varying_load = None
     if layout.load_shares is not None:
         load = phasors.pair(point.load_p_mw, point.load_q_mvar) / grid.base_mva
         current, impedance = layout.load_shares
         varying_load = layout.sum_to_nodes(load * current), layout.sum_to_nodes(load * impedance)
     return Equations(
-        admittance=_admittance(layout, point),
-        injection=injection(layout, point),
-        varying_load=varying_load,
-        setpoint=_setpoint(layout, point),
-        q_min=layout.sum_to_gen_nodes(jnp.where(regulating, grid.gen.q_min_mvar[:, None], 0)) / grid.base_mva,
-        q_max=layout.sum_to_gen_nodes(jnp.where(regulating, grid.gen.q_max_mvar[:, None], 0)) / grid.base_mva,
+        _admittance(layout, point),
+        injection(layout, point),
+        varying_load,
+        _setpoint(layout, point),
+        *reactive_limits(layout, point),
     )
+
+
+def reactive_limits(layout: Layout, point: OperatingPoint) -> tuple[PerGenNode, PerGenNode]:
+    gen, regulating = layout.grid.gen, point.gen_on & layout.gen_regulates[:, None]
+    q_min, q_max = (
+        layout.sum_to_gen_nodes(jnp.where(regulating, limit[:, None], 0)) / layout.grid.base_mva
+        for limit in (gen.q_min_mvar, gen.q_max_mvar)
+    )
+    return q_min, q_max
 
 
 def injection(layout: Layout, point: OperatingPoint) -> NodePairs:
@@ -69,7 +76,7 @@ def injection(layout: Layout, point: OperatingPoint) -> NodePairs:
             (dcline.to_bus, arriving, dcline.q_to_mvar),
         ):
             end = jnp.where(point.dcline_on[:, None], phasors.pair(p, jnp.asarray(q)[:, None]), 0)
-            total += layout.sum_rows(end, grid.bus_node[grid.bus_index(buses)], grid.n_node)
+            total += layout.sum_rows(end, grid.bus_node[grid.bus_index(buses)], layout.n_node)
     return total / grid.base_mva
 
 
@@ -111,13 +118,10 @@ def scheduled(equations: Equations, v: NodePairs) -> NodePairs:
 
 def currents(layout: Layout, equations: Equations, v: NodePairs) -> NodePairs:
     """Return `Y V`, the current that leaves each node through its branches and shunts."""
-    return lu.multiply(layout.pattern, phasors.times, equations.admittance, v)
-
-
-def differentiable_network_power(layout: Layout, equations: Equations, v: NodePairs) -> NodePairs:
-    """Return `V conj(Y V)` without a tape, for JAX to differentiate."""
-    terms = phasors.times(equations.admittance, v[layout.pattern.cols])
-    return phasors.times_conjugate(v, layout.sum_rows(terms, layout.pattern.rows, layout.grid.n_node))
+    if layout.in_kernel:
+        return lu.multiply(layout.pattern, phasors.times, equations.admittance, v)
+    terms = phasors.times(equations.admittance, v[layout.pattern.cols])  # a tape has no derivative
+    return layout.sum_rows(terms, layout.pattern.rows, layout.n_node)
 
 
 def jacobian(

@@ -1,7 +1,8 @@
 """The indices that the kernel needs, worked out once per grid on the host.
 
 A *node* is a bus, or several that closed switches tie together. A *gen node* is a node with generators:
-only these can be PV or reference buses, so arrays about voltage control have one row for each.
+only these can be PV or reference buses, so arrays about voltage control have one row for each. The
+continuous loops of the controls that act are further nodes, after the grid's own.
 """
 
 import dataclasses
@@ -22,10 +23,12 @@ from pflow_jax.network.bridges import on_a_loop
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
 from pflow_jax.network.tables import BusType, Flags, Floats, Ints
+from pflow_jax.powerflow.controls.devices import Devices, devices_of
+from pflow_jax.powerflow.options import Solver, acting_kinds
 from pflow_jax.sparse import batching
 from pflow_jax.sparse.batching import Outputs
 from pflow_jax.sparse.pattern import Pattern, analyse
-from pflow_jax.sparse.tape import Tape, add, combine_rows, raise_to, record
+from pflow_jax.sparse.tape import Tape, add, combine_into, combine_rows, raise_to, record
 from pflow_jax.sparse.tuning import Tuning
 
 
@@ -36,16 +39,42 @@ class Layout:
 
     grid: Grid
     tuning: Tuning
+    controls: tuple[str, ...] = ()
+    """The kinds that act, of those that the grid has."""
+    smooth: bool = False
+    """Whether stepped loops move continuously too, as they do in a continuation."""
     in_kernel: bool = False
     """Whether sums may be played as tapes, which are fast in a kernel but have no derivative."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Layout, (self.grid, self.tuning, self.in_kernel)
+        return Layout, (self.grid, self.tuning, self.controls, self.smooth, self.in_kernel)
 
     @functools.cached_property
     def unloaded(self) -> "Layout":
         """That of `Grid.unloaded`, so that grids which differ only in their loads share compiled code."""
-        return _cached_layout(self.grid.unloaded, self.tuning)
+        return _cached_layout(self.grid.unloaded, self.tuning, self.controls, self.smooth)
+
+    @property
+    def frozen(self) -> "Layout":
+        """That in which no control acts."""
+        return _cached_layout(self.grid, self.tuning, (), False)
+
+    @property
+    def smoothed(self) -> "Layout":
+        has_steps = self.devices is not None and bool(self.devices.is_stepped.any())
+        return _cached_layout(self.grid, self.tuning, self.controls, has_steps)
+
+    @functools.cached_property
+    def devices(self) -> Devices | None:
+        return devices_of(self.grid.unloaded, self.controls) if self.controls else None
+
+    @property
+    def n_loop_node(self) -> int:
+        return int((~self.devices.is_stepped | self.smooth).sum()) if self.devices else 0
+
+    @property
+    def n_node(self) -> int:
+        return self.grid.n_node + self.n_loop_node
 
     @functools.cached_property
     def kernel(self) -> "Layout":
@@ -89,7 +118,8 @@ class Layout:
         """One pattern for all scenarios: it has every branch, and an outage is a zero admittance."""
         if self != self.unloaded:
             return self.unloaded.pattern
-        return analyse(self.grid.n_node, *self.branch_nodes, self.bundle)
+        border = self.devices.border(self.n_loop_node) if self.devices else None
+        return analyse(self.grid.n_node, *self.branch_nodes, self.bundle, border)
 
     @functools.cached_property
     def branch_slots(self) -> Ints:
@@ -99,10 +129,12 @@ class Layout:
 
     @functools.cached_property
     def branch_on_a_loop(self) -> Flags:
-        """Which branches are in service in the stored point, and split nothing when they trip."""
+        """Which branches are in service in the stored point, and trip with no change of any role."""
         on = np.array(stored_values(self.grid).branch_on)
+        if self.devices:
+            on &= ~self.devices.branches(holding_flow=True)
         on[on] = on_a_loop(self.grid.n_node, *(ends[on] for ends in self.branch_nodes))
-        return on
+        return on & ~self.devices.branches() if self.devices else on
 
     @functools.cached_property
     def label_sweep(self) -> Tape:
@@ -119,6 +151,29 @@ class Layout:
         return record(steps, levels, 2 * deepest + 1, self.tuning.bundle)
 
     @functools.cached_property
+    def tree_from_slack(self) -> Tape:
+        """Steps `(node, branch, parent)` of a tree that avoids phase shifts and the branches that are out.
+
+        A branch that is passed from its to end is numbered after all the branches.
+        """
+        grid, n, (f, t) = self.grid, self.grid.n_node, self.branch_nodes
+        cost = 1 + n * (grid.branch.shift_deg != 0) + float(n) ** 2 * ~stored_values(grid).branch_on
+        by_cost = np.argsort(np.tile(cost, 2), kind="stable")
+        keys, first = np.unique(np.concatenate([f * n + t, t * n + f])[by_cost], return_index=True)
+        graph = sparse.csr_array((cost[by_cost[first] % len(f)], np.divmod(keys, n)), shape=(n, n))
+        island = csgraph.connected_components(graph)[1]
+        slack = grid.bus_node[grid.slack_buses]
+        others = np.delete(np.unique(island, return_index=True)[1], island[slack])
+        roots = np.union1d(slack, others)
+        parent = csgraph.dijkstra(graph, indices=roots, min_only=True, return_predecessors=True)[1]
+        node = np.flatnonzero(parent >= 0)
+        parent = parent[node].astype(np.int64)
+        tree = sparse.csr_array((np.ones(len(node)), (parent, node)), shape=(n, n))
+        depth = csgraph.dijkstra(tree, indices=roots, min_only=True).astype(np.int64)
+        branch = by_cost[first][np.searchsorted(keys, parent * n + node)]
+        return record(np.column_stack([node, branch, parent]), depth[node], depth.max() + 1, self.bundle)
+
+    @functools.cached_property
     def node_bus(self) -> Ints:
         """The bus whose stored voltage each node starts from: its slack, if it has one."""
         slack_first = np.argsort(self.grid.bus.type != BusType.SLACK, kind="stable")
@@ -127,7 +182,7 @@ class Layout:
     @functools.cached_property
     def gen_nodes(self) -> Ints:
         """The nodes that have generators, in the order of their first generators."""
-        nodes = self.grid.bus_node[self.grid.gen_bus]
+        nodes = self.grid.gen_node
         return nodes[np.sort(np.unique(nodes, return_index=True)[1])]
 
     @property
@@ -137,13 +192,13 @@ class Layout:
     @functools.cached_property
     def gen_node_of_node(self) -> Ints:
         """Each node's place in `gen_nodes`, or `n_gen_node` if it has no generator."""
-        places = np.full(self.grid.n_node, self.n_gen_node)
+        places = np.full(self.n_node, self.n_gen_node)
         places[self.gen_nodes] = np.arange(self.n_gen_node)
         return places
 
     @functools.cached_property
     def gen_node_of_gen(self) -> Ints:
-        return self.gen_node_of_node[self.grid.bus_node[self.grid.gen_bus]]
+        return self.gen_node_of_node[self.grid.gen_node]
 
     @functools.cached_property
     def gen_is_slack(self) -> Flags:
@@ -163,7 +218,7 @@ class Layout:
 
     def tile_for(self, scenarios: int) -> int:
         """Return how many scenarios to solve together, within the memory budget."""
-        doubles = 4 * self.pattern.n_factor_slots + 12 * self.pattern.n_slots + 16 * self.grid.n_node
+        doubles = 4 * self.pattern.n_factor_slots + 12 * self.pattern.n_slots + 16 * self.n_node
         return self.tuning.tile_for(scenarios, 8 * doubles)
 
     def sum_rows(self, x: Array, into: NDArray[np.integer[Any]], n: int) -> Array:
@@ -172,10 +227,19 @@ class Layout:
             combine_rows(self.bundle, add, x, into, n) if self.in_kernel else jax.ops.segment_sum(x, into, n)
         )
 
+    def max_rows(self, x: Array, into: Ints, n: int) -> Array:
+        """As `sum_rows`, for the largest of some floats."""
+        if self.in_kernel:
+            return combine_into(
+                self.bundle, raise_to, jnp.full((n, *x.shape[1:]), -jnp.inf, x.dtype), x, into
+            )
+        return jax.ops.segment_max(x, into, n)
+
     def sum_to_nodes(self, per_bus: Array) -> Array:
-        if self.grid.n_node == self.grid.n_bus:
-            return per_bus
-        return self.sum_rows(per_bus, self.grid.bus_node, self.grid.n_node)
+        if self.grid.n_node != self.grid.n_bus:
+            return self.sum_rows(per_bus, self.grid.bus_node, self.n_node)
+        padding = [(0, self.n_loop_node), *[(0, 0)] * (per_bus.ndim - 1)]
+        return jnp.pad(per_bus, padding) if self.n_loop_node else per_bus
 
     def sum_to_gen_nodes(self, per_gen: Array) -> Array:
         if np.array_equal(self.gen_node_of_gen, np.arange(self.n_gen_node)):
@@ -209,8 +273,9 @@ def _called_apart(
     return batching.run_kernel(functools.partial(kernel, layout, *static), layout.bundle, inputs)
 
 
-def layout_of(grid: Grid) -> Layout:
-    return _cached_layout(grid, Tuning.for_backend())
+def layout_of(grid: Grid, solver: Solver | None = None) -> Layout:
+    kinds = tuple(kind for kind in acting_kinds(solver) if any(c.kind == kind for c in grid.controls))
+    return _cached_layout(grid, Tuning.for_backend(), kinds, False)
 
 
 _cached_layout = functools.lru_cache(maxsize=32)(Layout)

@@ -123,7 +123,7 @@ def _as_arrays(growth: Growth | None) -> Growth | None:
 
 def _parts(network: Network) -> tuple[Layout, Newton]:
     assert isinstance(network.solver, Newton)
-    return layout_of(network.grid), network.solver
+    return layout_of(network.grid, network.solver), network.solver
 
 
 def _grown(grid: Grid, point: OperatingPoint, growth: Growth | None) -> OperatingPoint:

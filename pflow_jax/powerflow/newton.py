@@ -10,17 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from pflow_jax.network.point import OperatingPoint
-from pflow_jax.powerflow import limits, phasors, steps
-from pflow_jax.powerflow.bus_types import BusTypes, assign_bus_types, slack_weights
-from pflow_jax.powerflow.equations import NodePairs, PerGenNode, build_equations
+from pflow_jax.powerflow import phasors, steps
+from pflow_jax.powerflow.bus_types import BusTypes, assign_bus_types
+from pflow_jax.powerflow.controls import switching
+from pflow_jax.powerflow.controls.state import ControlState
+from pflow_jax.powerflow.equations import NodePairs, PerGenNode
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.outage import build_outage
-from pflow_jax.powerflow.state import State, Tree, pack_flags, widen
-from pflow_jax.powerflow.steps import Iterate, System
+from pflow_jax.powerflow.roots import following_shifts, is_low_root
+from pflow_jax.powerflow.state import State, Tree, final_state, has_switches, widen
+from pflow_jax.powerflow.steps import Iterate, Steps
+from pflow_jax.powerflow.system import System
 from pflow_jax.sparse.tape import reduce_rows
 
 # The chord method keeps its factors while each step cuts the mismatch to this fraction.
@@ -36,7 +40,7 @@ _MOST_OWN_FACTORS = 4
 _DAMPED_RADIUS = 0.5
 _STALLED_RADIUS = 2e-3
 _MOST_REJECTED_STEPS = 3
-# Reactive limits are checked once the mismatch is this small.
+# Limits and bands are checked once the mismatch is this small.
 _MISMATCH_TO_SWITCH = 1e-5
 _RUNNING = -1
 
@@ -46,7 +50,7 @@ class Base(NamedTuple):
 
     v: NodePairs
     imbalance: PerGenNode
-    at_limit: Int[Array, "gen_node 1"]
+    controls: ControlState
     bus_types: BusTypes
     factors: Float[Array, "slot 2 2 1"]
     solved: Bool[Array, " 1"]
@@ -59,21 +63,15 @@ class Base(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """Each scenario's iterate and counters. A PV-PQ switch restarts the counts of steps."""
+    """Each scenario's iterate and counters. A change of the controls restarts the counts of steps."""
 
     at: Iterate
-    at_limit: Array
+    controls: ControlState
     status: Array
     factorisations: Array
     limit_rounds: Array
     rejected_steps: Array
     radius: Array
-
-
-def weights_of(
-    layout: Layout, solver: Newton, point: OperatingPoint, bus_types: BusTypes
-) -> PerGenNode | None:
-    return slack_weights(layout, point, bus_types) if solver.distributed_slack else None
 
 
 def solve_with_shared_factors(
@@ -85,22 +83,25 @@ def solve_with_shared_factors(
     branches and, for N-1, the branch that each scenario has out.
     """
     point, outaged = inputs
-    weights = weights_of(layout, solver, point, base.bus_types)
-    at_limit = base.at_limit if solver.q_limits else None
-    system = steps.build_system(layout, build_equations(layout, point), base.bus_types, at_limit, weights)
+    system = System.of(layout, solver, point, base.bus_types)
+    if has_switches(layout, solver):
+        system = system.under(base.controls.restarted())
     if outaged is not None:
         system = system._replace(
             outage=build_outage(layout, point, outaged, base.v, system.free, base.factors)
         )
-    start = steps.evaluate(system, steps.hold_setpoints(system, base.v), base.imbalance, base.factors.dtype)
+    start = steps.evaluate(system, system.with_set_points(base.v), base.imbalance, base.factors.dtype)
     contraction = _SHARED_CONTRACTION if outaged is None else _OUTAGE_CONTRACTION
-    end, _ = steps.chord_steps(
+    end = steps.chord_steps(
         system, base.factors, start, jnp.ones(tile, bool), solver.tol, contraction, solver.max_steps
-    )
+    ).end
     solved = end.mismatch <= solver.tol
-    if solver.q_limits:
-        solved &= (_next_limits(system, solver, base.at_limit, end, 0) == base.at_limit).all(axis=0)
-    return final_state(system, base.at_limit, end, jnp.where(solved, Status.CONVERGED, Status.MAX_STEPS))
+    if system.controls is not None:
+        wanted = switching.next_state(system, _excesses(system, end), solver.tol, 0)
+        if layout.devices:
+            wanted = wanted._replace(acting=switching.find_acting(system, point))
+        solved &= ~switching.differs(wanted, system.controls)
+    return state_at(system, end, jnp.where(solved, Status.CONVERGED, Status.MAX_STEPS))
 
 
 def solve_with_own_factors(
@@ -109,12 +110,13 @@ def solve_with_own_factors(
     """Solve by Shamanskii's method: a few chord steps per float32 factorisation. Hard cases end unsolved."""
 
     def advance(system: System, start: Iterate, progress: _Progress) -> _Progress:
-        end, _ = _refactor_and_step(system, solver, start, progress, None)
-        progress = _switch_limits(system, solver, progress._replace(at=end))
+        (end, _, overreach), low = _refactor_and_step(system, solver, start, progress, None)
+        progress = _switch(system, solver, progress._replace(at=end), overreach)
         improving = (end.mismatch < start.mismatch) & (
             progress.factorisations < min(_MOST_OWN_FACTORS, solver.max_steps)
         )
-        return _set_status(progress, solver, {Status.MAX_STEPS: ~improving & (progress.factorisations > 0)})
+        failures = {Status.MAX_STEPS: ~improving & (progress.factorisations > 0)}
+        return _set_status(progress, solver, low, failures)
 
     return _iterate(layout, solver, base, tile, point, jnp.float32, advance)
 
@@ -126,14 +128,16 @@ def solve_with_damped_newton(
 
     Unless `damped`, it takes full steps from the base's voltages. The `damped` attempt starts from
     magnitudes of 1 pu with no limit binding, keeps each step within a trust radius, and rejects a step
-    that does not lower the merit function.
+    that does not lower the merit function. It also takes the limits in the cautious order.
     """
 
     def advance(system: System, start: Iterate, progress: _Progress) -> _Progress:
-        end, longest = _refactor_and_step(
+        (end, longest, overreach), low = _refactor_and_step(
             system, solver, start, progress, jnp.where(damped, progress.radius, jnp.inf)
         )
         rejected = (end.mismatch > solver.tol) & ~(_merit(layout, end) < _merit(layout, start))
+        if overreach is not None:
+            rejected &= ~overreach.any(axis=(0, 1))
         end = where_each(rejected & (damped | ~jnp.isfinite(end.mismatch)), start, end)
         shorter, longer = (
             jnp.minimum(progress.radius, longest) / 4,
@@ -144,7 +148,7 @@ def solve_with_damped_newton(
             radius=jnp.where(rejected, shorter, longer),
             rejected_steps=progress.rejected_steps + rejected,
         )
-        progress = _switch_limits(system, solver, progress)
+        progress = _switch(system, solver, progress, overreach, damped)
         stalled = jnp.where(
             damped, progress.radius < _STALLED_RADIUS, progress.rejected_steps >= _MOST_REJECTED_STEPS
         )
@@ -154,10 +158,13 @@ def solve_with_damped_newton(
             Status.STALLED: rejected & stalled,
             Status.MAX_STEPS: progress.factorisations >= solver.max_steps,
         }
-        return _set_status(progress, solver, failures)
+        return _set_status(progress, solver, low, failures)
 
     flat = base.v / phasors.magnitude(base.v)[:, None]
-    base = base._replace(v=jnp.where(damped, flat, base.v), at_limit=jnp.where(damped, 0, base.at_limit))
+    controls = base.controls._replace(at_limit=jnp.where(damped, 0, base.controls.at_limit))
+    base = base._replace(
+        v=following_shifts(layout, point, jnp.where(damped, flat, base.v)), controls=controls
+    )
     return _iterate(layout, solver, base, tile, point, jnp.float64, advance)
 
 
@@ -171,51 +178,44 @@ def _iterate(
     advance: Callable[[System, Iterate, _Progress], _Progress],
 ) -> State:
     """Find each scenario's bus types, and `advance` it one factorisation at a time until it has a status."""
-    equations = build_equations(layout, point)
     bus_types = assign_bus_types(layout, point.gen_on, point.branch_on, solver.distributed_slack)
-    weights = weights_of(layout, solver, point, bus_types)
+    plain, switches = System.of(layout, solver, point, bus_types), has_switches(layout, solver)
 
     def system_of(progress: _Progress) -> System:
-        return steps.build_system(
-            layout, equations, bus_types, progress.at_limit if solver.q_limits else None, weights
-        )
+        return plain.under(progress.controls) if switches else plain
 
-    def evaluated(progress: _Progress) -> Iterate:
-        system = system_of(progress)
-        return steps.evaluate(
-            system, steps.hold_setpoints(system, progress.at.v), progress.at.imbalance, dtype
-        )
+    def evaluated(system: System, progress: _Progress) -> Iterate:
+        return steps.evaluate(system, system.with_set_points(progress.at.v), progress.at.imbalance, dtype)
 
     def advance_running(progress: _Progress) -> _Progress:
-        start = evaluated(progress) if solver.q_limits else progress.at
-        running, advanced = progress.status == _RUNNING, advance(system_of(progress), start, progress)
+        system = system_of(progress)
+        start = evaluated(system, progress) if switches else progress.at
+        running, advanced = progress.status == _RUNNING, advance(system, start, progress)
         # Stopped scenarios take steps of zero, but evaluating them afresh would move their last digit.
-        at = where_each(running, advanced.at, progress.at) if solver.q_limits else advanced.at
+        at = where_each(running, advanced.at, progress.at) if switches else advanced.at
         return where_each(running, advanced, progress)._replace(at=at)
 
-    limited = (
-        bus_types.regulated & ~bus_types.reference & jnp.isfinite(limits.q_at_limit(equations, base.at_limit))
-    )
     count = jnp.zeros(1, jnp.int32)
     progress = _Progress(
         at=Iterate(base.v, base.imbalance, base.v, base.v.astype(dtype), jnp.full(1, jnp.inf)),
-        at_limit=jnp.where(limited, base.at_limit, 0),
+        controls=switching.first_state(plain, point, base.controls) if switches else base.controls,
         status=count + _RUNNING,
         factorisations=count,
         limit_rounds=count,
         rejected_steps=count,
         radius=jnp.full(1, _DAMPED_RADIUS, jnp.float64),
     )
-    if not solver.q_limits:  # the system never changes, so each round can carry on from the last
-        progress = progress._replace(at=evaluated(progress))
+    if not switches:  # the system never changes, so each round can carry on from the last
+        progress = progress._replace(at=evaluated(plain, progress))
     progress = lax.while_loop(lambda s: (s.status == _RUNNING).any(), advance_running, widen(progress, tile))
     status = jnp.where(bus_types.energized.any(axis=0), progress.status, Status.NO_GENERATION)
-    return final_state(system_of(progress), progress.at_limit, progress.at, status)
+    return state_at(system_of(progress), progress.at, status)
 
 
 def _refactor_and_step(
     system: System, solver: Newton, start: Iterate, progress: _Progress, radius: Array | None
-) -> tuple[Iterate, Array]:
+) -> tuple[Steps, Array]:
+    """Also return where the steps end near a low-voltage root."""
     factors, first = (
         steps.factor_at(system, start),
         (progress.factorisations == 0) & (progress.limit_rounds == 0),
@@ -223,33 +223,47 @@ def _refactor_and_step(
     most_steps = jnp.minimum(
         jnp.where(first, _STEPS_ON_FIRST_FACTORS, _MOST_STEPS_PER_FACTORS), solver.max_steps
     )
-    return steps.chord_steps(
+    taken = steps.chord_steps(
         system, factors, start, progress.status == _RUNNING, solver.tol, _OWN_CONTRACTION, most_steps, radius
     )
+    return taken, is_low_root(system.layout, system.bus_types.energized, taken.end.v, factors)
 
 
-def _switch_limits(system: System, solver: Newton, progress: _Progress) -> _Progress:
-    """Count a factorisation, or change the limits that bind and restart the counts."""
+def _switch(
+    system: System,
+    solver: Newton,
+    progress: _Progress,
+    overreach: Array | None,
+    cautious: Array | bool = False,
+) -> _Progress:
+    """Count a factorisation, or change the controls and restart the counts."""
     progress = progress._replace(factorisations=progress.factorisations + 1)
-    if not solver.q_limits:
+    if system.controls is None:
         return progress
-    wanted = _next_limits(system, solver, progress.at_limit, progress.at, progress.limit_rounds)
-    switch = (progress.at.mismatch <= max(solver.tol, _MISMATCH_TO_SWITCH)) & (
-        wanted != progress.at_limit
-    ).any(axis=0)
+    excess, controls = _excesses(system, progress.at), progress.controls
+    wanted = switching.next_state(system, excess, solver.tol, progress.limit_rounds, cautious)
+    early = controls if overreach is None else switching.with_devices_limited(system, overreach)
+    near = progress.at.mismatch <= max(solver.tol, _MISMATCH_TO_SWITCH)
+    wanted = where_each(near & ~switching.differs(early, controls), wanted, early)
+    switch = switching.differs(wanted, controls)
+    rounds = progress.limit_rounds + switch
+    if system.loops is not None:  # steps come to an end by themselves
+        rounds = jnp.where((wanted.position != controls.position).any(axis=0), 1, rounds)
     return progress._replace(
-        at_limit=jnp.where(switch[None], wanted, progress.at_limit),
+        controls=wanted,
         factorisations=jnp.where(switch, 0, progress.factorisations),
         rejected_steps=jnp.where(switch, 0, progress.rejected_steps),
-        limit_rounds=progress.limit_rounds + switch,
+        limit_rounds=rounds,
     )
 
 
-def _set_status(progress: _Progress, solver: Newton, failures: dict[Status, Array]) -> _Progress:
+def _set_status(progress: _Progress, solver: Newton, low: Array, failures: dict[Status, Array]) -> _Progress:
     """Give each scenario the first status that applies."""
+    solved = (progress.at.mismatch <= solver.tol) & (progress.factorisations > 0)
     outcomes = {
-        Status.CONVERGED: (progress.at.mismatch <= solver.tol) & (progress.factorisations > 0),
-        Status.LIMITS_CYCLE: progress.limit_rounds >= limits.MOST_ROUNDS,
+        Status.LOW_ROOT: solved & low,
+        Status.CONVERGED: solved,
+        Status.LIMITS_CYCLE: progress.limit_rounds >= switching.MOST_ROUNDS,
         **failures,
     }
     status = progress.status
@@ -268,37 +282,13 @@ def where_each(condition: Array, chosen: Tree, other: Tree) -> Tree:
 
 
 def _delta_s_at_gen_nodes(system: System, at: Iterate) -> Array:
-    return steps.power_mismatch(system, at.v, at.imbalance, at.current)[system.layout.gen_nodes]
+    return system.power_mismatch(at.v, at.imbalance, at.current)[system.layout.gen_nodes]
 
 
-def _next_limits(system: System, solver: Newton, at_limit: Array, at: Iterate, rounds: Array | int) -> Array:
-    layout = system.layout
-    q, vm = _delta_s_at_gen_nodes(system, at)[:, 1], phasors.magnitude(at.v[layout.gen_nodes])
-    return limits.next_limits(
-        layout.bundle, system.equations, system.bus_types, at_limit, q, vm, solver.tol, rounds
-    )
+def _excesses(system: System, at: Iterate) -> Array:
+    return lax.optimization_barrier(switching.excesses(system, at.v, _delta_s_at_gen_nodes(system, at)[:, 1]))
 
 
-def final_state(system: System, at_limit: Array, at: Iterate, status: Array) -> State:
-    bus_types, delta_s = system.bus_types, lax.optimization_barrier(_delta_s_at_gen_nodes(system, at))
-    # A scenario with NaN in it returns zeros, so that masking it out later leaves gradients finite.
-    finite = jnp.isfinite(at.mismatch)[None]
-    v = jnp.where((bus_types.energized & finite)[:, None], at.v, 0)
-    balance_p = (
-        jnp.where(bus_types.reference, delta_s[:, 0], 0)
-        if system.weights is None
-        else system.weights * at.imbalance
-    )
-    balance_q = jnp.where(at_limit == 0, delta_s[:, 1], limits.q_at_limit(system.equations, at_limit))
-    state = State(
-        v_real=v[:, 0],
-        v_imag=v[:, 1],
-        balance_p=jnp.where(finite, balance_p, 0),
-        balance_q=jnp.where(finite & bus_types.regulated, balance_q, 0),
-        flags=pack_flags(bus_types, at_limit),
-        imbalance=None if system.weights is None else jnp.where(finite, at.imbalance, 0),
-        island=None if system.weights is None else bus_types.island,
-        mismatch=at.mismatch,
-        status=status.astype(jnp.int32),
-    )
-    return widen(state, len(at.mismatch))
+def state_at(system: System, at: Iterate, status: Array) -> State:
+    delta_s = lax.optimization_barrier(_delta_s_at_gen_nodes(system, at))
+    return final_state(system, at.v, at.imbalance, delta_s, at.mismatch, status)

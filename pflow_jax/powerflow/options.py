@@ -4,8 +4,11 @@ import dataclasses
 import enum
 import math
 import numbers
+from collections.abc import Sequence
 
 from pflow_jax.errors import InputError
+
+CONTROLS = ("remote", "taps", "shunts", "phase")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,12 +23,20 @@ class Newton:
     """Let a bus give up its voltage when its generators reach their summed reactive limit."""
     distributed_slack: bool = False
     """Share each island's imbalance by `gen_participation`, instead of leaving it to the slack."""
+    controls: bool | Sequence[str] = False
+    """Let `grid.controls` act: all, or the kinds listed from "remote", "taps", "shunts" and "phase"."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < math.inf):
             raise InputError("Newton", f"tol must be a number above 0, not {self.tol!r}")
         if not (isinstance(self.max_steps, numbers.Integral) and self.max_steps >= 1):
             raise InputError("Newton", f"max_steps must be a whole number from 1, not {self.max_steps!r}")
+        if not isinstance(self.controls, bool):
+            listed = [self.controls] if isinstance(self.controls, str) else self.controls
+            if not isinstance(listed, list | tuple | set) or any(kind not in CONTROLS for kind in listed):
+                wanted = f"True, False or a list from {', '.join(map(repr, CONTROLS))}"
+                raise InputError("Newton", f"controls must be {wanted}, not {self.controls!r}")
+            object.__setattr__(self, "controls", tuple(kind for kind in CONTROLS if kind in listed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +50,11 @@ class Dc:
 Solver = Newton | Dc
 
 
+def acting_kinds(solver: Solver | None) -> tuple[str, ...]:
+    controls = solver.controls if isinstance(solver, Newton) else False
+    return CONTROLS * controls if isinstance(controls, bool) else tuple(controls)
+
+
 class Status(enum.IntEnum):
     """How a scenario's solve ended. A failure does not prove that there is no solution."""
 
@@ -50,6 +66,7 @@ class Status(enum.IntEnum):
     LIMITS_CYCLE = 5
     NO_GENERATION = 6
     SKIPPED = 7
+    LOW_ROOT = 8
 
     @property
     def message(self) -> str:
@@ -66,4 +83,5 @@ _MESSAGES = {
     Status.LIMITS_CYCLE: "no set of reactive limits holds; the limits have probably caused a collapse",
     Status.NO_GENERATION: "no generator is in service, so all load is lost",
     Status.SKIPPED: "the caller did not ask for this scenario",
+    Status.LOW_ROOT: "only a low-voltage root was found, which is no operating point; check the phase shifts",
 }

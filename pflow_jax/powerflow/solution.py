@@ -140,6 +140,25 @@ class Solution:
         return jnp.add(*self._flows()).real.sum()
 
     @_derived
+    def branch_tap(self) -> Array:
+        """The ratios, where the controls left them."""
+        return self._settled_point().branch_tap
+
+    @_derived
+    def branch_shift_deg(self) -> Array:
+        return self._settled_point().branch_shift_deg
+
+    @_derived
+    def shunt_b_mvar(self) -> Array:
+        """Per bus, fixed and switched together, at 1 pu."""
+        return self._settled_point().shunt_b_mvar
+
+    @_derived
+    def control_locked(self) -> Array:
+        """Per entry of `grid.controls`: whether it hunted, and was stopped short of its target."""
+        return jnp.zeros(len(self.grid.controls), bool) if self._state.locked is None else self._state.locked
+
+    @_derived
     def gen_p_mw(self) -> Array:
         point, distributed = finite(self.grid, self._point), self._solver.distributed_slack
         extra = share_active(self._layout, point, self._state.balance_p * self.grid.base_mva, distributed)
@@ -211,11 +230,18 @@ class Solution:
     def _running(self) -> Array:
         return self._point.gen_on & self.energized[self.grid.gen_bus]
 
+    def _settled_point(self) -> OperatingPoint:
+        point, settings = finite(self.grid, self._point), self._state.settings
+        if settings is not None and self._layout.devices:
+            for kind in self._layout.devices.kinds:
+                point = kind.control.applied(self.grid, kind.controls, point, settings.change[kind.rows])
+        return point
+
     def _flows(self, rows: Any = slice(None)) -> tuple[Array, Array]:
         def at_rows(arrays: Any) -> Any:
             return jax.tree.map(lambda x: jnp.asarray(x)[rows], arrays)
 
-        point, (f, t) = finite(self.grid, self._point), at_rows(self._layout.branch_nodes)
+        point, (f, t) = self._settled_point(), at_rows(self._layout.branch_nodes)
         real, imag = self._state.v_real, self._state.v_imag
         if isinstance(self._solver, Dc):
             susceptance, shift_deg = at_rows((dc_susceptance(point), point.branch_shift_deg))
@@ -238,10 +264,20 @@ def branch_flows(solution: Solution, rows: Any) -> dict[str, Array]:
     return dict(zip(_BRANCH_FIELDS, [*parts, larger], strict=True))
 
 
+def frozen(solution: Solution) -> Solution:
+    """Return the same solution of one scenario, as that of a point which has the controls' settings."""
+    if solution._state.settings is None:
+        return solution
+    state = solution._state._replace(settings=None)
+    return Solution(solution._layout.frozen, solution._solver, state, solution._settled_point())
+
+
 def either(chosen: Array, solution: Solution, other: Solution) -> Solution:
     """Return `solution` where `chosen`, and elsewhere `other`, which must have the same point there."""
     parts = zip(solution._state, other._state, strict=True)
-    state = State._make(None if a is None or b is None else jnp.where(chosen, a, b) for a, b in parts)
+    where = functools.partial(jnp.where, chosen)
+    state = State._make(None if a is None or b is None else jax.tree.map(where, a, b) for a, b in parts)
+    state = state._replace(locked=other._state.locked) if state.locked is None else state
     return Solution(other._layout, other._solver, state, solution._point)
 
 

@@ -45,7 +45,7 @@ class Network:
         require_x64()
         if not isinstance(solver := self.solver, Newton | Dc):
             raise InputError("solver", f"expected Newton(...) or Dc(...), not {solver!r}")
-        point, layout, wanted = checked(self.grid, point), layout_of(self.grid), flag(where)
+        point, layout, wanted = checked(self.grid, point), layout_of(self.grid, solver), flag(where)
         if isinstance(solver, Dc):
             return Solution(layout, solver, dc_state(layout.unloaded, solver, point, wanted), point)
         base = self.with_base().base
@@ -55,5 +55,5 @@ class Network:
         """Solve the point that this grid stores, or that another of the same structure does."""
         if self.base or isinstance(self.solver, Dc):
             return self
-        base = base_of(layout_of(self.grid).unloaded, self.solver, stored_in or self.grid)
+        base = base_of(layout_of(self.grid, self.solver).unloaded, self.solver, stored_in or self.grid)
         return dataclasses.replace(self, base=base)

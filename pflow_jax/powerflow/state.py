@@ -10,10 +10,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.bus_types import BusTypes
+from pflow_jax.powerflow.controls.loops import at_plants, loop_nodes
+from pflow_jax.powerflow.controls.state import ControlState, controls_like
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.options import Solver, Status
+from pflow_jax.powerflow.options import Newton, Solver, Status
+from pflow_jax.powerflow.system import System
 from pflow_jax.sparse.batching import blank
 
 Tree = TypeVar("Tree")
@@ -25,6 +29,15 @@ class GenNodeFlag(enum.IntFlag):
     LEADS_ISLAND = 4
     AT_UPPER_LIMIT = 8
     AT_LOWER_LIMIT = 16
+
+
+class Settings(NamedTuple):
+    """Where the devices ended."""
+
+    controls: ControlState
+    level: Float[Array, " loop"]
+    change: Float[Array, " device"]
+    """Of each one's setting, from that of the point."""
 
 
 class State(NamedTuple):
@@ -43,6 +56,9 @@ class State(NamedTuple):
     """With `imbalance`, only under a distributed slack."""
     mismatch: Float[Array, ""]
     status: Int[Array, ""]
+    settings: Settings | None = None
+    locked: Bool[Array, " control"] | None = None
+    """With `settings`, only where controls act."""
 
     def has(self, flag: GenNodeFlag) -> Bool[Array, " gen_node"]:
         return (self.flags & flag.value) != 0
@@ -72,6 +88,10 @@ def state_like(layout: Layout, solver: Solver) -> State:
     gen_node: Any = np.zeros(layout.n_gen_node)
     scalar: Any = np.zeros(())
     imbalance, island = (gen_node, gen_node.astype(np.int32)) if solver.distributed_slack else (None, None)
+    settings = locked = None
+    if devices := layout.devices:
+        settings = Settings._make((controls_like(layout), np.zeros(devices.n_loop), np.zeros(len(devices))))
+        locked = jnp.zeros(len(layout.grid.controls), bool)
     return State(
         node,
         node,
@@ -82,6 +102,8 @@ def state_like(layout: Layout, solver: Solver) -> State:
         island,
         scalar,
         scalar.astype(np.int32),
+        settings,
+        locked,
     )
 
 
@@ -98,6 +120,74 @@ def bus_types_and_voltages(state: State) -> tuple[BusTypes, Array]:
     v = phasors.pair(jnp.where(energized, state.v_real, 1), state.v_imag)
     island = jnp.zeros_like(state.flags, jnp.int32) if state.island is None else state.island
     return BusTypes(energized, state.has(GenNodeFlag.REGULATED), state.has(GenNodeFlag.REFERENCE), island), v
+
+
+class Unpacked(NamedTuple):
+    """A state whose scenarios are on the last axis, in the terms of the equations."""
+
+    bus_types: BusTypes
+    controls: ControlState
+    v: Array
+    imbalance: Array
+
+    @classmethod
+    def of(cls, layout: Layout, state: State) -> "Unpacked":
+        bus_types, v = bus_types_and_voltages(state)
+        imbalance = jnp.zeros_like(state.balance_p) if state.imbalance is None else state.imbalance
+        if state.settings is None:
+            return cls(bus_types, ControlState(state.at_limit), v, imbalance)
+        v = jnp.concatenate([v, loop_nodes(state.settings.level[: layout.n_loop_node])])
+        energized = jnp.pad(bus_types.energized, [(0, layout.n_loop_node), (0, 0)])
+        return cls(bus_types._replace(energized=energized), state.settings.controls, v, imbalance)
+
+    def system(self, layout: Layout, solver: Newton, point: OperatingPoint) -> System:
+        system = System.of(layout, solver, point, self.bus_types)
+        return system.under(self.controls) if has_switches(layout, solver) else system
+
+
+def has_switches(layout: Layout, solver: Newton) -> bool:
+    return solver.q_limits or layout.devices is not None
+
+
+def final_state(
+    system: System, v: Array, imbalance: Array, delta_s: Array, mismatch: Array, status: Array
+) -> State:
+    """Pack a tile's last iterate. `delta_s` is its mismatch at the gen nodes."""
+    layout, bus_types, own = system.layout, system.bus_types, system.layout.grid.n_node
+    # A scenario with NaN in it returns zeros, so that masking it out later leaves gradients finite.
+    finite = jnp.isfinite(mismatch)[None]
+    v_real, v_imag = jnp.unstack(jnp.where((bus_types.energized & finite)[:own, None], v[:own], 0), axis=1)
+    distributed = system.weights is not None
+    balance_p = (
+        system.weights * imbalance if distributed else jnp.where(bus_types.reference, delta_s[:, 0], 0)
+    )
+    at_limit, settings, locked = jnp.zeros((layout.n_gen_node, 1), jnp.int8), None, None
+    if system.controls is not None:
+        at_limit, side, _ = system.controls.switches(layout)
+        above = phasors.magnitude(v[layout.gen_nodes]) > system.equations.setpoint
+        at_limit = jnp.where(system.has_fixed_q & (at_limit != 0), jnp.where(above, -1, 1), at_limit)
+        if (loops := system.loops) is not None:
+            at_limit += at_plants(layout, jnp.where(loops.acting, side, 0))
+            settings = Settings(
+                system.controls, *(jnp.where(finite, x(v), 0) for x in (loops.level, loops.change))
+            )
+            locked = loops.devices.of_controls(
+                system.controls.locked(layout)[loops.devices.loop] & system.controls.acting
+            )
+    state = State(
+        v_real=v_real,
+        v_imag=v_imag,
+        balance_p=jnp.where(finite, balance_p, 0),
+        balance_q=jnp.where(finite, system.reactive_output(v, delta_s), 0),
+        flags=pack_flags(bus_types, at_limit),
+        imbalance=jnp.where(finite, imbalance, 0) if distributed else None,
+        island=bus_types.island if distributed else None,
+        mismatch=mismatch,
+        status=status.astype(jnp.int32),
+        settings=settings,
+        locked=locked,
+    )
+    return widen(state, len(mismatch))
 
 
 def as_tile(tree: Tree) -> Tree:

@@ -9,32 +9,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from pflow_jax.powerflow import phasors
-from pflow_jax.powerflow.bus_types import BusTypes, free_unknowns
-from pflow_jax.powerflow.equations import Equations, NodePairs, PerGenNode, currents, jacobian, scheduled
+from pflow_jax.powerflow.controls.state import SIDES
+from pflow_jax.powerflow.equations import NodePairs, PerGenNode
 from pflow_jax.powerflow.layout import Layout
-from pflow_jax.powerflow.limits import q_at_limit
-from pflow_jax.powerflow.outage import Outage
 from pflow_jax.powerflow.state import widen
+from pflow_jax.powerflow.system import System, active_at_gen_nodes
 from pflow_jax.sparse import lu
 from pflow_jax.sparse.tape import reduce_rows
-
-
-class System(NamedTuple):
-    """The square system of one choice of bus types and limits."""
-
-    layout: Layout
-    equations: Equations
-    """With the output of the nodes at a limit added to the injections."""
-    bus_types: BusTypes
-    free: Bool[Array, "node 2 #scenario"]
-    weights: PerGenNode | None
-    """Of a distributed slack."""
-    outage: Outage | None = None
-    """A branch that is out, although the admittances and the factors have it."""
-
-    def currents(self, v: NodePairs) -> NodePairs:
-        intact = currents(self.layout, self.equations, v)
-        return intact if self.outage is None else intact - self.outage.currents(v)
 
 
 class Iterate(NamedTuple):
@@ -49,54 +30,20 @@ class Iterate(NamedTuple):
     mismatch: Float[Array, " scenario"]
 
 
-def build_system(
-    layout: Layout,
-    equations: Equations,
-    bus_types: BusTypes,
-    at_limit: Array | None,
-    weights: PerGenNode | None,
-) -> System:
-    """`at_limit` is +1 or -1 for each gen node at a reactive limit, or None if limits are off."""
-    if at_limit is not None:
-        q = layout.gen_nodes_to_nodes(q_at_limit(equations, at_limit))
-        equations = equations._replace(injection=equations.injection + phasors.pair(jnp.zeros_like(q), q))
-    return System(layout, equations, bus_types, free_unknowns(layout, bus_types, at_limit), weights)
+class Steps(NamedTuple):
+    """Where some chord steps ended."""
 
-
-def hold_setpoints(system: System, v: NodePairs) -> NodePairs:
-    """Return `v` with the magnitudes that are held at their set points."""
-    layout = system.layout
-    held = system.bus_types.energized & ~system.free[:, 1]
-    scale = layout.gen_nodes_to_nodes(system.equations.setpoint) / phasors.magnitude(v)
-    return v * jnp.where(held, scale, 1)[:, None]
+    end: Iterate
+    longest: Float[Array, " scenario"]
+    overreach: Bool[Array, "device 2 scenario"] | None
+    """The limits that a further step would have passed by far, so that it was not taken."""
 
 
 def evaluate(system: System, v: NodePairs, imbalance: PerGenNode, dtype: DTypeLike) -> Iterate:
     v = lax.optimization_barrier(v)  # barriers stop XLA from computing an array again for each of its readers
     current = system.currents(v)
-    residual = jnp.where(balanced(system), -power_mismatch(system, v, imbalance, current), 0).astype(dtype)
+    residual = jnp.where(system.balanced, -system.power_mismatch(v, imbalance, current), 0).astype(dtype)
     return Iterate(v, imbalance, current, residual, largest(system.layout, residual))
-
-
-def balanced(system: System) -> Bool[Array, "node 2 #scenario"]:
-    """Return where P and Q must balance: a distributed slack adds P at the references."""
-    return (
-        system.free if system.weights is None else phasors.pair(system.bus_types.energized, system.free[:, 1])
-    )
-
-
-def power_mismatch(system: System, v: NodePairs, imbalance: PerGenNode, current: NodePairs) -> NodePairs:
-    """Return `ΔS = V conj(Y V) - S`. Where P or Q is not scheduled, that is the generators' output."""
-    delta_s = phasors.times_conjugate(v, current) - scheduled(system.equations, v)
-    return (
-        delta_s
-        if system.weights is None
-        else delta_s - active_at_gen_nodes(system.layout, system.weights * imbalance)
-    )
-
-
-def active_at_gen_nodes(layout: Layout, p: PerGenNode) -> NodePairs:
-    return layout.gen_nodes_to_nodes(phasors.pair(p, jnp.zeros_like(p)))
 
 
 def largest(layout: Layout, x: NodePairs) -> Float[Array, " scenario"]:
@@ -106,15 +53,11 @@ def largest(layout: Layout, x: NodePairs) -> Float[Array, " scenario"]:
 
 
 def factor_at(system: System, at: Iterate) -> Array:
-    matrix = jacobian(system.layout, system.equations, at.v, at.current, system.free, at.residual.dtype)
-    return lu.factor(system.layout.pattern, matrix)
+    return lu.factor(system.layout.pattern, system.jacobian(at.v, at.current, at.residual.dtype))
 
 
 def share_imbalance(
-    layout: Layout,
-    bus_types: BusTypes,
-    free: Array,
-    weights: PerGenNode,
+    system: System,
     solve: Callable[[NodePairs], NodePairs],
     power_change: Callable[[NodePairs], NodePairs],
     step: NodePairs,
@@ -125,6 +68,8 @@ def share_imbalance(
     `step` cancels `delta_s` everywhere but at the references. Each island adds the multiple of its
     response to a unit of imbalance that cancels the mismatch at its reference too.
     """
+    layout, bus_types, free, weights = system.layout, system.bus_types, system.free, system.weights
+    assert weights is not None
     unit = active_at_gen_nodes(layout, weights)
     response = solve(jnp.where(free, unit, 0))
     at_reference = (delta_s + power_change(step))[layout.gen_nodes, 0]
@@ -140,14 +85,13 @@ def newton_step(system: System, factors: Array, at: Iterate) -> tuple[NodePairs,
         return step if system.outage is None else system.outage.corrected(step)
 
     def power_change(step: NodePairs) -> NodePairs:  # exact only at references, where V is fixed
-        return phasors.times_conjugate(at.v, system.currents(phasors.differential(at.v, step)))
+        change = phasors.times_conjugate(at.v, system.currents(phasors.differential(at.v, step)))
+        return change if system.loops is None else change + system.loops.power(at.v, step)
 
     if system.weights is None:
         return solve(at.residual), jnp.zeros_like(at.imbalance)
     step = solve(jnp.where(system.free, at.residual, 0))
-    return share_imbalance(
-        system.layout, system.bus_types, system.free, system.weights, solve, power_change, step, -at.residual
-    )
+    return share_imbalance(system, solve, power_change, step, -at.residual)
 
 
 def chord_steps(
@@ -159,16 +103,19 @@ def chord_steps(
     contraction: float,
     most_steps: Array | int,
     radius: Float[Array, " scenario"] | None = None,
-) -> tuple[Iterate, Float[Array, " scenario"]]:
-    """Step while each step cuts the mismatch by `contraction`. Also return the longest step taken.
+) -> Steps:
+    """Step while each step cuts the mismatch by `contraction`.
 
     No angle or relative magnitude moves by more than `radius` in a step. A scenario that has stopped
     takes steps of exactly zero, so it never depends on how long the others in its tile go on.
     """
 
-    def take_step(state: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
-        at, active, longest, steps = state
+    def take_step(state: tuple[Steps, Array, Array]) -> tuple[Steps, Array, Array]:
+        (at, longest, overreach), active, steps = state
         step, change = newton_step(system, factors, at)
+        if overreach is not None:
+            overreach |= active[None, None] & _overreach(system, at.v, step)
+            active &= ~overreach.any(axis=(0, 1))
         step = lax.optimization_barrier(jnp.where(active[None, None], step, 0))
         if radius is not None:
             length = largest(system.layout, step)
@@ -179,8 +126,18 @@ def chord_steps(
         )
         new = evaluate(system, phasors.advance(at.v, step), imbalance, factors.dtype)
         active &= (new.mismatch > tol) & (new.mismatch < contraction * at.mismatch) & (steps + 1 < most_steps)
-        return new, active, longest, steps + 1
+        return Steps(new, longest, overreach), active, steps + 1
 
-    state = (widen(start, len(active)), active, jnp.zeros(len(active)), jnp.array(0))
-    end, _, longest, _ = lax.while_loop(lambda s: s[1].any(), take_step, state)
-    return end, longest
+    overreach = None
+    if system.loops is not None and system.layout.n_loop_node:
+        overreach = jnp.zeros((len(system.loops.devices), 2, len(active)), bool)
+    none = Steps(widen(start, len(active)), jnp.zeros(len(active)), overreach)
+    return lax.while_loop(lambda s: s[1].any(), take_step, (none, active, jnp.array(0)))[0]
+
+
+def _overreach(system: System, v: NodePairs, step: NodePairs) -> Array:
+    assert system.loops is not None
+    loops, devices = system.loops, system.loops.devices
+    level = loops.level(v * (1 + step[:, 1:].astype(v.dtype)))[devices.loop]
+    beyond = SIDES * level[:, None] - loops.reach > devices.overreach[:, None]
+    return beyond & (loops.follows & loops.closed[devices.loop])[:, None]

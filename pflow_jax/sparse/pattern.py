@@ -1,6 +1,8 @@
 """Symbolic analysis: order a symmetric pattern once, and record its factorisation as tapes."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,12 +15,20 @@ _SWEEP_TERMS = 2
 _MULTIPLY_TERMS = 4
 
 
+class Border(NamedTuple):
+    """Further rows and columns that only the factors have, such as those of constraints."""
+
+    neighbours: Sequence[Sequence[int]] = ()
+    after: Sequence[Sequence[int]] = ()
+    """The nodes to eliminate before each, without which its pivot would be zero."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern:
     """Where the blocks of a matrix stand, and how to factor it.
 
     A matrix is an array of blocks, one per *slot*: first the diagonal, then the other entries, then one
-    slot that stays zero. Its factors add the fill-in after those.
+    slot that stays zero. Its factors add the border's entries and the fill-in after those.
     """
 
     size: int
@@ -26,7 +36,8 @@ class Pattern:
     rows: Indices
     cols: Indices
     """The row and column of each of the matrix's slots; the zero slot is given as (0, 0)."""
-    n_factor_slots: int
+    keys: Indices
+    """`row × size + column` for each slot of the factors."""
     entries: Tape
     """Steps `(slot, row, column, slot of the mirrored entry)` for the entries off the diagonal."""
     multiply: Tape
@@ -39,16 +50,24 @@ class Pattern:
     def n_slots(self) -> int:
         return len(self.rows)
 
+    @property
+    def n_factor_slots(self) -> int:
+        return len(self.keys)
+
     def slot(self, rows: Indices, cols: Indices) -> Indices:
         """Return the slots of entries that are in the pattern."""
-        return _find(self.rows[:-1] * self.size + self.cols[:-1], rows * self.size + cols)
+        return _find(self.keys, rows * self.size + cols)
 
 
-def analyse(size: int, ends: Indices, other_ends: Indices, bundle: int) -> Pattern:
+def analyse(
+    own: int, ends: Indices, other_ends: Indices, bundle: int, border: Border | None = None
+) -> Pattern:
     """Return the pattern of a graph's matrix: the diagonal, and both entries of each edge."""
+    border = border or Border()
+    size = own + len(border.after)
     diagonal = np.arange(size) * (size + 1)
     edges = np.setdiff1d(np.concatenate([ends * size + other_ends, other_ends * size + ends]), diagonal)
-    order, later = _eliminate(size, edges // size, edges % size)
+    order, later = _eliminate(own, edges // size, edges % size, border)
     level = _levels(order, later) if bundle > 1 else np.argsort(order)
     n_levels = int(level.max()) + 1
 
@@ -72,7 +91,8 @@ def analyse(size: int, ends: Indices, other_ends: Indices, bundle: int) -> Patte
     forward = products(other, lower, pivot, _SWEEP_TERMS, zero_slot)
     backward = products(pivot, upper, other, _SWEEP_TERMS, zero_slot)
     sweep_levels = np.concatenate([level[forward[:, 0]], 2 * n_levels - 1 - level[backward[:, 0]]])
-    terms = products(rows[:-1], np.arange(zero_slot), cols[:-1], _MULTIPLY_TERMS, zero_slot)
+    filled = np.flatnonzero(rows[:-1] < own)
+    terms = products(rows[filled], filled, cols[filled], _MULTIPLY_TERMS, zero_slot)
     entries = np.column_stack([np.arange(zero_slot + 1), rows, cols, _find(keys, cols * size + rows)])[
         size:-1
     ]
@@ -81,7 +101,7 @@ def analyse(size: int, ends: Indices, other_ends: Indices, bundle: int) -> Patte
         bundle=bundle,
         rows=rows,
         cols=cols,
-        n_factor_slots=len(keys),
+        keys=keys,
         entries=record(entries, np.zeros(len(entries), int), 1, bundle),
         multiply=record(terms, np.zeros(len(terms), int), 1, bundle),
         invert=record(np.arange(size)[:, None], level, n_levels, bundle),
@@ -96,19 +116,24 @@ def _find(keys: Indices, wanted: Indices) -> Indices:
     return order[np.searchsorted(keys[order], wanted)]
 
 
-def _eliminate(size: int, rows: Indices, cols: Indices) -> tuple[Indices, list[list[int]]]:
+def _eliminate(size: int, rows: Indices, cols: Indices, border: Border) -> tuple[Indices, list[list[int]]]:
     """Return a minimum-degree order, and each node's neighbours when it is eliminated, in that order."""
     graph = sparse.csc_array((np.ones(len(rows)), (rows, cols)), shape=(size, size))
     # SciPy offers its ordering only as part of a factorisation, so factor a matrix that needs no pivoting.
     dominant = (sparse.diags_array(graph.sum(axis=0) + 1) - graph).tocsc()
     position = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).perm_c
-    order, step_of = np.argsort(position), position.tolist()
+    inserted = [position[list(nodes)].max(initial=-1) + 0.5 for nodes in border.after]
+    order = np.argsort(np.append(position, inserted), kind="stable")
+    step_of = np.argsort(order).tolist()
 
-    pending: list[set[int]] = [set() for _ in range(size)]
-    for row, col in zip(rows.tolist(), cols.tolist(), strict=True):
+    edges = list(zip(rows.tolist(), cols.tolist(), strict=True))
+    for row, nodes in enumerate(border.neighbours, size):
+        edges += [edge for node in nodes for edge in ((row, node), (node, row))]
+    pending: list[set[int]] = [set() for _ in order]
+    for row, col in edges:
         if step_of[col] > step_of[row]:
             pending[row].add(col)
-    later: list[list[int]] = [[] for _ in range(size)]
+    later: list[list[int]] = [[] for _ in order]
     for node in order.tolist():
         later[node] = sorted(pending[node], key=step_of.__getitem__)
         if later[node]:

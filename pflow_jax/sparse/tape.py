@@ -100,7 +100,12 @@ def combine_rows(
     bundle: int, combine: Callable[[Array, Array, Array], Array], x: Array, into: Indices, n: int
 ) -> Array:
     """Start from `n` rows of zeros, and `add` or `raise_to` row `into[k]` with each row `x[k]`."""
-    out = jnp.zeros((n, *x.shape[1:]), x.dtype)
+    return combine_into(bundle, combine, jnp.zeros((n, *x.shape[1:]), x.dtype), x, into)
+
+
+def combine_into(
+    bundle: int, combine: Callable[[Array, Array, Array], Array], out: Array, x: Array, into: Indices
+) -> Array:
     if not len(x):
         return out
     if bundle > 1:

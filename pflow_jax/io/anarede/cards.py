@@ -20,8 +20,8 @@ _LAYOUTS = {
     "DLIN": (
         "from to circuit",
         "from 1-5, from_breaker 6, operation 8, to_breaker 10, to 11-15, circuit 16-17, status 18, R 21-26, "
-        "X 27-32, charging 33-38, tap 39-43, tap_min 44-48, tap_max 49-53, phase 54-58, normal 65-68, "
-        "emergency 69-72",
+        "X 27-32, charging 33-38, tap 39-43, tap_min 44-48, tap_max 49-53, phase 54-58, "
+        "controlled_bus 59-64, normal 65-68, emergency 69-72",
     ),
     "DCSC": (
         "from to circuit",
@@ -35,13 +35,17 @@ _LAYOUTS = {
     ),
     "DGBT": ("group", "group 1-2, kV 4-8"),
     "DGLT": ("group", "group 1-2, Vmin 4-8, Vmax 10-14"),
-    "DGER": ("bus", "bus 1-5, operation 7, Pmin 9-14, Pmax 16-21, participation 23-27"),
+    "DGER": ("bus", "bus 1-5, operation 7, Pmin 9-14, Pmax 16-21, participation 23-27, remote_share 29-33"),
     "DCAI": (
         "bus group",
         "bus 1-5, operation 7, group 10-11, status 13, units 15-17, in_use 19-21, P 23-27, Q 29-33, A 35-37, "
         "B 39-41, C 43-45, D 47-49",
     ),
-    "DCER": ("bus group", "bus 1-5, operation 7, group 9-10, Qg 28-32, Qmin 33-37, Qmax 38-42, status 46"),
+    "DCER": (
+        "bus group",
+        "bus 1-5, operation 7, group 9-10, controlled_bus 15-19, slope 21-26, Qg 28-32, Qmin 33-37, "
+        "Qmax 38-42, status 46",
+    ),
     "DELO": ("link", "link 1-4, operation 6, kV 8-12, status 43"),
     "DCBA": ("dc_bus", "dc_bus 1-4, operation 6, type 8, kV 24-28, link 72-75"),
     "DCLI": ("from to circuit", "from 1-4, operation 6, to 9-12, circuit 13-14, R 18-23"),
@@ -55,11 +59,16 @@ _LAYOUTS = {
 }
 _COLUMNS = {code: parse_layout(layout) for code, (_, layout) in _LAYOUTS.items()}
 _BANK = parse_layout(
-    "from 1-5, operation 7, to 9-13, circuit 15-16, mode 18, initial_Mvar 36-41, erase 45, end 47-51"
+    "from 1-5, operation 7, to 9-13, circuit 15-16, mode 18, Vmin 20-23, Vmax 25-28, controlled_bus 30-34, "
+    "initial_Mvar 36-41, erase 45, end 47-51"
+)
+_TRANSFORMER_CONTROL = parse_layout(
+    "from 1-5, operation 7, to 9-13, circuit 15-16, Vmin 18-21, Vmax 23-26, phase_min 32-37, "
+    "phase_max 39-44, control 46, setting 48-53, end 55-59"
 )
 _BANK_GROUP = parse_layout("operation 5, status 7, units 9-11, in_use 13-15, Mvar 17-22")
-# Names, monitoring, contingency lists, and controls that a solve at fixed taps leaves alone.
-_NO_EFFECT = "DAGR DARE DCMT DCTG DCTR DGGB DINC DMET DMFL DMGR DMTE DOSC DTPF DVSA"
+# Names, monitoring and contingency lists.
+_NO_EFFECT = "DAGR DARE DCMT DCTG DGGB DINC DMET DMFL DMGR DMTE DOSC DTPF DVSA"
 _UNMODELLED = {
     "DANC": "changes of load",
     "DCAR": "voltage-dependent loads",
@@ -157,6 +166,11 @@ def _read_section(deck: Deck, code: str, lines: Lines, errors: ErrorList) -> Non
                 deck.banks.extend([] if was_open else [[]])
                 if bank_is_open:
                     deck.banks[-1].append(_card(number, code, line, _BANK_GROUP if was_open else _BANK))
+            elif code == "DCTR":
+                card = Card(number, code, cut_columns(line, _TRANSFORMER_CONTROL))
+                earlier = deck.cards[code].pop(key := key_of(card, "from to circuit"), card)
+                if _OPERATIONS.get(card.text("operation").upper()) != "E":
+                    deck.cards[code][key] = Card(number, code, earlier.texts | card.texts)
             elif code == "DCTE":
                 pairs = re.findall(r"([A-Z]{4}) *([^\sA-Z]\S*)", line.upper())
                 deck.constants.update({name: Card(number, code, {name: value}) for name, value in pairs})

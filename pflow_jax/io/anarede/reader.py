@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 
+from pflow_jax.io.anarede import controls
 from pflow_jax.io.anarede.cards import Card, Deck, key_of, read_deck
 from pflow_jax.io.anarede.links import add_links
-from pflow_jax.io.builder import JUMPER_X_PU, REMOTE_CONTROL, SHUNT_CONTROL, GridBuilder, Row
+from pflow_jax.io.builder import JUMPER_X_PU, GridBuilder, Row
 from pflow_jax.io.errors import ErrorList
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
@@ -15,9 +16,6 @@ _NO_RATING, _NO_CAPACITY = 9999.0, 99999.0
 _CREDIBLE_RATIOS = (0.2, 5.0)
 _CONTROLS = {
     "QLIM": "reactive limits, which the option q_limits turns on",
-    "CREM": "remote voltage control",
-    "CTAP": "tap control",
-    "CPHS": "phase control",
     "VLIM": "voltage limits",
     "CINT": "area interchange control",
 }
@@ -43,6 +41,7 @@ class _Reader:
         builder, deck = self._builder, self._deck
         self._each("DBAR", self._add_bus)
         builder.errors.check()  # or every record at a bad bus would be reported too
+        self._each("DBAR", self._add_plant)
         self._each("DGER", lambda card: builder.bus(card.line, card.whole("bus")))
         self._each("DLIN", self._add_circuit)
         self._each("DCSC", self._add_series_capacitor)
@@ -86,7 +85,7 @@ class _Reader:
             self._add_generator(card, bus, kind)
 
     def _add_generator(self, card: Card, bus: int, kind: BusType) -> None:
-        limits = self._deck.cards["DGER"].get(key_of(card, "bus"), Card(card.line, "DGER", {}))
+        limits = self._limits_of(card)
         p_max_mw, unstated_mvar = (
             limits.number("Pmax", _NO_CAPACITY),
             math.inf if kind == BusType.SLACK else 0.0,
@@ -104,8 +103,13 @@ class _Reader:
             p_max_mw=math.inf if p_max_mw >= _NO_CAPACITY else p_max_mw,
             participation=limits.number("participation", 0),
         )
-        if kind != BusType.PQ and card.is_on() and abs(card.whole("controlled_bus", 0)) not in (0, bus):
-            self._builder.note(REMOTE_CONTROL, bus)
+
+    def _add_plant(self, card: Card) -> None:
+        if self._builder.buses[card.whole("bus")]["type"] in (BusType.PV, BusType.SLACK):
+            controls.add_plant(self._builder, card, self._limits_of(card))
+
+    def _limits_of(self, bus: Card) -> Card:
+        return self._deck.cards["DGER"].get(key_of(bus, "bus"), Card(bus.line, "DGER", {}))
 
     def _add_branch(self, card: Card, z_pct: complex, on: bool) -> Row:
         builder, ends = self._builder, (card.whole("from"), card.whole("to"))
@@ -136,6 +140,7 @@ class _Reader:
         row |= {"shift_deg": 0.0 - card.scaled("phase", 2, 0), "is_transformer": bool(tap) or "phase" in card}
         if 0 < tap_min < tap_max:
             row |= {"tap_min": tap_min, "tap_max": tap_max}
+        controls.add_transformer(self._builder, self._deck, card, row)
         for end in (end for end in closed if row["on"] and not closed[end]):
             self._open_end(card, row, end)
 
@@ -169,7 +174,10 @@ class _Reader:
             return
         limits = {"q_min_mvar": card.number("Qmin", 0), "q_max_mvar": card.number("Qmax", 0)}
         name, q_mvar = f"SVC at {bus['id']}", card.number("Qg", 0)
-        self._builder.add_compensator(card.line, bus["id"], bus["vm_pu"], name=name, q_mvar=q_mvar, **limits)
+        control = controls.svc(self._builder, card)
+        self._builder.add_compensator(
+            card.line, bus["id"], bus["vm_pu"], control, name=name, q_mvar=q_mvar, **limits
+        )
         note = (
             "The static var compensators at {} are added as generators of 0 MW that hold the stored voltage."
         )
@@ -206,19 +214,20 @@ class _Reader:
     def _add_bank(self, head: Card, groups: list[Card]) -> None:
         for card in (head, *groups):
             card.letter("operation", "A0")
-        in_use_mvar = sum(
+        in_use_mvar = [
             group.whole("in_use", group.whole("units", 1)) * group.number("Mvar") * group.is_on()
             for group in groups
-        )
-        bus, b_mvar = head.whole("from"), head.number("initial_Mvar", in_use_mvar)
+        ]
+        bus, b_mvar = head.whole("from"), head.number("initial_Mvar", sum(in_use_mvar))
         mode = head.letter("mode", "CDF")
         # The field has five digits at most. A continuous bank may stand anywhere between its steps.
-        if mode != "C" and not math.isclose(b_mvar, in_use_mvar, rel_tol=2e-3, abs_tol=0.06):
+        agree = math.isclose(b_mvar, sum(in_use_mvar), rel_tol=2e-3, abs_tol=0.06)
+        if mode != "C" and not agree:
             self._builder.note(
                 "The banks at {} keep their initial Mvar, which differs from their units in use.", bus
             )
         if mode != "F":
-            self._builder.note(SHUNT_CONTROL, bus)
+            controls.add_bank(self._builder, head, groups, in_use_mvar if agree else b_mvar)
         if head.whole("to", 0):
             self._add_at_line_end(head, head.whole("end", bus), b_mvar)
         else:

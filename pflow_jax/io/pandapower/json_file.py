@@ -69,7 +69,10 @@ def read_net(text: str, source: str) -> Any:
         )
         # Recent releases refuse a file from a newer one unless told not to; older ones lack the argument.
         can_refuse = "donot_open_newer" in inspect.signature(pandapower.convert_format).parameters
+        # The conversion needs controllers as objects, so their plain data stays out of it.
+        controllers, net["controller"] = net.controller, pandapower.create_empty_network().controller
         pandapower.convert_format(net, **({"donot_open_newer": False} if can_refuse else {}))
+        net["controller"] = controllers
     return net
 
 

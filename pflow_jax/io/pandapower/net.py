@@ -10,6 +10,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import quoted
 from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.pandapower.controllers import with_controllers
 from pflow_jax.io.pandapower.elements import branches, column, dclines, generators, names_of
 from pflow_jax.io.pandapower.json_file import using_pandapower
 from pflow_jax.io.start import with_estimated_voltages
@@ -27,7 +28,6 @@ _UNMODELLED = "svc tcsc ssc vsc vsc_stacked vsc_bipolar b2b_vsc bi_vsc line_dc s
 _APPROXIMATED = {
     "sgen storage asymmetric_sgen": "Static generators and storage are netted off their buses' loads.",
     "asymmetric_load asymmetric_sgen": "Unbalanced loads and generators count with the sum of their phases.",
-    "controller": "Controllers are not run: taps and set points stay as they are stored.",
     "dcline": "DC lines are fixed MW injections; a generator of 0 MW holds the voltage at each end.",
 }
 _MODEL_OPTIONS = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
@@ -54,7 +54,7 @@ def read_pandapower(original: Any, source: str) -> Grid:
             source, float(net.sn_mva), bus, gen, branches(net, ids, source), dclines(net), _warnings(net)
         )
     validate(grid)
-    return with_estimated_voltages(_without_unsupplied(grid))
+    return with_controllers(with_estimated_voltages(_without_unsupplied(grid)), net)
 
 
 def _any_in_service(net: Any, table: str) -> bool:

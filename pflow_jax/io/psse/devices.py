@@ -9,10 +9,11 @@ from pflow_jax.io import converters
 from pflow_jax.io.builder import GridBuilder
 from pflow_jax.io.fields import Fields
 from pflow_jax.io.psse.records import Line, RawFile
+from pflow_jax.network.tables import BusType
+from pflow_jax.powerflow.controls.plants import RemoteControl, Statcom
 
 _LINK = "NAME MDC RDC SETVL VSCHD - RCOMP"
 _CONVERTER = "IP NB ANMX ANMN RC XC EBAS TR TAP"
-_VSC_CONVERTER = "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS - - - MAXQ MINQ REMOT"
 _POWER_CONTROL = 1
 _HOLDS_DC_VOLTAGE, _HOLDS_POWER = 1, 2
 _BRIDGE_RATIO = 3 * math.sqrt(2) / math.pi
@@ -24,7 +25,7 @@ _ADDED = "The STATCOMs and VSC converters at {} are added as generators of 0 MW 
 def add_devices(builder: GridBuilder, raw: RawFile) -> None:
     for kind, names, converter_names, add in (
         ("two-terminal DC line", _LINK, _CONVERTER, _add_link),
-        ("VSC DC line", "NAME MDC RDC", _VSC_CONVERTER, _add_vsc_link),
+        ("VSC DC line", "NAME MDC RDC", raw.names("VSC converter"), _add_vsc_link),
     ):
         lines = raw.sections[kind]
         for head, *ends in zip(lines[::3], lines[1::3], lines[2::3], strict=True):
@@ -40,6 +41,12 @@ def add_devices(builder: GridBuilder, raw: RawFile) -> None:
     with builder.errors.gathering():
         _check_substations(builder, raw.sections["substation"])
     _refuse_unmodelled(builder, raw)
+
+
+def held_bus(builder: GridBuilder, own: int, remote: int) -> int:
+    """A device holds its own bus if the remote one is the swing bus or out of service."""
+    kind = builder.buses.get(remote, {}).get("type")
+    return own if not remote or kind in (BusType.SLACK, BusType.ISOLATED) else remote
 
 
 def _add_link(builder: GridBuilder, link: Fields, ends: list[Fields]) -> None:
@@ -109,7 +116,9 @@ def _vsc_mvar(builder: GridBuilder, end: Fields, p_mw: float) -> float:
             raise end.error(f"the power factor ACSET is {factor:g}")
         return p_mw * math.sqrt(1 - factor**2) / factor
     limits = end.number("MINQ", -9999), end.number("MAXQ", 9999)
-    _hold_voltage(builder, end, end.whole("IBUS"), end.number("ACSET", 1), end.whole("REMOT", 0), limits)
+    _hold_voltage(
+        builder, RemoteControl, end, end.whole("IBUS"), end.number("ACSET", 1), end.whole("REMOT", 0), limits
+    )
     return 0.0
 
 
@@ -121,6 +130,7 @@ def _add_facts(builder: GridBuilder, device: Fields) -> None:
     limit = device.number("SHMX", 9999)
     _hold_voltage(
         builder,
+        Statcom,
         device,
         device.whole("I"),
         device.number("VSET", 1),
@@ -131,16 +141,21 @@ def _add_facts(builder: GridBuilder, device: Fields) -> None:
 
 def _hold_voltage(
     builder: GridBuilder,
+    kind: type[RemoteControl],
     fields: Fields,
     bus: int,
     vm_pu: float,
     remote: int,
     limits_mvar: tuple[float, float],
 ) -> None:
-    vm_pu = vm_pu if remote in (0, bus) else builder.bus(fields.line, bus)["vm_pu"]
+    held, control = held_bus(builder, bus, remote), None
+    if held != bus or kind is Statcom:
+        with builder.reading_control():
+            control = kind(bus, held, vm_pu, fields.number("RMPCT", 100) or 100, line=fields.line)
+    vm_pu = vm_pu if held == bus else builder.bus(fields.line, bus)["vm_pu"]
     low, high = limits_mvar
     builder.add_compensator(
-        fields.line, bus, vm_pu, name=f"{fields.kind} at {bus}", q_min_mvar=low, q_max_mvar=high
+        fields.line, bus, vm_pu, control, name=f"{fields.kind} at {bus}", q_min_mvar=low, q_max_mvar=high
     )
     builder.note(_ADDED, bus)
 

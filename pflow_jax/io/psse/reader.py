@@ -1,14 +1,17 @@
 """Build a grid from a RAW file. Branches are in its order: lines, switching devices, then transformers."""
 
+import itertools
 import math
 
-from pflow_jax.io.builder import REMOTE_CONTROL, SHUNT_CONTROL, GridBuilder
+from pflow_jax.io.builder import GridBuilder
+from pflow_jax.io.controls import switched_shunts
 from pflow_jax.io.fields import NUMBER, Fields
-from pflow_jax.io.psse.devices import add_devices
+from pflow_jax.io.psse.devices import add_devices, held_bus
 from pflow_jax.io.psse.records import split_file
 from pflow_jax.io.psse.transformers import add_transformers, ratings
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
+from pflow_jax.powerflow.controls.plants import RemoteControl
 
 _UNLIMITED = 9999.0
 _AT_LIMIT = (
@@ -16,6 +19,7 @@ _AT_LIMIT = (
     "turn q_limits on to reproduce it."
 )
 _LIMITS_FROM_POWER_FACTOR, _FIXED_POWER_FACTOR = 2, 3
+_IN_STEPS, _CONTINUOUS = 1, 2
 
 
 def read_raw(text: str, source: str) -> Grid:
@@ -80,16 +84,33 @@ def _add_fixed_shunt(builder: GridBuilder, shunt: Fields) -> None:
 def _add_switched_shunt(builder: GridBuilder, shunt: Fields) -> None:
     on = _in_service(shunt, "STAT")
     builder.add_shunt(shunt.line, shunt.whole("I"), shunt.number("BINIT", 0) * on)
-    if on and shunt.whole("MODSW", 1):
-        builder.note(SHUNT_CONTROL, shunt.whole("I"))
+    if not (on and (mode := shunt.whole("MODSW", 1))):
+        return
+    with builder.reading_control():
+        if mode not in (_IN_STEPS, _CONTINUOUS):
+            raise shunt.error(f"MODSW is {mode}, and only voltage control is modelled")
+        every = (
+            (shunt.whole(f"N{k}", 0), shunt.number(f"B{k}", 0), shunt.whole(f"S{k}", 1)) for k in range(1, 9)
+        )
+        blocks = [
+            (count, mvar) for count, mvar, used in itertools.takewhile(lambda x: x[0] * x[1], every) if used
+        ]
+        buses = shunt.whole("I"), held_bus(builder, shunt.whole("I"), shunt.whole("SWREM", 0))
+        band = shunt.number("VSWLO", 1), shunt.number("VSWHI", 1)
+        builder.controls += switched_shunts(
+            shunt.line, buses, band, blocks, shunt.number("BINIT", 0), mode == _IN_STEPS
+        )
 
 
 def _add_generator(builder: GridBuilder, gen: Fields) -> None:
     bus, on, vm_pu = builder.bus(gen.line, gen.whole("I")), _in_service(gen, "STAT"), gen.number("VS", 1)
-    if gen.whole("IREG", 0) not in (0, bus["id"]):
+    held = held_bus(builder, bus["id"], gen.whole("IREG", 0))
+    if on and (bus["type"] == BusType.PV or (bus["type"] == BusType.SLACK and held != bus["id"])):
+        with builder.reading_control():
+            share_pct = gen.number("RMPCT", 100) or 100
+            builder.add_plant(RemoteControl(bus["id"], held, vm_pu, share_pct, line=gen.line))
+    if held != bus["id"]:
         vm_pu = bus["vm_pu"]
-        if on:
-            builder.note(REMOTE_CONTROL, bus["id"])
     if on and bus["type"] == BusType.PQ:
         builder.note(
             "The generators at {} stand on a load bus, and inject their stored MW and Mvar.", bus["id"]

@@ -62,18 +62,20 @@ class RawFile(NamedTuple):
     def names(self, kind: str) -> str:
         since_34, since_35 = self.version >= 34, self.version >= 35
         ratings, node = _RATINGS[since_34], "-" * since_35
+        blocks = " ".join(f"{f'S{k}' * since_35} N{k} B{k}" for k in range(1, 9))
         return {
             "bus": "I NAME BASKV IDE AREA ZONE - VM VA NVHI NVLO",
             "load": "I ID STATUS - - PL QL IP IQ YP YQ" + " - - - DGENP DGENQ DGENF" * since_34,
             "fixed shunt": "I ID STATUS GL BL",
-            "generator": f"I ID PG QG QT QB VS IREG {node}{' -' * 6} STAT - PT PB {node}{_OWNERS} WMOD WPF",
+            "generator": f"I ID PG QG QT QB VS IREG {node}{' -' * 6} STAT RMPCT PT PB {node}{_OWNERS} WMOD WPF",
             "branch": f"I J CKT R X B {'NAME' * since_34} {ratings} GI BI GJ BJ ST",
             "switching device": f"I J CKT X {ratings} STAT",
             "transformer": f"I J K CKT CW CZ CM MAG1 MAG2 - NAME STAT {_OWNERS} - ZCOD",
-            "winding": f"WINDV NOMV ANG {ratings} COD CONT {node} RMA RMI - - - TAB",
+            "winding": f"WINDV NOMV ANG {ratings} COD CONT {node} RMA RMI VMA VMI NTP TAB CR CX",
             "area": "I ISW PDES",
-            "FACTS device": "NAME I J MODE - - VSET SHMX - - - - - - - - - - - FCREG",
-            "switched shunt": f"I {node} MODSW - STAT - - - {node} - - BINIT",
+            "FACTS device": "NAME I J MODE - - VSET SHMX - - - - - - RMPCT - - - - FCREG",
+            "switched shunt": f"I {node} MODSW - STAT VSWHI VSWLO SWREM {node} - - BINIT {blocks}",
+            "VSC converter": f"IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS - - - MAXQ MINQ REMOT {node} RMPCT",
             "induction machine": "I ID STAT",
         }[kind]
 

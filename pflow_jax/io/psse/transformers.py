@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pflow_jax.io.builder import TAP_CONTROL, GridBuilder, Row
+from pflow_jax.io.builder import GridBuilder, Row
+from pflow_jax.io.controls import positions_of
 from pflow_jax.io.fields import Fields
 from pflow_jax.io.psse.records import Line, RawFile
+from pflow_jax.powerflow.controls.phase import PhaseShifter
+from pflow_jax.powerflow.controls.taps import TapChanger
 
 _IMPEDANCES = "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"
 _WINDINGS_OUT = {0: (0, 1, 2), 1: (), 2: (1,), 3: (2,), 4: (0,)}
 _RATIO_CONTROLS = (1, 2)
+_HOLDS_VOLTAGE, _HOLDS_MW = 1, 3
 _WATTS_PER_MW = 1e6
 
 Corrections = dict[int, list[tuple[float, complex]]]
@@ -79,6 +83,7 @@ def _add_two_windings(
     row = _add_winding(builder, head, first, second.bus["id"], z_pu * _correction(first, corrections), on)
     row |= {name: row[name] / second.ratio for name in ("tap", "tap_min", "tap_max") if name in row}
     row |= _magnetising(builder, head, impedances, first)
+    _add_control(builder, first.fields, row)
 
 
 def _add_three_windings(
@@ -98,6 +103,7 @@ def _add_three_windings(
         row = _add_winding(builder, head, winding, star, z_pu, number not in out)
         if number == 0:
             row |= _magnetising(builder, head, impedances, winding)
+        _add_control(builder, winding.fields, row)
 
 
 def _add_winding(
@@ -107,11 +113,40 @@ def _add_winding(
     row = builder.add_branch(head.line, bus, to_bus, head.text("CKT", "1"), z_pu, on=on, **ratings(fields))
     row |= {"tap": winding.ratio, "shift_deg": fields.number("ANG", 0), "is_transformer": True}
     control, low, high = fields.whole("COD", 0), fields.number("RMI", 0), fields.number("RMA", 0)
-    if on and control > 0:
-        builder.note(TAP_CONTROL, bus)
     if abs(control) in _RATIO_CONTROLS and 0 < low < high:
         row |= {"tap_min": low * winding.to_pu, "tap_max": high * winding.to_pu}
     return row
+
+
+def _add_control(builder: GridBuilder, winding: Fields, row: Row) -> None:
+    """For the branch that was added last. NTP counts ratios only: an angle moves continuously."""
+    if (code := winding.whole("COD", 0)) <= 0:
+        return
+    branch, line = len(builder.branches), winding.line
+    with builder.reading_control():
+        if code == _HOLDS_MW:
+            band = winding.number("VMI"), winding.number("VMA")
+            builder.controls.append(
+                PhaseShifter(branch, band, winding.number("RMI"), winding.number("RMA"), line=line)
+            )
+        elif code != _HOLDS_VOLTAGE:
+            raise winding.error(f"COD is {code}, and only control of a voltage (1) or of MW (3) is modelled")
+        elif "tap_min" not in row and ("RMI" in winding or "RMA" in winding):
+            raise winding.error("RMI and RMA leave the ratio no range")
+        else:
+            held, band = (
+                abs(winding.whole("CONT", 0)),
+                (winding.number("VMI", 0.9), winding.number("VMA", 1.1)),
+            )
+            ends, positions = (
+                (row.get("tap_min", 0.9), row.get("tap_max", 1.1)),
+                positions_of(winding.whole("NTP", 33)),
+            )
+            builder.controls.append(TapChanger(branch, held, band, *ends, positions, line=line))
+            if winding.number("CR", 0) or winding.number("CX", 0):
+                builder.note(
+                    "The load drop compensation of the transformers from {} is left out.", row["from_bus"]
+                )
 
 
 def _impedance(builder: GridBuilder, head: Fields, impedances: Fields, pair: str) -> complex:

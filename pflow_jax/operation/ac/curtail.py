@@ -23,7 +23,8 @@ from pflow_jax.operation.ac.problem import (
     log_vm_limits,
 )
 from pflow_jax.operation.ac.variables import Variables, variables_of
-from pflow_jax.powerflow.equations import build_equations, differentiable_network_power, scheduled
+from pflow_jax.powerflow import phasors
+from pflow_jax.powerflow.equations import build_equations, currents, scheduled
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solution import Solution
@@ -202,9 +203,8 @@ def _solution(
     energized = controls.bus_types.energized & attempted
     v = jnp.exp(x["log_vm"])[:, None] * jnp.stack([jnp.cos(x["angle"]), jnp.sin(x["angle"])], axis=1)
     equations = build_equations(layout, as_tile(point))
-    delta_s = (
-        differentiable_network_power(layout, equations, v[..., None]) - scheduled(equations, v[..., None])
-    )[..., 0]
+    power = phasors.times_conjugate(v[..., None], currents(layout, equations, v[..., None]))
+    delta_s = (power - scheduled(equations, v[..., None]))[..., 0]
     delta_s = delta_s.at[layout.gen_nodes, 1].add(-x["gen_node_q"])
     mismatch = jnp.where(attempted, jnp.abs(jnp.where(energized[:, None], delta_s, 0)).max(), jnp.inf)
     status = jnp.select(

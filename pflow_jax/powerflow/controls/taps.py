@@ -1,0 +1,69 @@
+"""Transformers that hold a voltage by their ratio."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import OperatingPoint
+from pflow_jax.powerflow.controls import control
+from pflow_jax.powerflow.controls.branches import BranchControl, admittances, rows_of
+from pflow_jax.powerflow.controls.control import Actuators, Band
+from pflow_jax.powerflow.controls.devices import Wiring
+from pflow_jax.powerflow.equations import Equations
+from pflow_jax.powerflow.layout import Layout
+from pflow_jax.powerflow.phasors import times, times_conjugate
+
+
+@dataclasses.dataclass(frozen=True)
+class TapChanger(BranchControl):
+    """The ratio of `branch` holds `held_bus` at `vm_pu`, starting from the point's `branch_tap`."""
+
+    held_bus: int
+    vm_pu: Band
+    tap_min: float = 0.9
+    tap_max: float = 1.1
+    positions: int | None = None
+    """How many, evenly spaced over the range. None is continuous."""
+
+    kind: ClassVar = "taps"
+    rank: ClassVar = 1
+    frozen: ClassVar = "Tap control is frozen: the transformers from {} keep their stored ratio."
+
+    def name(self, grid: Grid) -> str:
+        return f"the tap changer of {self.label(grid)}"
+
+    def errors(self, grid: Grid) -> Iterator[str]:
+        yield from super().errors(grid)
+        yield from control.bus_errors(grid, held_bus=self.held_bus)
+        yield from control.band_errors("vm_pu", self.vm_pu)
+        yield from control.range_errors(self.positions, tap_min=self.tap_min, tap_max=self.tap_max)
+        if control.is_number(self.tap_min) and self.tap_min <= 0:
+            yield f"tap_min is {self.tap_min:g}; a ratio must be positive"
+
+    def wiring(self, grid: Grid) -> Wiring:
+        step = control.step_between(self.tap_min, self.tap_max, self.positions)
+        band = control.edges(self.vm_pu)
+        return Wiring(("branch", self.branch), self.ends(grid), self.held_bus, band, (1, -1), step, 0.1)
+
+    @classmethod
+    def actuators(
+        cls, layout: Layout, controls: Sequence[Any], point: OperatingPoint, equations: Equations
+    ) -> Actuators:
+        y, tap = admittances(layout.grid, rows_of(controls), point), point.branch_tap[rows_of(controls)]
+
+        def power(change: Array, v_from: Array, v_to: Array) -> tuple[Array, Array]:
+            """The mutual admittances go with 1 / tap, and the from end's own with its square."""
+            more = (-change / (tap + change))[:, None]
+            at_from = (more + 2) * times(y.tapped, v_from) + times(y.ft, v_to)
+            return more * times_conjugate(v_from, at_from), more * times_conjugate(v_to, times(y.tf, v_from))
+
+        up, down = control.column(controls, "tap_max") - tap, tap - control.column(controls, "tap_min")
+        return Actuators((jnp.maximum(up, 0), jnp.maximum(down, 0)), power)
+
+    @classmethod
+    def applied(cls, grid: Grid, controls: Sequence[Any], point: OperatingPoint, change: Array) -> Any:
+        return point.replace(branch_tap=point.branch_tap.at[rows_of(controls)].add(change))
