@@ -46,7 +46,10 @@ def batches(grid: pf.Grid, point: pf.OperatingPoint) -> dict[str, pf.OperatingPo
     factors = 1 + LOAD_SPREAD * random.standard_normal((SCENARIOS, grid.n_bus))
     loads = point.replace(load_p_mw=factors * grid.bus.load_p_mw, load_q_mvar=factors * grid.bus.load_q_mvar)
     out = random.choice(np.flatnonzero(~grid.branch.is_transformer), SCENARIOS)
-    return {"Loads": loads, "Loads and a line out": loads.replace(branch_on=np.arange(grid.n_branch) != out[:, None])}
+    return {
+        "Loads": loads,
+        "Loads and a line out": loads.replace(branch_on=np.arange(grid.n_branch) != out[:, None]),
+    }
 
 
 def _voltages(solution: pf.Solution) -> tuple[jax.Array, jax.Array]:
@@ -68,14 +71,38 @@ def main() -> None:
             seconds = best_seconds({s: functools.partial(solve, s) for s in (limits, acting)}, rounds=3)
             solved, ours = solve(acting)
             start = time.perf_counter()
-            theirs = [peer.solve(jax.tree.map(lambda x, k=k: x[k] if x.ndim > 1 else x, points)) for k in range(PEER_SCENARIOS)]
+            theirs = [
+                peer.solve(jax.tree.map(lambda x, k=k: x[k] if x.ndim > 1 else x, points))
+                for k in range(PEER_SCENARIOS)
+            ]
             peer_s, ours_s = (time.perf_counter() - start) / PEER_SCENARIOS, seconds[acting] / SCENARIOS
             gap = np.median([np.abs(ours[k] - vm).max() for k, vm in enumerate(theirs) if vm is not None])
             ratios = f"{seconds[acting] / seconds[limits]:.2f}", f"{peer_s / ours_s:.0f}"
             taps = "Stepped" if stepped else "Continuous"
-            rows.append([taps, len(grid.controls), name, f"{1e3 * ours_s:.2f}", *ratios, int((~solved).sum()), f"{gap:.0e}"])
-    columns = ["Taps", "Controls", "Scenarios", "ms each", "Of limits alone", "Times OpenLoadFlow's speed", "Unsolved", "From its voltages, pu"]
-    print(as_markdown(Table("controls", "Controls on 2,000 buses, on one thread", columns, rows, [machine()])))
+            rows.append(
+                [
+                    taps,
+                    len(grid.controls),
+                    name,
+                    f"{1e3 * ours_s:.2f}",
+                    *ratios,
+                    int((~solved).sum()),
+                    f"{gap:.0e}",
+                ]
+            )
+    columns = [
+        "Taps",
+        "Controls",
+        "Scenarios",
+        "ms each",
+        "Of limits alone",
+        "Times OpenLoadFlow's speed",
+        "Unsolved",
+        "From its voltages, pu",
+    ]
+    print(
+        as_markdown(Table("controls", "Controls on 2,000 buses, on one thread", columns, rows, [machine()]))
+    )
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""A grid and its controls in pypowsybl, for OpenLoadFlow to solve. It is a peer here and a referee in tests."""
+"""A grid and its controls in pypowsybl, for OpenLoadFlow: a peer here, and a referee in the tests."""
 
-import logging
 from typing import Any
 
 import numpy as np
+import pandas
+import pypowsybl
 
 import pflow_jax as pf
 from pflow_jax.network.tables import BusType
@@ -17,10 +18,6 @@ class OpenLoadFlow:
     """It has no continuous devices: it solves for a setting, and rounds that to one of `positions`."""
 
     def __init__(self, grid: pf.Grid, positions: int, tol_pu: float = 1e-8) -> None:
-        logging.disable(logging.WARNING)  # the import warns of optional packages
-        import pypowsybl
-
-        logging.disable(logging.NOTSET)
         assert grid.base_mva == 100 and grid.n_node == grid.n_bus and not len(grid.dcline)
         self.grid, self.positions, self.flow = grid, positions, pypowsybl.loadflow
         self.network = pypowsybl.network.create_empty()
@@ -55,7 +52,9 @@ class OpenLoadFlow:
         network, ids = self.network, self.grid.bus_ids
         network.clone_variant("InitialState", "scenario")
         network.set_working_variant("scenario")
-        network.update_loads(id=_names("L", ids), p0=np.asarray(point.load_p_mw), q0=np.asarray(point.load_q_mvar))
+        network.update_loads(
+            id=_names("L", ids), p0=np.asarray(point.load_p_mw), q0=np.asarray(point.load_q_mvar)
+        )
         for row in np.flatnonzero(~np.asarray(point.branch_on)):
             network.update_branches(id=f"B{row + 1}", connected1=False, connected2=False)
         solved = self.flow.run_ac(network, self.parameters)[0].status == self.flow.ComponentStatus.CONVERGED
@@ -72,7 +71,10 @@ class OpenLoadFlow:
         levels, n = _names("V", bus.id), len(bus)
         network.create_substations(id="substation")
         network.create_voltage_levels(
-            id=levels, substation_id=["substation"] * n, topology_kind=["BUS_BREAKER"] * n, nominal_v=[_KV] * n
+            id=levels,
+            substation_id=["substation"] * n,
+            topology_kind=["BUS_BREAKER"] * n,
+            nominal_v=[_KV] * n,
         )
         network.create_buses(id=_names("N", bus.id), voltage_level_id=levels)
         network.create_loads(id=_names("L", bus.id), **_at(bus.id), p0=bus.load_p_mw, q0=bus.load_q_mvar)
@@ -86,13 +88,18 @@ class OpenLoadFlow:
         assert not branch.shift_deg[~moved].any()
         is_transformer = moved | (branch.tap != 1)
         for rows, of_transformers in ((~is_transformer, False), (is_transformer, True)):
-            common = {"id": _names("B", np.flatnonzero(rows) + 1), "r": branch.r_pu[rows] * _OHM, "x": branch.x_pu[rows] * _OHM}
+            common = {
+                "id": _names("B", np.flatnonzero(rows) + 1),
+                "r": branch.r_pu[rows] * _OHM,
+                "x": branch.x_pu[rows] * _OHM,
+            }
             common |= _at(branch.from_bus[rows], "1") | _at(branch.to_bus[rows], "2")
             b, zero = branch.b_pu[rows] / _OHM, np.zeros(rows.sum())
             if of_transformers:
-                assert not b.any()
                 ratio = {"rated_u1": _KV * branch.tap[rows], "rated_u2": zero + _KV}
-                network.create_2_windings_transformers(**common, **ratio, g=zero, b=zero)
+                network.create_2_windings_transformers(**common, **ratio, g=zero, b=b / 2)
+                for k in np.flatnonzero(rows & (branch.b_pu != 0)):  # its model has a shunt at one side only
+                    self._add_sections(f"B{k + 1} shunt", branch.to_bus[k], [50 * branch.b_pu[k]], 1)
             else:
                 network.create_lines(**common, g1=zero, g2=zero, b1=b / 2, b2=b / 2)
 
@@ -123,7 +130,9 @@ class OpenLoadFlow:
                 held = {"regulated_element_id": f"L{control.held_bus}", "target_v": control.vm_pu * _KV}
                 self.network.update_generators(id=name, **held)
                 shares[name] = control.share_pct
-        self.network.create_extensions("coordinatedReactiveControl", generator_id=ids, q_percent=list(shares.values()))
+        self.network.create_extensions(
+            "coordinatedReactiveControl", generator_id=ids, q_percent=list(shares.values())
+        )
 
     def _add_sections(self, name: str, bus: int, b_mvar: Any, count: int, g_mw: float = 0.0) -> None:
         shunt = _frame(name, **_at([bus]), model_type=["NON_LINEAR"], section_count=[count])
@@ -134,9 +143,15 @@ class OpenLoadFlow:
         """Its sections start from zero, so its lowest setting is a fixed shunt beside it."""
         b_mvar = np.linspace(0, bank.b_max_mvar - bank.b_min_mvar, bank.positions or self.positions)
         self._add_sections(f"{name} low", bank.bus, [bank.b_min_mvar], 1)
-        self._add_sections(name, bank.bus, b_mvar[1:], int(np.abs(b_mvar + bank.b_min_mvar - bank.b_mvar).argmin()))
+        self._add_sections(
+            name, bank.bus, b_mvar[1:], int(np.abs(b_mvar + bank.b_min_mvar - bank.b_mvar).argmin())
+        )
         low, high = np.multiply(edges(bank.vm_pu), _KV)
-        held = {"target_v": (low + high) / 2, "target_deadband": high - low, "regulated_element_id": f"L{bank.held_bus}"}
+        held = {
+            "target_v": (low + high) / 2,
+            "target_deadband": high - low,
+            "regulated_element_id": f"L{bank.held_bus}",
+        }
         self.network.update_shunt_compensators(id=name, **held)
         self.network.update_shunt_compensators(id=name, voltage_regulation_on=True)
 
@@ -145,16 +160,36 @@ class OpenLoadFlow:
         name, row, count = f"B{control.branch}", control.branch - 1, control.positions or self.positions
         branch, zeros = self.grid.branch, dict.fromkeys("rxgb", np.zeros(count))
         if isinstance(control, pf.TapChanger):
-            taps, (low, high) = np.linspace(control.tap_max, control.tap_min, count), np.multiply(edges(control.vm_pu), _KV)
+            taps, (low, high) = (
+                np.linspace(control.tap_max, control.tap_min, count),
+                np.multiply(edges(control.vm_pu), _KV),
+            )
             side = ("ONE", "TWO")[control.ends(self.grid).index(control.held_bus)]
-            start, held = np.abs(taps - branch.tap[row]).argmin(), {"target_v": [(low + high) / 2], "oltc": [True]}
+            start, held = (
+                np.abs(taps - branch.tap[row]).argmin(),
+                {"target_v": [(low + high) / 2], "oltc": [True]},
+            )
             create, steps = self.network.create_ratio_tap_changers, {"rho": branch.tap[row] / taps}
         else:
-            shifts_deg, (low, high) = np.linspace(control.shift_max_deg, control.shift_min_deg, count), edges(control.p_from_mw)
+            shifts_deg, (low, high) = (
+                np.linspace(control.shift_max_deg, control.shift_min_deg, count),
+                edges(control.p_from_mw),
+            )
             start, side = np.abs(shifts_deg - branch.shift_deg[row]).argmin(), "ONE"
             held = {"regulation_mode": ["ACTIVE_POWER_CONTROL"], "regulation_value": [(low + high) / 2]}
-            create, steps = self.network.create_phase_tap_changers, {"alpha": -shifts_deg, "rho": np.ones(count)}
-        changer = _frame(name, low_tap=[0], tap=[start], target_deadband=[high - low], regulating=[True], regulated_side=[side], **held)
+            create, steps = (
+                self.network.create_phase_tap_changers,
+                {"alpha": -shifts_deg, "rho": np.ones(count)},
+            )
+        changer = _frame(
+            name,
+            low_tap=[0],
+            tap=[start],
+            target_deadband=[high - low],
+            regulating=[True],
+            regulated_side=[side],
+            **held,
+        )
         create(changer, _frame(name, **steps, **zeros))
 
 
@@ -167,6 +202,4 @@ def _at(buses: Any, end: str = "") -> dict[str, list[str]]:
 
 
 def _frame(name: str, **columns: Any) -> Any:
-    import pandas
-
     return pandas.DataFrame({"id": name, **columns}).set_index("id")

@@ -24,6 +24,7 @@ from pflow_jax.kinds import part_of_kind
 from pflow_jax.loading import StudySource, load_study
 from pflow_jax.report.network import network_of
 from pflow_jax.result import Result
+from pflow_jax.study.fields import is_stand_in
 from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
 
@@ -147,6 +148,12 @@ def _identity(study: Study) -> dict[str, Any]:
     keys["method"] = _sampling_keys(study.spec.method)
     del keys["title"]
     files = {name: digest for name, digest in study.hashes.items() if name != Path(study.source).name}
+    if not keys["solver"][
+        "controls"
+    ]:  # as before there were any, when a `Grid` had another hash without them
+        del keys["solver"]["controls"]
+        if study.grid.controls and is_stand_in(case := study.spec.case):
+            files[f"{case} with frozen controls"] = files.pop(case)
     return {"study": keys, "files": files}
 
 

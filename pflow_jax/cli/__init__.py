@@ -93,6 +93,10 @@ def solve(
     q_limits: Annotated[
         bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")
     ] = False,
+    controls: Annotated[
+        bool,
+        typer.Option("--controls", help="Let the case's taps, shunts, remote plants and phase shifters act."),
+    ] = False,
     as_json: AsJson = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the solved case as a MATPOWER file.")
@@ -101,7 +105,7 @@ def solve(
     """Solve a case's power flow."""
     from pflow_jax.cli.grids import solve_case
 
-    raise typer.Exit(solve_case(case, q_limits, as_json, out))
+    raise typer.Exit(solve_case(case, q_limits, controls, as_json, out))
 
 
 @app.command()

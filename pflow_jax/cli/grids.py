@@ -11,11 +11,11 @@ from pflow_jax.report import power_flow
 from pflow_jax.report.terminal import print_tables, print_warnings
 
 
-def solve_case(case: str, q_limits: bool, as_json: bool, out: Path | None) -> int:
+def solve_case(case: str, q_limits: bool, controls: bool, as_json: bool, out: Path | None) -> int:
     set_up_jax()
     grid, point = load_case(case)
     with progress_bar():
-        solution = solve(grid, point, Newton(q_limits=q_limits))
+        solution = solve(grid, point, Newton(q_limits=q_limits, controls=controls))
         document = power_flow.describe(solution)
     succeeded = document["converged"]
     if out is not None and not succeeded:

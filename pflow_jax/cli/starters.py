@@ -14,6 +14,7 @@ from pflow_jax.kinds import KINDS
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_point, stored_values
 from pflow_jax.powerflow.batch import solve_batch
+from pflow_jax.powerflow.options import Newton
 from pflow_jax.study.spec import FORMAT
 from pflow_jax.study.validation import nearest
 
@@ -35,6 +36,12 @@ seed = 0
 load = 1.0  # multiplies every load
 generation = 1.0  # multiplies every output and capacity
 """
+
+_CONTROLS = """
+[solver]
+controls = true  # or some of ["remote", "taps", "shunts", "phase"]; false freezes them as stored
+"""
+_Q_LIMITS = "q_limits = true  # without them, a plant could hold a remote bus with any Mvar\n"
 
 _LOADS = """
 [[load]]
@@ -94,6 +101,8 @@ def starter(case: str, kind: str) -> str:
     head = _HEAD.format(
         format=FORMAT, kind=kind, title=_quoted(f"{grid.name}: {kind}"), case=_quoted(located)
     )
+    if grid.controls and kind in ("risk", "distribution", "stability"):
+        head += _CONTROLS + _Q_LIMITS * (kind != "stability")  # which has them on
     if kind not in ("risk", "distribution"):
         return head + _about_outages(case, grid, kind)
     std_pct = 5 if grid.n_bus < 200 else 1  # the slack alone balances a large grid's loads
@@ -106,7 +115,8 @@ def _rare_event(grid: Grid, std_pct: float) -> dict[str, Any]:
     set_up_jax()
     factors = 1 + std_pct / 100 * np.random.default_rng(0).standard_normal((_TRIAL_SCENARIOS, grid.n_bus))
     loads = {"load_p_mw": factors * grid.bus.load_p_mw, "load_q_mvar": factors * grid.bus.load_q_mvar}
-    trials = solve_batch(grid, stored_point(grid).replace(**loads))
+    acts = bool(grid.controls)
+    trials = solve_batch(grid, stored_point(grid).replace(**loads), Newton(q_limits=acts, controls=acts))
     flows_mva = np.asarray(trials.flow_mva)[np.asarray(trials.converged)]
     if len(flows_mva) < _TRIAL_SCENARIOS / 2:
         raise InputError(grid.name, "its power flow does not converge; `pflow-jax solve` says how it fails")
@@ -139,6 +149,8 @@ def _about_outages(case: str, grid: Grid, kind: str) -> str:
             if on_network
             else 'the case has no ratings, which "dc" needs'
         )
+        if grid.controls:
+            text += '\n# With network = "ac", let the case\'s controls act:\n# [solver]\n# controls = true\n'
         text += f'\n[operation]\nnetwork = "{"dc" if on_network else "none"}"  # {reason}\n'
     if kind != "adequacy":
         fixed = "samples = 20_000  # with real data, set target_cov = 0.05 in place of this"

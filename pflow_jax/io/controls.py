@@ -40,7 +40,7 @@ def switched_shunts(
         least, most, _, start = map(sum, zip(*ranges, strict=True))
         return [SwitchedShunt(*buses, vm_pu, least, most, None, start, line=line)]
     ordered = [*(x for x in ranges[::-1] if x[0]), *(x for x in ranges if x[1])]
-    return [SwitchedShunt(*buses, vm_pu, *block, line=line) for block in ordered]
+    return [SwitchedShunt(*buses, vm_pu, low, high, count, at, line=line) for low, high, count, at in ordered]
 
 
 def _filled(blocks: Sequence[Block], total_mvar: float) -> list[float]:
@@ -63,6 +63,7 @@ def with_usable_controls(grid: Grid, controls: Iterable[Control], unread: Sequen
         usable += [] if errors else [control]
     if causes := list(dict.fromkeys(causes)):
         more = f"; and {len(causes) - _MOST_LISTED} more" * (len(causes) > _MOST_LISTED)
-        warning = f"These controls cannot be used, and always stay as stored: {'; '.join(causes[:_MOST_LISTED])}{more}."
+        listed = "; ".join(causes[:_MOST_LISTED]) + more
+        warning = f"These controls cannot be used, and always stay as stored: {listed}."
         grid = dataclasses.replace(grid, warnings=(*grid.warnings, warning))
     return with_controls(grid, usable)

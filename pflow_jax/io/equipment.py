@@ -17,6 +17,7 @@ from pflow_jax.io.sheets.records import InlineRows, Record, Records, Schema, rea
 from pflow_jax.network.equipment import BranchOutageTable, CompensatorTable, DeratedUnit, UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
+from pflow_jax.powerflow.controls.shunts import SwitchedShunt
 
 __all__ = ["InlineRows", "read_branch_outages", "read_compensators", "read_units"]
 
@@ -213,8 +214,10 @@ def _compensators_at(record: Record, bus: int, grid: Grid) -> list[int]:
     gen = grid.gen
     idle = np.flatnonzero((gen.bus == bus) & gen.on & (gen.p_mw == 0))
     condensers = idle[gen.p_max_mw[idle] <= 0].tolist() or idle.tolist()
-    found = {"condenser": condensers, "shunt": [-1] if grid.bus.shunt_b_mvar[grid.bus_index(bus)] else []}
     kind = record.text("kind").lower()
+    switched = any(isinstance(control, SwitchedShunt) and control.bus == bus for control in grid.controls)
+    has_shunt = grid.bus.shunt_b_mvar[grid.bus_index(bus)] or (switched and (kind or not condensers))
+    found = {"condenser": condensers, "shunt": [-1] if has_shunt else []}
     if kind and kind not in found:
         raise record.error("kind", f"{quoted(kind)} is neither condenser nor shunt")
     if not kind and all(found.values()):

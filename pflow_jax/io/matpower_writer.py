@@ -39,6 +39,8 @@ def write_matpower(
     What MATPOWER's power flow does not model is folded into loads and shunts, so that it finds the same
     solution. The sentences returned, which the file's heading repeats, say what was folded.
     """
+    if solution is not None:
+        point = _with_settings(grid, point, solution)
     path, grid = Path(path), _at_point(grid, point)
     bus, gen, branch, dcline = (
         dict(table.columns()) for table in (grid.bus, grid.gen, grid.branch, grid.dcline)
@@ -48,6 +50,7 @@ def write_matpower(
         _enter_solution(grid, solution, bus, gen, branch)
     branch["tap"] = np.where(branch["is_transformer"] | (branch["tap"] != 1), branch["tap"], 0.0)
     notes = [
+        *["Controls are not kept: taps, shunts and set points are fixed as written."] * bool(grid.controls),
         *_fold_dependent_loads(bus),
         *_fold_branch_shunts(grid, bus),
         *_fold_dclines(grid, bus, dcline),
@@ -70,9 +73,19 @@ def _at_point(grid: Grid, point: OperatingPoint) -> Grid:
     return moved
 
 
-def _enter_solution(grid: Grid, solution: "Solution", bus: Columns, gen: Columns, branch: Columns) -> None:
+def _with_settings(grid: Grid, point: OperatingPoint, solution: "Solution") -> OperatingPoint:
+    """Return the point that has the same solution with no control acting."""
     if np.shape(solution.converged) or not solution.converged:
         raise InputError("solution", "only one scenario's converged solution can be written")
+    if solution._layout.devices is None:
+        return point
+    vm_pu = np.asarray(solution.vm_pu)[grid.gen_bus]
+    holds = (vm_pu > 0) & (np.asarray(solution.gen_at_q_limit) == 0) & solution._layout.gen_regulates
+    settings = {name: getattr(solution, name) for name in ("branch_tap", "branch_shift_deg", "shunt_b_mvar")}
+    return point.replace(gen_vm_pu=np.where(holds, vm_pu, point.gen_vm_pu), **settings)
+
+
+def _enter_solution(grid: Grid, solution: "Solution", bus: Columns, gen: Columns, branch: Columns) -> None:
     alive, on = np.asarray(solution.energized), np.asarray(stored_values(grid).gen_on)
     for columns, solved, names in ((bus, alive, ("vm_pu", "va_deg")), (gen, on, ("gen_p_mw", "gen_q_mvar"))):
         for name in names:

@@ -20,6 +20,8 @@ from pflow_jax.io.text import read_text
 from pflow_jax.network.equipment import Outages
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
+from pflow_jax.powerflow.controls.checks import warnings_under
+from pflow_jax.powerflow.options import Newton
 from pflow_jax.study.elements import Place, find_areas, find_buses
 from pflow_jax.study.inputs import Impedance, Series
 from pflow_jax.study.resolved import Measured, Study
@@ -106,7 +108,10 @@ class _Resolver:
             correlations=correlations,
             functions={name: x.content for name, x in self.file.objects.items() if callable(x.content)},
             hashes=self.hashes,
-            warnings=(*grid.warnings, *self.warnings),
+            warnings=(
+                *warnings_under(grid, Newton(controls=spec.solver.controls), spec.operation.network == "ac"),
+                *self.warnings,
+            ),
         )
 
     def _place(self, key: str) -> Place:

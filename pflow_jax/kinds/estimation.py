@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.adaptation import Plan, adapt
 from pflow_jax.estimators.enumeration import enumerate_states
 from pflow_jax.estimators.estimate import Estimates, Sampler, estimate
@@ -18,10 +20,13 @@ from pflow_jax.estimators.sampling import Source, subkey
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.execution.blocks import Block, block_size_for
 from pflow_jax.execution.runner import Runner
+from pflow_jax.powerflow.controls.checks import locked_warnings
+from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.contingencies import select
 from pflow_jax.scenarios.structure import structure_of
 from pflow_jax.study.resolved import Study
+from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.points import GROUP_SIZES, seeded
 
 # Up to here, differences take about a second in all. Autodiff would compile for several.
@@ -71,12 +76,25 @@ class Posed(NamedTuple):
             runner.rehearse(self.rehearse)
             (plan, *_) = self.adapt(runner)
         settings |= {"key": self.key, "runner": runner, "sampling": method.sampling}
-        return estimate(self.problem, plan, target_of(self.study), **settings)
+        found = estimate(self.problem, plan, target_of(self.study), **settings)
+        self._count_locked(runner, plan.proposal)
+        return found
+
+    def _count_locked(self, runner: Runner, proposal: Any) -> None:
+        """Warn of the controls that hunt in the first block's samples."""
+        devices, rows = layout_of(self.model.grid, self.model.solver).devices, self.problem.events.block_rows
+        if devices is None or devices.is_plant.all() or runner.stopped:
+            return
+        draws = Source.of(self.key, proposal).draw(0, rows)[0]
+        locked = np.asarray(_locked(self.model.for_compiling(self.study), draws, np.ones(rows, bool)))
+        where = f" in {locked.any(axis=1).sum():,} of {rows:,} samples examined"
+        runner.notes += locked_warnings(self.model.grid, locked.any(axis=0), where)
 
     def enumerate(self, runner: Runner, **selection: Any) -> Estimates:
         space = runner.unless_stopped(lambda: select(self.study, self.model, **selection), None, needed=True)
         listed = space or select(self.study, self.model, **selection, intact_only=True)
         found = enumerate_states(self.problem, listed, runner, self.study.spec.method.max_samples)
+        self._count_locked(runner, self.problem.events.nominal)
         return dataclasses.replace(found, reached=found.reached & (space is not None))
 
     def record(self, found: Estimates) -> dict[str, Any]:
@@ -90,6 +108,14 @@ class Posed(NamedTuple):
             "method": name if method is None else type(method).__name__,
             "samples": found.samples,
         } | record
+
+
+@compiled
+def _locked(model: Scenarios, draws: Draw, wanted: Any) -> Any:
+    def locked(draw: Draw, wanted: Any) -> Any:
+        return model.network.solve(model.state(draw).point, wanted).control_locked
+
+    return jax.vmap(locked)(draws, wanted)
 
 
 def stream(study: Study, *path: int) -> PRNGKeyArray:

@@ -40,8 +40,6 @@ _MOST_OWN_FACTORS = 4
 _DAMPED_RADIUS = 0.5
 _STALLED_RADIUS = 2e-3
 _MOST_REJECTED_STEPS = 3
-# Limits and bands are checked once the mismatch is this small.
-_MISMATCH_TO_SWITCH = 1e-5
 _RUNNING = -1
 
 
@@ -97,7 +95,7 @@ def solve_with_shared_factors(
     ).end
     solved = end.mismatch <= solver.tol
     if system.controls is not None:
-        wanted = switching.next_state(system, _excesses(system, end), solver.tol, 0)
+        wanted = switching.next_state(system, _excesses(system, end), end.mismatch, solver.tol, 0)
         if layout.devices:
             wanted = wanted._replace(acting=switching.find_acting(system, point))
         solved &= ~switching.differs(wanted, system.controls)
@@ -240,11 +238,14 @@ def _switch(
     progress = progress._replace(factorisations=progress.factorisations + 1)
     if system.controls is None:
         return progress
-    excess, controls = _excesses(system, progress.at), progress.controls
-    wanted = switching.next_state(system, excess, solver.tol, progress.limit_rounds, cautious)
-    early = controls if overreach is None else switching.with_devices_limited(system, overreach)
-    near = progress.at.mismatch <= max(solver.tol, _MISMATCH_TO_SWITCH)
-    wanted = where_each(near & ~switching.differs(early, controls), wanted, early)
+    at, controls = progress.at, progress.controls
+    wanted = switching.next_state(
+        system, _excesses(system, at), at.mismatch, solver.tol, progress.limit_rounds, cautious
+    )
+    if overreach is not None:
+        wanted = where_each(
+            overreach.any(axis=(0, 1)), switching.with_devices_limited(system, overreach), wanted
+        )
     switch = switching.differs(wanted, controls)
     rounds = progress.limit_rounds + switch
     if system.loops is not None:  # steps come to an end by themselves

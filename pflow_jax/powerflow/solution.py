@@ -273,12 +273,15 @@ def frozen(solution: Solution) -> Solution:
 
 
 def either(chosen: Array, solution: Solution, other: Solution) -> Solution:
-    """Return `solution` where `chosen`, and elsewhere `other`, which must have the same point there."""
+    """Return `solution` where `chosen`, and elsewhere `other`."""
+
+    def where(a: Array, b: Array) -> Array:
+        return a if a is b else jnp.where(chosen, a, b)  # what a batch shares stays shared
+
     parts = zip(solution._state, other._state, strict=True)
-    where = functools.partial(jnp.where, chosen)
     state = State._make(None if a is None or b is None else jax.tree.map(where, a, b) for a, b in parts)
     state = state._replace(locked=other._state.locked) if state.locked is None else state
-    return Solution(other._layout, other._solver, state, solution._point)
+    return Solution(other._layout, other._solver, state, jax.tree.map(where, solution._point, other._point))
 
 
 def _magnitude(real: Array, imag: Array) -> Array:

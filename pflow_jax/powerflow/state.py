@@ -157,10 +157,8 @@ def final_state(
     # A scenario with NaN in it returns zeros, so that masking it out later leaves gradients finite.
     finite = jnp.isfinite(mismatch)[None]
     v_real, v_imag = jnp.unstack(jnp.where((bus_types.energized & finite)[:own, None], v[:own], 0), axis=1)
-    distributed = system.weights is not None
-    balance_p = (
-        system.weights * imbalance if distributed else jnp.where(bus_types.reference, delta_s[:, 0], 0)
-    )
+    weights, distributed = system.weights, system.weights is not None
+    balance_p = jnp.where(bus_types.reference, delta_s[:, 0], 0) if weights is None else weights * imbalance
     at_limit, settings, locked = jnp.zeros((layout.n_gen_node, 1), jnp.int8), None, None
     if system.controls is not None:
         at_limit, side, _ = system.controls.switches(layout)

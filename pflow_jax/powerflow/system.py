@@ -96,8 +96,10 @@ class System(NamedTuple):
     def with_set_points(self, v: NodePairs) -> NodePairs:
         """Return `v` with the magnitudes and the levels that are not free at their values."""
         held = self.bus_types.energized & ~self.free[:, 1]
-        scale = self.layout.gen_nodes_to_nodes(self.equations.setpoint) / phasors.magnitude(v)
-        v *= jnp.where(held, scale, 1)[:, None]
+        vm = jnp.where(held, self.layout.gen_nodes_to_nodes(self.equations.setpoint), 0)
+        if self.loops is not None:  # a control error in the residual would swamp float32 factors
+            vm += self.loops.targets()
+        v *= jnp.where(held | (vm != 0), vm / phasors.magnitude(v), 1)[:, None]
         return v if self.loops is None else self.loops.with_open_levels(v)
 
     def reactive_output(self, v: NodePairs, delta_s: Array) -> PerGenNode:

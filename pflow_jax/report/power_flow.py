@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from pflow_jax.compiling.programs import compiled_quickly
-from pflow_jax.powerflow.options import Status
+from pflow_jax.powerflow.controls.checks import locked_warnings, warnings_under
+from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.report.content import Document, Table
 
@@ -14,21 +15,26 @@ FORMAT = 1
 
 _FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
 _SHOWN = ("vm_pu", "va_deg", "gen_p_mw", "gen_q_mvar", "gen_at_q_limit", "loss_mw", "lost_load_mw", *_FLOWS)
+_SETTINGS = ("branch_tap", "branch_shift_deg", "shunt_b_mvar", "control_locked")
 _MOST_TERMINAL_ROWS = 300
 
 
 @compiled_quickly
 def _shown(solution: Solution) -> dict[str, Any]:
-    return {name: getattr(solution, name) for name in _SHOWN}
+    return {name: getattr(solution, name) for name in (*_SHOWN, *_SETTINGS)}
 
 
 def describe(solution: Solution) -> dict[str, Any]:
     """Return what `solve --json` prints. Without convergence the values are NaN, not the last iterate."""
+    solver = solution.solver if isinstance(solution.solver, Newton) else Newton()
     grid, status = solution.grid, Status(int(solution.status))
     values = jax.device_get(_shown(solution))
+    locked = locked_warnings(grid, values["control_locked"])
     if status != Status.CONVERGED:
         values = {name: np.full(x.shape, np.nan) for name, x in values.items()}
-    buses = _records(id=grid.bus_ids, name=grid.bus.name, vm_pu=values["vm_pu"], va_deg=values["va_deg"])
+    buses = _records(
+        id=grid.bus_ids, name=grid.bus.name, **{x: values[x] for x in ("vm_pu", "va_deg", "shunt_b_mvar")}
+    )
     return {
         "format": FORMAT,
         "case": grid.name,
@@ -50,8 +56,10 @@ def describe(solution: Solution) -> dict[str, Any]:
             from_bus=grid.branch.from_bus,
             to_bus=grid.branch.to_bus,
             **{name: values[name] for name in _FLOWS},
+            tap=values["branch_tap"],
+            shift_deg=values["branch_shift_deg"],
         ),
-        "warnings": list(grid.warnings),
+        "warnings": [*warnings_under(grid, solver), *locked],
     }
 
 

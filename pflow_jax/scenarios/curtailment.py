@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import BusType
 from pflow_jax.operation.dispatch import share_served
-from pflow_jax.powerflow.options import Dc
-from pflow_jax.powerflow.solution import Solution, either
+from pflow_jax.powerflow.options import Dc, acting_kinds
+from pflow_jax.powerflow.solution import Solution, either, frozen
 from pflow_jax.powerflow.solve import Network
 
 # Less than these is rounding.
@@ -84,13 +84,28 @@ def _pro_rata(network: Network, scenario: Scenario, wanted: Array) -> Outcome:
 
 
 def _ac_penalty(plain: Outcome, wanted: Array) -> Outcome:
-    from pflow_jax.operation.ac import curtail_ac, limit_violation_pu
+    from pflow_jax.operation.ac import limit_violation_pu
 
     scenario, first = plain.scenario, plain.solution
-    limits = scenario.capacity_mw, scenario.rating_mva
-    needed = wanted & (limit_violation_pu(first, *limits) > _LEAST_VIOLATION_PU)
-    curtailed = curtail_ac(first.grid, scenario.point, *limits, where=needed)
-    return _after(curtailed, scenario, either(needed, curtailed.solution, first))
+    violation_pu = limit_violation_pu(first, scenario.capacity_mw, scenario.rating_mva)
+    curtailed = curtail_after(first, scenario, needed := wanted & (violation_pu > _LEAST_VIOLATION_PU))
+    outcome = _after(curtailed, scenario, either(needed, curtailed.solution, frozen(first)))
+    # A bank's range counts from the point's shunt, so a further solve must start from the same.
+    point = outcome.scenario.point.replace(shunt_b_mvar=scenario.point.shunt_b_mvar)
+    return outcome._replace(scenario=scenario._replace(point=point))
+
+
+def curtail_after(first: Solution, scenario: Scenario, wanted: Array) -> Any:
+    """Curtail with the controls that acted in the `first` solution. Phase shifters keep its angles."""
+    from pflow_jax.operation.ac import curtail_ac
+
+    point, controls = scenario.point, acting_kinds(first.solver)
+    if "phase" in controls:
+        shift_deg = jnp.where(first.converged, first.branch_shift_deg, point.branch_shift_deg)
+        point = point.replace(branch_shift_deg=shift_deg)
+    return curtail_ac(
+        first.grid, point, scenario.capacity_mw, scenario.rating_mva, where=wanted, controls=controls
+    )
 
 
 def _dc_penalty(plain: Outcome, network: Network, wanted: Array) -> Outcome:

@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Int
 from pflow_jax.network.equipment import UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint
+from pflow_jax.powerflow.controls.shunts import SwitchedShunt
+from pflow_jax.powerflow.options import acting_kinds
 from pflow_jax.scenarios.labels import InputLabel, InputRegister
 from pflow_jax.study.elements import branch_label
 from pflow_jax.study.resolved import Study
@@ -28,6 +30,8 @@ class Failures(eqx.Module):
     branch_group: Int[Array, " branch"] | None
     condenser_group: Int[Array, " gen"] | None
     shunt_group: Int[Array, " bus"] | None
+    control_group: Int[Array, " control"] | None
+    """A switched shunt fails with its bus's shunt."""
 
     def lost_mw(self, draw: Draw) -> Float[Array, " row"]:
         """Return the capacity that each row of units is short of."""
@@ -45,6 +49,8 @@ class Failures(eqx.Module):
             point = point.replace(gen_on=point.gen_on & (_failed(draw, self.condenser_group) < 0.5))
         if self.shunt_group is not None:
             point = point.replace(shunt_b_mvar=point.shunt_b_mvar * (1 - _failed(draw, self.shunt_group)))
+        if self.control_group is not None:
+            point = point.replace(control_on=_failed(draw, self.control_group) < 0.5)
         return point
 
 
@@ -82,8 +88,13 @@ def build_failures(study: Study, grid: Grid, n_rows: int, register: InputRegiste
         groups[at] = register.add_group(InputLabel("compensator", f"{noun} at bus {bus}", row), 1, rate)
 
     derated_choice, derated_row = np.array(derated, int).reshape(-1, 2).T
+    acting = grid.controls if "shunts" in acting_kinds(study.solver) else ()
+    control_group = np.array(
+        [shunt_group[grid.bus_index(c.bus)] if isinstance(c, SwitchedShunt) else -1 for c in acting]
+    )
     switches = (
-        groups if (groups >= 0).any() else None for groups in (branch_group, condenser_group, shunt_group)
+        groups if (groups >= 0).any() else None
+        for groups in (branch_group, condenser_group, shunt_group, control_group)
     )
     loss_mw = register.per_option(losses_mw)
     return Failures(unit_group, unit_mw, derated_choice, derated_row, loss_mw, *switches)  # type: ignore[arg-type]

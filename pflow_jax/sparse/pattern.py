@@ -19,8 +19,12 @@ class Border(NamedTuple):
     """Further rows and columns that only the factors have, such as those of constraints."""
 
     neighbours: Sequence[Sequence[int]] = ()
-    after: Sequence[Sequence[int]] = ()
-    """The nodes to eliminate before each, without which its pivot would be zero."""
+    paths: Sequence[Sequence[int]] = ()
+    """For each, the node of its row's entry and then those through which its column reaches that node.
+
+    Its own diagonal may be tiny. If that node is eliminated last of them, the border goes first and in
+    effect swaps its column with the node's. Otherwise it follows them all, at the price of more fill-in.
+    """
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,7 +68,7 @@ def analyse(
 ) -> Pattern:
     """Return the pattern of a graph's matrix: the diagonal, and both entries of each edge."""
     border = border or Border()
-    size = own + len(border.after)
+    size = own + len(border.paths)
     diagonal = np.arange(size) * (size + 1)
     edges = np.setdiff1d(np.concatenate([ends * size + other_ends, other_ends * size + ends]), diagonal)
     order, later = _eliminate(own, edges // size, edges % size, border)
@@ -122,7 +126,10 @@ def _eliminate(size: int, rows: Indices, cols: Indices, border: Border) -> tuple
     # SciPy offers its ordering only as part of a factorisation, so factor a matrix that needs no pivoting.
     dominant = (sparse.diags_array(graph.sum(axis=0) + 1) - graph).tocsc()
     position = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).perm_c
-    inserted = [position[list(nodes)].max(initial=-1) + 0.5 for nodes in border.after]
+    last = (max(path, key=position.__getitem__) for path in border.paths)
+    inserted = [
+        -1 if node == path[0] else position[node] + 0.5 for node, path in zip(last, border.paths, strict=True)
+    ]
     order = np.argsort(np.append(position, inserted), kind="stable")
     step_of = np.argsort(order).tolist()
 

@@ -79,7 +79,13 @@ class Study:
     def solver(self) -> Solver:
         settings = self.spec.solver
         if self.spec.operation.network == "ac":
-            return Newton(settings.tol, settings.max_steps, settings.q_limits, settings.distributed_slack)
+            return Newton(
+                settings.tol,
+                settings.max_steps,
+                settings.q_limits,
+                settings.distributed_slack,
+                settings.controls,
+            )
         return Dc(settings.distributed_slack)
 
     def place(self, key: str) -> Place:

@@ -4,7 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, WrapValidator, model_validator
 
-from pflow_jax.study.fields import Branches, Buses, NonNegative, Number, Positive, Section, is_stand_in
+from pflow_jax.study.fields import (
+    Branches,
+    Buses,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    expecting,
+    is_stand_in,
+)
 from pflow_jax.study.inputs import (
     Correlation,
     Demand,
@@ -19,6 +28,8 @@ from pflow_jax.study.inputs import (
 from pflow_jax.study.methods import Estimation, Method, refuse_changed
 
 FORMAT = 1
+
+_CONTROLS = expecting('true, false, or a list from "remote", "taps", "shunts" and "phase"')
 
 QuantityName = Literal[
     "vm_pu",
@@ -60,6 +71,7 @@ class SolverSettings(Section):
     max_steps: int = Field(default=20, ge=1, le=10_000)
     q_limits: bool = False
     distributed_slack: bool = False
+    controls: Annotated[bool | list[Literal["remote", "taps", "shunts", "phase"]], _CONTROLS] = False
 
 
 class Quantity(Section):

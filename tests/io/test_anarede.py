@@ -87,9 +87,9 @@ def test_a_dc_link_loses_its_line_loss_and_absorbs_mvar(edited):
 
 def test_controls_and_commands_are_named_and_not_run(edited):
     warnings = " ".join(
-        edited("DOPC IMPR\nQLIM L CREM D CTAP L\n99999\nULOG\n2\nout.sav\nEXLF NEWT\n").warnings
+        edited("DOPC IMPR\nQLIM L CINT D VLIM L\n99999\nULOG\n2\nout.sav\nEXLF NEWT\n").warnings
     )
-    assert ("QLIM" in warnings, "CTAP" in warnings, "CREM" in warnings) == (True, True, False)
+    assert ("QLIM" in warnings, "VLIM" in warnings, "CINT" in warnings) == (True, True, False)
     assert "The commands ULOG, EXLF in the file are not run" in warnings
 
 

@@ -50,7 +50,7 @@ def _controls(grid: Grid, net: Any, name: str, fields: dict[str, Any]) -> Iterat
     # Before release 3, a controller had `tid` and `trafotable`.
     kind = fields.get("element") or fields.get("trafotable") or "trafo"
     edges = ("vm_lower_pu", "vm_upper_pu") if stepped else ("vm_set_pu",) * 2
-    given = fields.get("element_index", fields.get("tid")), *(fields[edge] for edge in edges)
+    given: Any = fields.get("element_index", fields.get("tid")), *(fields[edge] for edge in edges)
     for index, low, high in zip(*np.broadcast_arrays(*map(np.atleast_1d, given)), strict=True):
         yield _tap(grid, net, kind, int(index), fields["side"], (float(low), float(high)), stepped)
 

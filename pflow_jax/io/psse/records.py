@@ -67,7 +67,8 @@ class RawFile(NamedTuple):
             "bus": "I NAME BASKV IDE AREA ZONE - VM VA NVHI NVLO",
             "load": "I ID STATUS - - PL QL IP IQ YP YQ" + " - - - DGENP DGENQ DGENF" * since_34,
             "fixed shunt": "I ID STATUS GL BL",
-            "generator": f"I ID PG QG QT QB VS IREG {node}{' -' * 6} STAT RMPCT PT PB {node}{_OWNERS} WMOD WPF",
+            "generator": f"I ID PG QG QT QB VS IREG {node}{' -' * 6} STAT RMPCT PT PB {node}{_OWNERS} "
+            "WMOD WPF",
             "branch": f"I J CKT R X B {'NAME' * since_34} {ratings} GI BI GJ BJ ST",
             "switching device": f"I J CKT X {ratings} STAT",
             "transformer": f"I J K CKT CW CZ CM MAG1 MAG2 - NAME STAT {_OWNERS} - ZCOD",
@@ -75,7 +76,8 @@ class RawFile(NamedTuple):
             "area": "I ISW PDES",
             "FACTS device": "NAME I J MODE - - VSET SHMX - - - - - - RMPCT - - - - FCREG",
             "switched shunt": f"I {node} MODSW - STAT VSWHI VSWLO SWREM {node} - - BINIT {blocks}",
-            "VSC converter": f"IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS - - - MAXQ MINQ REMOT {node} RMPCT",
+            "VSC converter": "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS - - - MAXQ MINQ "
+            f"REMOT {node} RMPCT",
             "induction machine": "I ID STAT",
         }[kind]
 

@@ -105,7 +105,8 @@ def posed_on(
     unfitted = Scale(0 * limits.resolution, 1 + limits.resolution, limits.resolution)
     scale = runner.adapted("scale", monitor, fit_scale, unfitted, needed=True)
     # A column that never moved may yet do so by a state that no sample had. A reference's angle cannot.
-    may_jump = model.inputs.has_discrete or spec.solver.q_limits or spec.operation.curtailment != "none"
+    may_jump = model.inputs.has_discrete or spec.solver.q_limits or bool(spec.solver.controls)
+    may_jump |= spec.operation.curtailment != "none"
     references = study.grid.bus_ids[study.grid.slack_buses]
     is_fixed = np.array([column.quantity == "va_deg" and column.bus in references for column in columns])
     resolution = np.where(is_fixed, 0, np.nan if may_jump else limits.resolution)

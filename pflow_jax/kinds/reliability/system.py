@@ -13,13 +13,14 @@ from pflow_jax.compiling.programs import compiled
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.kinds.reliability.frequency import NetRates, net_rates
 from pflow_jax.network.tables import BusType, Flags
-from pflow_jax.operation.ac import curtail_ac, limit_violation_pu
+from pflow_jax.operation.ac import limit_violation_pu
 from pflow_jax.operation.dc import exact, penalty
 from pflow_jax.operation.dc.exact import SettledBy
 from pflow_jax.operation.dc.problem import DcProblem, dc_problem, ratio, withdrawals_mw
 from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.powerflow.options import Dc
 from pflow_jax.scenarios import Scenario, Scenarios
+from pflow_jax.scenarios.curtailment import curtail_after
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -133,10 +134,10 @@ class System(eqx.Module):
 
     def _shed_ac(self, scenario: Scenario, wanted: Array) -> tuple[Array, Array]:
         """Curtail only where the dispatch as it stands breaks a limit or cuts load off."""
-        grid, limits = self.model.grid, (scenario.capacity_mw, scenario.rating_mva)
+        limits = scenario.capacity_mw, scenario.rating_mva
         first = self.model.network.solve(scenario.point, wanted)
         fine = (limit_violation_pu(first, *limits) <= _AC_FEASIBLE_PU) & (first.lost_load_mw <= 0)
-        cut = curtail_ac(grid, scenario.point, *limits, where=wanted & ~fine)
+        cut = curtail_after(first, scenario, wanted & ~fine)
         solved = cut.converged & (cut.violation_pu <= _AC_FEASIBLE_PU)
         curtailed = jnp.where(solved, SettledBy.BARRIER.value, SettledBy.NOTHING.value)
         return jnp.nan_to_num(cut.shed_mw), jnp.where(wanted & ~fine, curtailed, SettledBy.SCREEN.value)

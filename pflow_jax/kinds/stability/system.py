@@ -19,7 +19,7 @@ from pflow_jax.network.tables import Flags
 from pflow_jax.operation.ac import restore
 from pflow_jax.powerflow.loading import Growth, solvability_in
 from pflow_jax.powerflow.margins import nodal_margins
-from pflow_jax.powerflow.options import Status
+from pflow_jax.powerflow.options import Status, acting_kinds
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
@@ -123,7 +123,13 @@ def _assess(model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margi
 def _restore(model: Scenarios, draws: Draw, wanted: Any) -> Restored:
     def restored(draw: Draw, wanted: Array) -> Restored:
         scenario = model.state(draw)
-        done = restore(model.grid, scenario.point, scenario.capacity_mw, where=wanted)
+        done = restore(
+            model.grid,
+            scenario.point,
+            scenario.capacity_mw,
+            where=wanted,
+            controls=acting_kinds(model.solver),
+        )
         alive = done.solution.energized
         shed_mw, cut_off_mw = (jnp.where(where, done.shed_mw, 0).sum() for where in (alive, ~alive))
         return Restored(shed_mw, cut_off_mw, done.converged & (done.violation_pu <= _FEASIBLE_PU))

@@ -1,5 +1,6 @@
 """The least shedding that brings one scenario within its limits, or that gives it a power flow at all."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -40,7 +41,7 @@ class AcCurtailment(eqx.Module):
     """What curtailment or restoration did to a scenario."""
 
     point: OperatingPoint
-    """With the new outputs, set points, taps and loads."""
+    """With the new outputs, set points, taps, shunts and loads."""
     solution: Solution
     """The power flow at that point."""
     shed_mw: Float[Array, " bus"]
@@ -59,28 +60,35 @@ def curtail_ac(
     rating_mva: ArrayLike | None = None,
     *,
     where: ArrayLike = True,
+    controls: bool | Sequence[str] = False,
 ) -> AcCurtailment:
     """Redispatch, move voltage set points and shed, to meet the flow, voltage and reactive limits.
 
     It minimises the shed plus exact penalties on the limits, and among equal answers moves the controls
     least. Loads keep their power factor. The optimum is a local one, as for any AC optimal power flow.
     `capacity_mw` per generator and `rating_mva` per branch default to the file's; a rating of 0 is none.
+    `controls` is as for `Newton`: those tap changers and switched shunts move too, and without steps.
 
     Jit it, vmap it and differentiate it once. A scenario whose `where` is false costs nothing and is
     returned as it came, with no shed and a skipped solution.
     """
-    return _call(grid, False, point, capacity_mw, rating_mva, where)
+    return _call(grid, False, controls, point, capacity_mw, rating_mva, where)
 
 
 def restore(
-    grid: Grid, point: OperatingPoint, capacity_mw: ArrayLike | None = None, *, where: ArrayLike = True
+    grid: Grid,
+    point: OperatingPoint,
+    capacity_mw: ArrayLike | None = None,
+    *,
+    where: ArrayLike = True,
+    controls: bool | Sequence[str] = False,
 ) -> AcCurtailment:
     """Find a power flow by redispatch, set points and taps, shedding only what these cannot save.
 
     It is `curtail_ac` with the transformers' taps as further controls, with no limit on flows, and with
     voltage limits only at the buses that generators regulate.
     """
-    return _call(grid, True, point, capacity_mw, np.zeros(grid.n_branch), where)
+    return _call(grid, True, controls, point, capacity_mw, np.zeros(grid.n_branch), where)
 
 
 def limit_violation_pu(
@@ -112,13 +120,15 @@ def limit_violation_pu(
 def _call(
     grid: Grid,
     restoring: bool,
+    controls: bool | Sequence[str],
     point: OperatingPoint,
     capacity_mw: ArrayLike | None,
     rating_mva: ArrayLike | None,
     where: ArrayLike,
 ) -> AcCurtailment:
     require_x64()
-    variables, wanted = variables_of(layout_of(grid), restoring), jnp.asarray(where, bool).reshape(())
+    acting = layout_of(grid, Newton(controls=controls)).controls
+    variables, wanted = variables_of(layout_of(grid), restoring, acting), jnp.asarray(where, bool).reshape(())
     return _curtail(variables, checked(grid, point), *_limits(grid, capacity_mw, rating_mva), wanted)
 
 
@@ -188,6 +198,7 @@ def _apply(
         gen_vm_pu=jnp.where(controls.running, vm, point.gen_vm_pu),
         gen_q_mvar=jnp.where(controls.regulating & ~variables.layout.gen_regulates, 0, point.gen_q_mvar),
         branch_tap=point.branch_tap * jnp.exp(x.get("tap", 0.0)),
+        shunt_b_mvar=point.shunt_b_mvar + x.get("shunt", 0.0) * base_mva,
     )
 
 

@@ -108,15 +108,20 @@ def _buses(variables: Variables, of: Coefficients, x: Array) -> _Local:
         _complex(of.load * share) for share in (1 - current - impedance, current, impedance)
     )
 
+    shunt = _complex(of.shunt) - 1j * at["shunt"] if "shunt" in at else _complex(of.shunt)
+
     def load(order: int) -> Array:
         """The whole load's derivative of this order with respect to `log_vm`."""
         return (order == 0) * constant + linear * vm + 2**order * square * vm**2
 
     def drawn(order: int) -> Array:
-        return kept * load(order) + 2**order * _complex(of.shunt) * vm**2
+        return kept * load(order) + 2**order * shunt * vm**2
 
     price = lax.complex(at["price_p"], at["price_q"])
-    local = _drawn(variables.buses, price, drawn(0), {"log_vm": drawn(1), "shed": -load(0)})
+    slope = {"log_vm": drawn(1), "shed": -load(0)} | ({"shunt": -1j * vm**2} if "shunt" in at else {})
+    local = _drawn(variables.buses, price, drawn(0), slope)
+    if "shunt" in at:
+        local.hessian["log_vm", "shunt"] = 2 * _dot(price, slope["shunt"])
     local.hessian["log_vm", "log_vm"] = _dot(price, drawn(2))
     local.hessian["log_vm", "shed"] = -_dot(price, load(1))
     return local

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from pflow_jax.network.admittance import branch_admittance
 from pflow_jax.network.point import OperatingPoint
+from pflow_jax.operation.ac.devices import shunt_ranges, tap_ranges
 from pflow_jax.operation.ac.lagrangian import Coefficients
 from pflow_jax.operation.ac.variables import Variables
 from pflow_jax.powerflow.bus_types import BusTypes, any_gen, find_bus_types
@@ -79,6 +80,7 @@ def build_problem(
         "shed": _PROXIMAL_WEIGHT * sheddable,
         "log_vm": _VOLTAGE_PROXIMAL_WEIGHT * has_target,
         "tap": _VOLTAGE_PROXIMAL_WEIGHT,
+        "shunt": _PROXIMAL_WEIGHT,
     }
     cost = {
         "shed": sheddable,
@@ -134,8 +136,9 @@ def _bounds(
     limited = layout.gen_nodes_to_nodes(bus_types.regulated) if variables.restoring else energized
     has_min, has_max = (np.isfinite(limit) for limit in log_vm_limits(layout))
     tap = jnp.where(point.branch_tap > 0, point.branch_tap, 1)
-    tap_down, tap_up = (jnp.log(end / tap) for end in (grid.branch.tap_min, grid.branch.tap_max))
-    tap_moves = point.branch_on & grid.branch.is_transformer & energized[layout.branch_nodes[0]]
+    tap_moves, *tap_ends = tap_ranges(variables, point)
+    tap_down, tap_up = (jnp.log(end / tap) for end in tap_ends)
+    tap_moves &= point.branch_on & energized[layout.branch_nodes[0]]
 
     def node_total(limit_mvar: np.ndarray) -> Array:
         return layout.sum_to_gen_nodes(jnp.where(controls.regulating, limit_mvar, 0)) / grid.base_mva
@@ -153,6 +156,7 @@ def _bounds(
         "gen_node_q": (bus_types.regulated, node_total(grid.gen.q_min_mvar), node_total(grid.gen.q_max_mvar)),
         "shed": (energized[grid.bus_node] & (point.load_p_mw > 0), 0, 1),
         "tap": (tap_moves, jnp.minimum(tap_down, 0), jnp.maximum(tap_up, 0)),
+        "shunt": (energized[grid.bus_node], *shunt_ranges(variables, point)),
     }
     lower, upper = (
         variables.join({name: jnp.where(entry[0], entry[side], 0) for name, entry in ranges.items()})

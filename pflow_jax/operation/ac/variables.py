@@ -34,13 +34,15 @@ class Variables:
     """One vector holds them all. Get one from `variables_of`, which keeps the work done for it.
 
     The state is `angle` and `log_vm`. The controls are `gen_p`, `gen_node_q`, the `shed` share of each load
-    and, when `restoring`, the logarithm of each `tap` over its present value. The multipliers are the
-    nodal prices `price_p` and `price_q`, `mu_vm_max` and `mu_vm_min` for the voltage limits and, unless
-    `restoring`, `mu_flow` for the rating at each end of a branch.
+    and, where those may move, the logarithm of each `tap` over its present value and the change of each bus's
+    `shunt`. The multipliers are the nodal prices `price_p` and `price_q`, `mu_vm_max` and `mu_vm_min` for the
+    voltage limits and, unless `restoring`, `mu_flow` for the rating at each end of a branch.
     """
 
     layout: Layout
     restoring: bool
+    controls: tuple[str, ...] = ()
+    """The kinds of the grid's controls that may move."""
 
     @functools.cached_property
     def end_nodes(self) -> tuple[Ints, Ints]:
@@ -54,8 +56,10 @@ class Variables:
         layout, grid = self.layout, self.layout.grid
         per_node = ("angle", "log_vm", "price_p", "price_q", "mu_vm_max", "mu_vm_min")
         nodes = dict.fromkeys(per_node, np.arange(grid.n_node))
-        nodes |= {"gen_p": grid.bus_node[grid.gen_bus], "gen_node_q": layout.gen_nodes, "shed": grid.bus_node}
-        return nodes | ({"tap": layout.branch_nodes[0]} if self.restoring else {"mu_flow": self.end_nodes[0]})
+        nodes |= {"gen_p": grid.gen_node, "gen_node_q": layout.gen_nodes, "shed": grid.bus_node}
+        nodes |= {"tap": layout.branch_nodes[0]} if self.restoring or "taps" in self.controls else {}
+        nodes |= {"shunt": grid.bus_node} if "shunts" in self.controls else {}
+        return nodes | ({} if self.restoring else {"mu_flow": self.end_nodes[0]})
 
     @functools.cached_property
     def index(self) -> Columns:
@@ -67,12 +71,14 @@ class Variables:
         at, (near, far) = self.index, self.end_nodes
         columns = {name: at[name][near] for name in ("angle", "log_vm", "price_p", "price_q")}
         columns |= {"far_angle": at["angle"][far], "far_log_vm": at["log_vm"][far]}
-        return columns | ({"tap": np.tile(at["tap"], 2)} if self.restoring else {"mu_flow": at["mu_flow"]})
+        columns |= {"tap": np.tile(at["tap"], 2)} if "tap" in at else {}
+        return columns | ({} if self.restoring else {"mu_flow": at["mu_flow"]})
 
     @functools.cached_property
     def buses(self) -> Columns:
         at, node = self.index, self.layout.grid.bus_node
-        return {name: at[name][node] for name in ("log_vm", "price_p", "price_q")} | {"shed": at["shed"]}
+        own = {name: at[name] for name in ("shed", "shunt") if name in at}
+        return {name: at[name][node] for name in ("log_vm", "price_p", "price_q")} | own
 
     @functools.cached_property
     def products(self) -> tuple[Columns, Floats]:

@@ -15,7 +15,7 @@ from pflow_jax.network.validation import name_buses
 from pflow_jax.powerflow.controls.control import Control, edges
 from pflow_jax.powerflow.controls.devices import Devices
 from pflow_jax.powerflow.layout import layout_of
-from pflow_jax.powerflow.options import Solver, acting_kinds
+from pflow_jax.powerflow.options import Newton, acting_kinds
 
 _REMEDY = (
     ' To let it act, set solver.controls to true or ["{}"] in a study, or use --controls or '
@@ -49,12 +49,16 @@ def with_controls(grid: Grid, controls: Iterable[Control]) -> Grid:
     return dataclasses.replace(grid, warnings=(*others, *_frozen(grid)))
 
 
-def warnings_under(grid: Grid, solver: Solver) -> list[str]:
-    """Return the grid's warnings, without those about controls that act, and with their conflicts."""
+def warnings_under(grid: Grid, solver: Newton, ac: bool = True) -> list[str]:
+    """Return the grid's warnings, without those about controls that are on, and with their conflicts."""
     frozen, kinds = _frozen(grid), acting_kinds(solver)
     warnings = [text for text in dict.fromkeys((*grid.warnings, *frozen)) if frozen.get(text) not in kinds]
-    devices = layout_of(grid, solver).devices
-    return [*warnings, *_conflicts(grid, devices)] if devices else warnings
+    layout = layout_of(grid, solver)
+    if not ac:
+        return warnings + ["Phase shifters act only in the AC model, and keep their stored angle here."] * (
+            "phase" in layout.controls
+        )
+    return [*warnings, *_conflicts(grid, layout.devices)] if layout.devices else warnings
 
 
 def locked_warnings(grid: Grid, locked: Any, where: str = "") -> list[str]:

@@ -120,5 +120,5 @@ def range_errors(positions: Any, **ends: Any) -> Iterator[str]:
     (low_name, low), (high_name, high) = ends.items()
     if not (is_number(low) and is_number(high) and low < high):
         yield f"{low_name} is {low!r} and {high_name} is {high!r}; they must be numbers, the first the lower"
-    if positions is not None and not (isinstance(positions, numbers.Integral) and positions >= 2):
+    if positions is not None and not (isinstance(positions, numbers.Integral) and int(positions) >= 2):
         yield f"positions is {positions!r}; it must be a whole number from 2, or None for no steps"

@@ -15,7 +15,7 @@ from pflow_jax.sparse.pattern import Border
 # A continuous loop holds the middle of a band this narrow, in per unit.
 _NARROWEST_BAND = 2e-3
 # A stepped loop is locked when it would reverse this often, and a continuous one when it would restart.
-_MOST_REVERSALS, _MOST_RESTARTS = 2, 4
+_MOST_REVERSALS, _MOST_RESTARTS = 2, 3
 _NEVER = np.iinfo(np.int32).max
 # In per unit of impedance: a path avoids a branch that is out, and a bus whose generators fix its voltage.
 _DETOUR = 1e3
@@ -112,17 +112,13 @@ class Devices:
         return flags[device[:-1].clip(min=0)] & (device[:-1, None] >= 0)
 
     def border(self, n_loop: int) -> Border:
-        """Return where the first `n_loop` loops stand in the Jacobian.
-
-        A loop's pivot is its effect on the held bus while all later nodes keep their voltage. So it is
-        eliminated after a path from each of its devices to that bus.
-        """
-        after: list[list[int]] = [[] for _ in range(n_loop)]
+        """Return where the first `n_loop` loops stand in the Jacobian."""
+        paths: list[list[int]] = [[] for _ in range(n_loop)]
         neighbours: list[list[int]] = [[] for _ in range(n_loop)]
         for k in np.flatnonzero(self.loop < n_loop):
-            after[self.loop[k]] += [] if self.holds_flow[k] else self._paths[k]
+            paths[self.loop[k]] += self._paths[k]
             neighbours[self.loop[k]] += [*self._ends[k], self.held[k]]
-        return Border(neighbours, after)
+        return Border(neighbours, paths)
 
     def _path(self, held: int, ends: list[int]) -> list[int]:
         """Return the nodes from `held` to the nearest of `ends` by impedance (Dijkstra's method)."""

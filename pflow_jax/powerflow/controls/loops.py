@@ -22,7 +22,7 @@ from pflow_jax.sparse.tape import add, combine_into
 
 # Added to a loop's effect on what it holds, by the precision of the factors. A device that has no effect
 # then runs to a limit, where it would otherwise make the Jacobian singular. The mismatches stay exact.
-_LEAST_EFFECT = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
+_LEAST_EFFECT = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-9}
 
 
 class Ranges(NamedTuple):
@@ -71,21 +71,25 @@ class Loops(NamedTuple):
         assert devices
         _, side, edge = state.switches(layout)
         acting = state.acting & ~(state.locked(layout) & ~devices.is_stepped[:, None])[devices.loop]
-        position = jnp.sign(devices.gain) * state.position
+        # After a step, a device stands at a position of its own: where it started has no derivative.
+        room = jnp.where(state.position != 0, ranges.room[:, 0], 0)
+        position = jnp.sign(devices.gain) * state.position + (room - lax.stop_gradient(room))
         reach = (ranges.room - SIDES * position[:, None]) / np.abs(devices.gain)[:, None]
         limited = acting[:, None] & (side[:, None] == SIDES)
         at_limit = jnp.where(limited, reach, 0)
         follows = acting & (side == 0)
 
-        counted = [phasors.pair(1.0 * acting, 1.0 * follows), jnp.where(acting[:, None], ranges.band, 0)]
-        sums = layout.sum_rows(stacked(counted, axis=1), devices.loop, devices.n_loop)
-        band = sums[:, 2:] / jnp.maximum(sums[:, :1], 1)
+        def total(per_device: Array) -> Array:
+            return layout.sum_rows(per_device, devices.loop, devices.n_loop)
+
+        sums = total(phasors.pair(1.0 * acting, 1.0 * follows))
+        band = total(jnp.where(acting[:, None], ranges.band, 0)) / jnp.maximum(sums[:, :1], 1)
         engaged = (sums[:, 0] > 0) & ((edge != 0) | ~devices.has_band[:, None])
         loops = (
             acting,
             reach,
             follows,
-            state.position + devices.gain * (at_limit[:, 0] - at_limit[:, 1]),
+            jnp.sign(devices.gain) * position + devices.gain * (at_limit[:, 0] - at_limit[:, 1]),
             engaged,
             engaged & (sums[:, 1] > 0),
             band,
@@ -111,6 +115,13 @@ class Loops(NamedTuple):
             return vm
         place = (np.cumsum(devices.holds_flow) - 1).clip(min=0)[devices.first]
         return jnp.where(devices.holds_flow[devices.first, None], stacked(flows)[place], vm)
+
+    def targets(self) -> Float[Array, "node #scenario"]:
+        """Return the voltage at which a closed loop holds each node, or 0."""
+        first = self.devices.first[: self.layout.n_loop_node]
+        loops = np.flatnonzero(~self.devices.holds_flow[first])
+        held = jnp.where(self.closed, self.target, 0)[loops]
+        return self.layout.sum_rows(held, self.devices.held[first[loops]], self.layout.n_node)
 
     def with_open_levels(self, v: NodePairs) -> NodePairs:
         """Return `v` with the level of each loop that is not closed at its last limit, or at rest."""
@@ -199,7 +210,7 @@ def _derivatives(outputs: Callable[..., list[Array]], at: tuple[Array, ...], d_s
     zeros = [jnp.zeros_like(x) for x in by_setting]
     by_angle = [along(k, -SIDES * at[k][:, ::-1]) for k in range(1, len(at) - 1)]
     # Turning all the ends together changes nothing.
-    by_angle.append([-sum(parts) for parts in zip(zeros, *by_angle, strict=True)])
+    by_angle.append([-sum(parts, zero) for zero, *parts in zip(zeros, *by_angle, strict=True)])
     return [blocks(zeros, by_setting), *(blocks(by_angle[k], along(k + 1, x)) for k, x in enumerate(at[1:]))]
 
 

@@ -33,7 +33,7 @@ class PhaseShifter(BranchControl):
 
     kind: ClassVar = "phase"
     rank: ClassVar = 0
-    frozen: ClassVar = "Phase control is frozen: the transformers from {} keep their stored angle."
+    frozen: ClassVar = "Phase control is not applied: the transformers from {} keep their stored angle."
 
     def name(self, grid: Grid) -> str:
         return f"the phase shifter of {self.label(grid)}"

@@ -32,7 +32,9 @@ class RemoteControl(Control):
 
     kind: ClassVar = "remote"
     rank: ClassVar = 0
-    frozen: ClassVar = "Remote voltage control is frozen: the generators at {} hold their own bus's voltage."
+    frozen: ClassVar = (
+        "Remote voltage control is not applied: the generators at {} hold their own bus's stored voltage."
+    )
     noun: ClassVar = "plant"
     exponent: ClassVar = 0
     """The output is the setting times this power of the voltage."""
@@ -89,8 +91,8 @@ class Statcom(RemoteControl):
 
     kind: ClassVar = "shunts"
     frozen: ClassVar = (
-        "STATCOM control is frozen: those at {} hold their own bus's voltage as generators do, with limits "
-        "that do not follow it."
+        "STATCOM control is not applied: those at {} hold their own bus as generators do, with limits that "
+        "do not follow the voltage."
     )
     noun: ClassVar = "STATCOM"
     exponent: ClassVar = 1

@@ -36,7 +36,7 @@ class SwitchedShunt(Control):
 
     kind: ClassVar = "shunts"
     rank: ClassVar = 2
-    frozen: ClassVar = "Shunt switching is frozen: the banks at {} keep their stored Mvar."
+    frozen: ClassVar = "Shunt switching is not applied: the banks at {} keep their stored Mvar."
 
     def name(self, grid: Grid) -> str:
         return f"the switched shunt at bus {self.bus}"

@@ -8,7 +8,7 @@ from jax import Array
 
 from pflow_jax.powerflow.layout import Layout
 
-SIDES = np.array([1, -1], np.int8)[None, :, None]
+SIDES: Any = np.array([1, -1], np.int8)[None, :, None]
 """The upper and the lower side, on the middle axis of `[switch, 2, scenario]`."""
 # A loop's node has the magnitude 1 + level / LEVEL_SCALE. Its steps are thus too short to count in a trust
 # radius or an arclength, which are for voltages.

@@ -1,5 +1,7 @@
 """The one step that updates a `ControlState`: reactive limits, the devices' limits, bands and steps."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,10 @@ _ROUNDS_RELEASING_ALL = 12
 MOST_ROUNDS = 60
 # A stored setting is rounded: within this share of a step, it stands at a position.
 _ROUNDING = 0.02
+# Switches wait until the mismatch is this small. Devices bring many more, each round of which costs a
+# factorisation. So their first rounds are hasty: they wait less, and bind and release limits together.
+_MISMATCH_TO_SWITCH, _MISMATCH_IN_HASTE = 1e-5, 1e-2
+_HASTY_ROUNDS = 4
 
 
 def first_state(system: System, point: OperatingPoint, base: ControlState) -> ControlState:
@@ -96,7 +102,7 @@ def excesses(system: System, v: NodePairs, q: Array) -> Float[Array, "switch 2 #
     )
 
 
-def _by_side(can_switch: Array, at_limit: Array, to_side: Array, from_side: Array) -> Array:
+def _by_side(can_switch: Any, at_limit: Array, to_side: Array, from_side: Array) -> Array:
     excess = jnp.where(at_limit == 0, to_side, from_side)
     return jnp.where(can_switch & ((at_limit == 0) | (at_limit == SIDES)), excess, -jnp.inf)
 
@@ -106,9 +112,14 @@ def _has_room(loops: Loops) -> Array:
 
 
 def next_state(
-    system: System, excess: Array, tol: float, rounds: Array | int, cautious: Array | bool = False
+    system: System,
+    excess: Array,
+    mismatch: Array,
+    tol: float,
+    rounds: Array | int,
+    cautious: Array | bool = False,
 ) -> ControlState:
-    """Return the state that a solution with these excesses calls for. It is the same once all have settled.
+    """Return the state that an iterate with these excesses calls for. It is the same once all have settled.
 
     Limits are released only once no other has to bind, and steps wait for both.
 
@@ -118,26 +129,30 @@ def next_state(
     """
     layout, state = system.layout, system.controls
     assert state is not None
-    at_limit, cautious = state.at_limit, jnp.atleast_2d(cautious)
+    at_limit, rounds, cautious = state.at_limit, jnp.atleast_2d(rounds), jnp.atleast_2d(cautious)
+    near = (mismatch <= max(tol, _MISMATCH_TO_SWITCH))[None]
+    hasty = (rounds < _HASTY_ROUNDS) & ~cautious & (layout.devices is not None)
     stepped = _of_switches(system, loops=layout.devices.is_stepped) if layout.devices else False
     over, under = ((at_limit == 0) & (excess[:, k] > tol) & np.logical_not(stepped) for k in range(2))
     overshoot = jnp.where(at_limit == 0, 0, jnp.maximum(excess[:, 0], excess[:, 1]))
     furthest = overshoot == reduce_rows(layout.bundle, jnp.maximum, jnp.positive, overshoot)[None]
-    chosen = jnp.atleast_2d(jnp.asarray(rounds) < _ROUNDS_RELEASING_ALL) | furthest
-    release = (overshoot > tol) & chosen & ~_any(over | under)
+    chosen = (rounds < _ROUNDS_RELEASING_ALL) | furthest
+    release = (overshoot > tol) & chosen & (hasty | ~_any(over | under))
 
     over &= ~(cautious & _any(under))
     is_plant = _of_switches(system, gen_nodes=True, devices=layout.devices and layout.devices.is_plant)
     release |= cautious & _any(over & is_plant) & is_plant & (excess[:, 1] > -jnp.inf) & (at_limit < 0)
     wanted = jnp.where(over, 1, jnp.where(under, -1, jnp.where(release, 0, at_limit))).astype(at_limit.dtype)
+    wanted = jnp.where(near | (hasty & (mismatch <= _MISMATCH_IN_HASTE)), wanted, at_limit)
     if (loops := system.loops) is None:
         return ControlState(wanted)
 
     new = state._replace(at_limit=wanted)
     (_, side, edge), (_, new_side, new_edge) = state.switches(layout), new.switches(layout)
     released = layout.max_rows(1.0 * ((side != 0) & (new_side == 0)), loops.devices.loop, len(edge)) > 0
-    new = new._replace(reversals=state.reversals + (released | ((edge == 0) & (new_edge != 0))))
-    beyond_band = (excess[-len(edge) :] > tol) & ~_any(wanted != at_limit)[None]
+    restarts = (released | ((edge == 0) & (new_edge != 0))) & ~hasty
+    new = new._replace(reversals=state.reversals + restarts)
+    beyond_band = (excess[-len(edge) :] > tol) & (near & ~_any(wanted != at_limit))[None]
     return _stepped(loops, new, beyond_band) if loops.devices.is_stepped.any() else new
 
 
@@ -164,7 +179,7 @@ def _stepped(loops: Loops, state: ControlState, beyond_band: Array) -> ControlSt
 
 
 def with_devices_limited(system: System, beyond: Array) -> ControlState:
-    """Return the state with the devices at the limits that `beyond[device, 2, scenario]` marks."""
+    """Return the system's state with the devices at the limits that `beyond[device, 2, scenario]` marks."""
     assert system.controls is not None
     at_gen_nodes, side, edge = system.controls.switches(system.layout)
     side = jnp.where(beyond[:, 0], 1, jnp.where(beyond[:, 1], -1, side))
@@ -176,13 +191,13 @@ def differs(state: ControlState, other: ControlState) -> Array:
 
 
 def _of_switches(
-    system: System, gen_nodes: object = False, devices: object = False, loops: object = False
+    system: System, gen_nodes: Any = False, devices: Any = False, loops: Any = False
 ) -> np.ndarray:
     """Return a constant mask of the switches, from one for each part of them."""
     layout = system.layout
     sizes = layout.n_gen_node, *((len(layout.devices), layout.devices.n_loop) if layout.devices else ())
     parts = zip((gen_nodes, devices, loops), sizes, strict=False)
-    return np.concatenate([np.broadcast_to(part, size) for part, size in parts])[:, None]  # type: ignore[call-overload]
+    return np.concatenate([np.broadcast_to(part, size) for part, size in parts])[:, None]
 
 
 def _any(flags: Array) -> Array:

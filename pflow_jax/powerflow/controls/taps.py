@@ -31,7 +31,7 @@ class TapChanger(BranchControl):
 
     kind: ClassVar = "taps"
     rank: ClassVar = 1
-    frozen: ClassVar = "Tap control is frozen: the transformers from {} keep their stored ratio."
+    frozen: ClassVar = "Tap control is not applied: the transformers from {} keep their stored ratio."
 
     def name(self, grid: Grid) -> str:
         return f"the tap changer of {self.label(grid)}"
