@@ -176,7 +176,7 @@ class OpenLoadFlow:
                 edges(control.p_from_mw),
             )
             start, side = np.abs(shifts_deg - branch.shift_deg[row]).argmin(), "ONE"
-            held = {"regulation_mode": ["ACTIVE_POWER_CONTROL"], "regulation_value": [(low + high) / 2]}
+            held = {"regulation_mode": ["ACTIVE_POWER_CONTROL"]}
             create, steps = (
                 self.network.create_phase_tap_changers,
                 {"alpha": -shifts_deg, "rho": np.ones(count)},
@@ -186,11 +186,16 @@ class OpenLoadFlow:
             low_tap=[0],
             tap=[start],
             target_deadband=[high - low],
-            regulating=[True],
+            regulating=[False],
             regulated_side=[side],
             **held,
         )
         create(changer, _frame(name, **steps, **zeros))
+        if isinstance(control, pf.TapChanger):
+            self.network.update_ratio_tap_changers(id=name, regulating=True)
+        else:
+            self.network.update_phase_tap_changers(id=name, regulation_value=(low + high) / 2)
+            self.network.update_phase_tap_changers(id=name, regulating=True)
 
 
 def _names(prefix: str, numbers: Any) -> list[str]:

@@ -24,7 +24,7 @@ from pflow_jax.powerflow.outage import build_outage
 from pflow_jax.powerflow.roots import following_shifts, is_low_root
 from pflow_jax.powerflow.state import State, Tree, final_state, has_switches, widen
 from pflow_jax.powerflow.steps import Iterate, Steps
-from pflow_jax.powerflow.system import System
+from pflow_jax.powerflow.system import Drawn, System
 from pflow_jax.sparse.tape import reduce_rows
 
 # The chord method keeps its factors while each step cuts the mismatch to this fraction.
@@ -146,14 +146,19 @@ def solve_with_damped_newton(
             radius=jnp.where(rejected, shorter, longer),
             rejected_steps=progress.rejected_steps + rejected,
         )
-        progress = _switch(system, solver, progress, overreach, damped)
-        stalled = jnp.where(
+        stalled = rejected & jnp.where(
             damped, progress.radius < _STALLED_RADIUS, progress.rejected_steps >= _MOST_REJECTED_STEPS
         )
+        failing = damped & (stalled | (progress.factorisations + 1 >= solver.max_steps))
+        progress = _switch(system, solver, progress, overreach, damped, failing)
+        if layout.devices:
+            again = failing & (progress.factorisations == 0)
+            afresh = progress._replace(at=end._replace(v=base.v), radius=jnp.full(1, _DAMPED_RADIUS))
+            progress, stalled = where_each(again, widen(afresh, tile), progress), stalled & ~again
         failures = {
             Status.NONFINITE: ~jnp.isfinite(start.mismatch),
             Status.SINGULAR: ~jnp.isfinite(longest),
-            Status.STALLED: rejected & stalled,
+            Status.STALLED: stalled,
             Status.MAX_STEPS: progress.factorisations >= solver.max_steps,
         }
         return _set_status(progress, solver, low, failures)
@@ -195,7 +200,13 @@ def _iterate(
 
     count = jnp.zeros(1, jnp.int32)
     progress = _Progress(
-        at=Iterate(base.v, base.imbalance, base.v, base.v.astype(dtype), jnp.full(1, jnp.inf)),
+        at=Iterate(
+            base.v,
+            base.imbalance,
+            Drawn(base.v, base.v if layout.devices else None),
+            base.v.astype(dtype),
+            jnp.full(1, jnp.inf),
+        ),
         controls=switching.first_state(plain, point, base.controls) if switches else base.controls,
         status=count + _RUNNING,
         factorisations=count,
@@ -233,15 +244,17 @@ def _switch(
     progress: _Progress,
     overreach: Array | None,
     cautious: Array | bool = False,
+    failing: Array | None = None,
 ) -> _Progress:
     """Count a factorisation, or change the controls and restart the counts."""
     progress = progress._replace(factorisations=progress.factorisations + 1)
     if system.controls is None:
         return progress
     at, controls = progress.at, progress.controls
-    wanted = switching.next_state(
-        system, _excesses(system, at), at.mismatch, solver.tol, progress.limit_rounds, cautious
-    )
+    excess = _excesses(system, at)
+    wanted = switching.next_state(system, excess, at.mismatch, solver.tol, progress.limit_rounds, cautious)
+    if failing is not None and system.loops is not None and system.loops.devices.has_band.any():
+        wanted = where_each(failing, switching.rescued(system, excess), wanted)
     if overreach is not None:
         wanted = where_each(
             overreach.any(axis=(0, 1)), switching.with_devices_limited(system, overreach), wanted
@@ -283,7 +296,7 @@ def where_each(condition: Array, chosen: Tree, other: Tree) -> Tree:
 
 
 def _delta_s_at_gen_nodes(system: System, at: Iterate) -> Array:
-    return system.power_mismatch(at.v, at.imbalance, at.current)[system.layout.gen_nodes]
+    return system.power_mismatch(at.v, at.imbalance, at.drawn)[system.layout.gen_nodes]
 
 
 def _excesses(system: System, at: Iterate) -> Array:

@@ -13,7 +13,7 @@ from pflow_jax.powerflow.controls.state import SIDES
 from pflow_jax.powerflow.equations import NodePairs, PerGenNode
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.state import widen
-from pflow_jax.powerflow.system import System, active_at_gen_nodes
+from pflow_jax.powerflow.system import Drawn, System, active_at_gen_nodes
 from pflow_jax.sparse import lu
 from pflow_jax.sparse.tape import reduce_rows
 
@@ -24,7 +24,7 @@ class Iterate(NamedTuple):
     v: NodePairs
     imbalance: PerGenNode
     """The power that a distributed slack shares out in the node's island."""
-    current: NodePairs
+    drawn: Drawn
     residual: NodePairs
     """`-ΔS` where power must balance and 0 elsewhere, in the precision of the factors."""
     mismatch: Float[Array, " scenario"]
@@ -41,9 +41,9 @@ class Steps(NamedTuple):
 
 def evaluate(system: System, v: NodePairs, imbalance: PerGenNode, dtype: DTypeLike) -> Iterate:
     v = lax.optimization_barrier(v)  # barriers stop XLA from computing an array again for each of its readers
-    current = system.currents(v)
-    residual = jnp.where(system.balanced, -system.power_mismatch(v, imbalance, current), 0).astype(dtype)
-    return Iterate(v, imbalance, current, residual, largest(system.layout, residual))
+    drawn = system.drawn(v)
+    residual = jnp.where(system.balanced, -system.power_mismatch(v, imbalance, drawn), 0).astype(dtype)
+    return Iterate(v, imbalance, drawn, residual, largest(system.layout, residual))
 
 
 def largest(layout: Layout, x: NodePairs) -> Float[Array, " scenario"]:
@@ -53,7 +53,7 @@ def largest(layout: Layout, x: NodePairs) -> Float[Array, " scenario"]:
 
 
 def factor_at(system: System, at: Iterate) -> Array:
-    return lu.factor(system.layout.pattern, system.jacobian(at.v, at.current, at.residual.dtype))
+    return lu.factor(system.layout.pattern, system.jacobian(at.v, at.drawn.current, at.residual.dtype))
 
 
 def share_imbalance(

@@ -27,6 +27,13 @@ from pflow_jax.powerflow.options import Newton
 from pflow_jax.powerflow.outage import Outage
 
 
+class Drawn(NamedTuple):
+    """The costly parts of a mismatch, which an iterate keeps."""
+
+    current: NodePairs
+    by_devices: NodePairs | None
+
+
 class System(NamedTuple):
     layout: Layout
     equations: Equations
@@ -79,12 +86,15 @@ class System(NamedTuple):
         intact = currents(self.layout, self.equations, v)
         return intact if self.outage is None else intact - self.outage.currents(v)
 
-    def power_mismatch(self, v: NodePairs, imbalance: PerGenNode, current: Array | None = None) -> NodePairs:
+    def drawn(self, v: NodePairs) -> Drawn:
+        return Drawn(self.currents(v), None if self.loops is None else self.loops.power(v))
+
+    def power_mismatch(self, v: NodePairs, imbalance: PerGenNode, drawn: Drawn | None = None) -> NodePairs:
         """Return `ΔS = V conj(Y V) - S`. Where P or Q is not scheduled, that is the generators' output."""
-        current = self.currents(v) if current is None else current
+        current, by_devices = drawn or self.drawn(v)
         delta_s = phasors.times_conjugate(v, current) - scheduled(self.equations, v)
-        if self.loops is not None:
-            delta_s += self.loops.power(v)
+        if by_devices is not None:
+            delta_s += by_devices
         if self.weights is not None:
             delta_s -= active_at_gen_nodes(self.layout, self.weights * imbalance)
         return delta_s

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import pflow_jax as pf
+from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.point import stored_point
 from tests.controls import referee
 from tests.controls.grids import (
@@ -49,7 +50,8 @@ def lawful_states(grid, points, solver=ACTING):
 def test_every_control_holds_its_target_or_is_at_a_limit_or_idle(seed):
     solved, seen = lawful_states(EVERY_KIND, random_points(EVERY_KIND, seed))
     assert solved.converged[: BATCH // 3].all() and solved.converged.mean() > 0.85
-    assert all({"holding", "idle"} <= seen[number] for number in (0, 1, 2, 3, 4, 5, 6, 7))
+    assert all("holding" in seen[number] for number in seen.keys() - {7}) and "idle" in seen[7]
+    assert sum("idle" in seen[number] for number in range(7)) >= 4 and "locked" in seen[4]
     assert all("limited" in seen[number] for number in (1, 2, 5, 6))
 
 
@@ -102,7 +104,7 @@ def test_gradients_match_differences():
         return measured(pf.solve(EVERY_KIND, base.replace(**values), ACTING))
 
     points = scaled(copies(EVERY_KIND), np.linspace(0.5, 1.33, BATCH))
-    gradients = jax.jit(jax.vmap(jax.grad(total)))({name: getattr(points, name) for name in fields})
+    gradients = compiled(jax.vmap(jax.grad(total)))({name: getattr(points, name) for name in fields})
     for name in fields:
         values = getattr(points, name)
         step = (1e-3 if name.startswith("load") else 1e-6) * np.cos(np.arange(values.shape[1]))

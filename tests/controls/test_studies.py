@@ -118,7 +118,7 @@ def test_curtailment_moves_taps_and_shunts_within_their_ranges():
     grid = pf.with_controls(
         grid, [pf.TapChanger(TAP_ROW, 8, 1.0, 0.93, 1.0), pf.SwitchedShunt(9, 9, 1.0, 0, 20)]
     )
-    point = scaled(stored_point(grid), 1.4)
+    point = scaled(stored_point(grid), 1.7)
     frozen, acting = (pf.curtail_ac(grid, point, controls=controls) for controls in (False, True))
     assert frozen.converged and acting.converged and acting.violation_pu < 1e-6
     assert 1 < acting.shed_mw.sum() < frozen.shed_mw.sum() - 5
@@ -147,7 +147,8 @@ def test_ac_reliability_sheds_less_with_controls():
     grid = pf.with_controls(grid, [pf.SwitchedShunt(9, 9, 1.0, 0, 40), pf.PhaseShifter(12, 60)])
     more = {
         "operation": {"network": "ac", "curtailment": "penalty"},
-        "scale": {"load": 1.3},
+        "scale": {"load": 1.4},
+        "outages": {"branches": [{"branch": 3, "forced_outage_rate": 0.1}]},
         "method": {"name": "monte-carlo", "samples": 512},
     }
     acting, frozen = (

@@ -159,8 +159,7 @@ def next_state(
 def _stepped(loops: Loops, state: ControlState, beyond_band: Array) -> ControlState:
     """Move each stepped loop one position towards its band, or lock it."""
     layout, devices = loops.layout, loops.devices
-    towards = beyond_band[:, 0].astype(jnp.int8) - beyond_band[:, 1]
-    towards = jnp.where(devices.is_stepped[:, None] & ~state.locked(layout), towards, 0)
+    towards = jnp.where(devices.is_stepped[:, None] & ~state.locked(layout), _towards(beyond_band), 0)
     state = state._replace(reversals=state.reversals + (towards * state.last_move < 0))
     towards = jnp.where(state.locked(layout), 0, towards)
 
@@ -176,6 +175,32 @@ def _stepped(loops: Loops, state: ControlState, beyond_band: Array) -> ControlSt
         position=state.position + jnp.where(moves, devices.gain * side * distance, 0),
         last_move=jnp.where(towards == 0, state.last_move, towards),
     )
+
+
+def rescued(system: System, excess: Array) -> ControlState:
+    """Return the state to try once Newton's method has failed, with these excesses at its last guess.
+
+    There may be no solution until the loops that rest outside their bands have acted. The stepped ones go to
+    the end of their range, and step back from there.
+    """
+    state, loops = system.controls, system.loops
+    assert state is not None and loops is not None
+    layout, devices = loops.layout, loops.devices
+    at_gen_nodes, side, edge = state.switches(layout)
+    towards = jnp.where((edge == 0) & ~state.locked(layout), _towards(excess[-len(edge) :] > 0), 0)
+    steps, edge = towards * devices.is_stepped[:, None], edge + towards * ~devices.is_stepped[:, None]
+    moves = _has_room(loops) & (steps[devices.loop][:, None] == SIDES)
+    upper, lower = jnp.unstack(jnp.where(moves, loops.reach, 0), axis=1)
+    return state._replace(
+        at_limit=stacked([at_gen_nodes, side, edge]),
+        position=state.position + devices.gain * (upper - lower),
+        last_move=jnp.where(steps == 0, state.last_move, steps),
+        reversals=state.reversals + (steps * state.last_move < 0),
+    )
+
+
+def _towards(beyond_band: Array) -> Array:
+    return beyond_band[:, 0].astype(jnp.int8) - beyond_band[:, 1]
 
 
 def with_devices_limited(system: System, beyond: Array) -> ControlState:
