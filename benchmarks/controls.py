@@ -14,7 +14,7 @@ from benchmarks.timing import best_seconds, machine
 from pflow_jax.network.tables import BusType
 from pflow_jax.report.content import Table
 
-SCENARIOS = 384
+SCENARIOS = 192
 PEER_SCENARIOS = 8
 LOAD_SPREAD = 0.05
 TAP_POSITIONS, TAP_BAND_PU = 33, 0.02
@@ -68,7 +68,7 @@ def main() -> None:
         peer.start_from_solution()
         for name, points in batches(plain, point).items():
             solve = functools.partial(pf.solve_batch, grid, points, keep=_voltages, threads=1)
-            seconds = best_seconds({s: functools.partial(solve, s) for s in (limits, acting)}, rounds=3)
+            seconds = best_seconds({s: functools.partial(solve, s) for s in (limits, acting)}, rounds=2)
             solved, ours = solve(acting)
             start = time.perf_counter()
             theirs = [

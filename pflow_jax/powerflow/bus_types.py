@@ -115,15 +115,25 @@ def are_connected(layout: Layout, branch_on: Array, nodes: Ints, others: Ints) -
     return label[nodes] == label[others]
 
 
+def is_supported(layout: Layout, gen_on: Array, way_open: Array) -> Bool[Array, "node #scenario"]:
+    """Return which nodes a generator that regulates can reach, by the ways of `Layout.label_sweep`."""
+    regulating = any_gen(layout, gen_on & layout.gen_regulates[:, None])
+    return _spread(layout, layout.gen_nodes_to_nodes(1.0 * regulating), way_open, by_way=True) > 0
+
+
 def _largest_in_island(layout: Layout, per_gen_node: Array, branch_on: Array) -> Array:
     return _spread(layout, layout.gen_nodes_to_nodes(per_gen_node), branch_on)
 
 
-def _spread(layout: Layout, label: Array, branch_on: Array) -> Float[Array, "node #scenario"]:
+def _spread(
+    layout: Layout, label: Array, branch_on: Array, by_way: bool = False
+) -> Float[Array, "node #scenario"]:
     """Find each island's maximum by label propagation over the branches in service."""
 
     def take_larger(label: Array, at: Array) -> Array:
-        return raise_to(label, at[0], jnp.where(read(branch_on, at[1]), read(label, at[2]), 0))
+        return raise_to(
+            label, at[0], jnp.where(read(branch_on, at[3 if by_way else 1]), read(label, at[2]), 0)
+        )
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         label = play(layout.label_sweep, take_larger, state[0])

@@ -138,7 +138,10 @@ class Layout:
 
     @functools.cached_property
     def label_sweep(self) -> Tape:
-        """Steps `(node, branch, neighbour)` of label propagation: in to the best-connected node and back."""
+        """Steps `(node, branch, neighbour, way)` of label propagation: in to the busiest node and back.
+
+        A `way` is a branch in one direction: all from their from ends, and then all from their to ends.
+        """
         f, t = self.branch_nodes
         graph = sparse.coo_array((np.ones(len(f)), (f, t)), shape=(self.grid.n_node,) * 2)
         hub = np.bincount(np.concatenate([f, t, [0]])).argmax()
@@ -147,15 +150,13 @@ class Layout:
         near, far = np.where(depth[f] <= depth[t], [f, t], [t, f])
         branch, deepest = np.arange(len(f)), int(depth.max())
         steps = np.concatenate([np.column_stack([near, branch, far]), np.column_stack([far, branch, near])])
+        steps = np.column_stack([steps, steps[:, 1] + len(f) * (steps[:, 2] != f[steps[:, 1]])])
         levels = np.concatenate([deepest - depth[near], deepest + depth[far]])
         return record(steps, levels, 2 * deepest + 1, self.tuning.bundle)
 
     @functools.cached_property
     def tree_from_slack(self) -> Tape:
-        """Steps `(node, branch, parent)` of a tree that avoids phase shifts and the branches that are out.
-
-        A branch that is passed from its to end is numbered after all the branches.
-        """
+        """Steps `(node, way, parent)` of a tree that avoids phase shifts and the branches that are out."""
         grid, n, (f, t) = self.grid, self.grid.n_node, self.branch_nodes
         cost = 1 + n * (grid.branch.shift_deg != 0) + float(n) ** 2 * ~stored_values(grid).branch_on
         by_cost = np.argsort(np.tile(cost, 2), kind="stable")

@@ -36,6 +36,13 @@ def states(grid, points, solved, k):
         if isinstance(c, pf.PhaseShifter):
             label = island(on & (np.arange(len(on)) != c.branch - 1))[grid.bus_index(c.ends(grid))]
             return on[c.branch - 1] and label[0] == label[1] and vm[grid.branch_from[c.branch - 1]] > 0
+        if isinstance(c, pf.TapChanger):
+            other_side = island(on & (np.arange(len(on)) != c.branch - 1))
+            if (
+                other_side[grid.bus_index(sum(c.ends(grid)) - c.held_bus)]
+                not in other_side[grid.gen_bus[running]]
+            ):
+                return False
         own, held = grid.bus_index([c.ends(grid)[0] if hasattr(c, "branch") else c.bus, c.held_bus])
         if (
             isinstance(c, pf.RemoteControl)

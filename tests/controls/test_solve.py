@@ -19,6 +19,7 @@ from tests.controls.grids import (
     DATA,
     EVERY_KIND,
     PHASE_ROW,
+    PLAIN,
     TAP_ROW,
     random_mix,
     random_points,
@@ -89,6 +90,13 @@ def test_a_phase_shifter_that_is_a_bridge_keeps_its_angle():
     solved = solve(points)
     assert solved.converged[0] and solved.branch_shift_deg[0, PHASE_ROW - 1] == 0
     assert solved.p_from_mw[1, PHASE_ROW - 1] == pytest.approx(60, abs=1e-6)
+
+
+@SLOW
+def test_a_tap_that_would_hold_the_supply_of_a_radial_load_is_idle_and_those_beyond_it_act():
+    grid = pf.with_controls(PLAIN, [pf.TapChanger(TAP_ROW, 4, 1.0), pf.TapChanger(8, 9, 1.0)])
+    solution = pf.solve(grid, stored_point(grid), ACTING)
+    assert solution.branch_tap[TAP_ROW - 1] == 0.95 and solution.vm_pu[8] == pytest.approx(1, abs=1e-8)
 
 
 def test_gradients_match_differences():
@@ -194,7 +202,7 @@ def test_random_mixes_agree_with_open_load_flow(seed):
     grid = random_mix(seed)
     points, peer = random_points(grid, seed), OpenLoadFlow(grid, 9999)
     solved = lawful_states(grid, points)[0]
-    # It takes a tap or a shunt back into its range only after solving, and does not then solve for the rest.
+    # It lets a tap or a shunt leave its range while it solves, so the two agree only where none is at its end.
     gaps = [
         abs(vm_pu - solved.vm_pu[k]).max()
         for k in np.flatnonzero(solved.converged & points.gen_on.all(axis=1) & (solved.n_islands == 1))
@@ -206,7 +214,6 @@ def test_random_mixes_agree_with_open_load_flow(seed):
         ]
         and (vm_pu := peer.solve(row(points, k))) is not None
     ]
-    print(np.sort(gaps)[-6:], len(gaps), solved.converged.mean())
     assert len(gaps) > 20 and max(gaps) < 2e-4
 
 

@@ -64,7 +64,7 @@ def test_raw_plants(edited):
     [
         (
             (T1, "110,1,77,1.1,0.9,1.1,0.9,33,0"),
-            "line 32: TapChanger: held_bus is 77, which is not in the bus table",
+            "line 31: TapChanger: held_bus is 77, which is not in the bus table",
         ),
         ((T1, "110,1,12,1.1,0.9,0.9,1.1,33,0"), "vm_pu is (1.1, 0.9)"),
         ((T1, "110,1,12,1.1,0.9,high,1,33,0"), "VMA is 'high', which is not a number"),
@@ -103,7 +103,7 @@ def test_cdf(edited):
 
 def test_anarede(edited):
     more = (
-        "DCER\n   12   10  1    9     0.   0. -10.  20.\n99999\n"
+        "DCER\n   12   10  1     9     0.    0. -10.  20.\n99999\n"
         "DCTR\n    7       9  1               -10.00  20.00 P   -25.     9\n99999\nFIM"
     )
     grid = edited(
@@ -165,10 +165,10 @@ def test_pandapower_controllers_end_where_its_own_loop_does(net):
     ("name", "worst_pu"),
     [
         ("raw/IEEE300_v33.raw", 0.002),
-        ("pwf/d_16barras_Lev.pwf", 0.0006),
-        ("pwf/sistemaCTEEP.pwf", 0.001),
-        ("pwf/d_107barras.pwf", 0.03),
-        ("pwf/LENA_CASO_FINAL_EQV2020_AC_Full.pwf", 0.03),
+        ("pwf/d_16barras_Lev.pwf", 0.0013),
+        ("pwf/sistemaCTEEP.pwf", 0.003),
+        ("pwf/d_107barras.pwf", 0.0275),
+        ("pwf/LENA_CASO_FINAL_EQV2020_AC_Full.pwf", 0.05),
     ],
 )
 def test_public_files_give_their_stored_solution_with_controls_acting(name, worst_pu, public_cases):

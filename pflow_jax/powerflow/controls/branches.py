@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -14,7 +14,6 @@ from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import Ints
 from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.controls.control import Control, column
-from pflow_jax.powerflow.layout import Layout
 
 
 class Admittances(NamedTuple):
@@ -41,10 +40,6 @@ class BranchControl(Control):
     def errors(self, grid: Grid) -> Iterator[str]:
         if not (isinstance(self.branch, numbers.Integral) and 1 <= self.branch <= grid.n_branch):
             yield f"branch is {self.branch!r}; it must be a row from 1 to {grid.n_branch}"
-
-    @classmethod
-    def in_service(cls, layout: Layout, controls: Sequence[Any], point: OperatingPoint) -> Any:
-        return point.branch_on[rows_of(controls)]
 
 
 def rows_of(controls: Sequence[BranchControl]) -> Ints:

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint
+from pflow_jax.powerflow.bus_types import is_supported
 from pflow_jax.powerflow.controls import control
 from pflow_jax.powerflow.controls.branches import BranchControl, admittances, rows_of
 from pflow_jax.powerflow.controls.control import Actuators, Band
@@ -48,6 +50,26 @@ class TapChanger(BranchControl):
         step = control.step_between(self.tap_min, self.tap_max, self.positions)
         band = control.edges(self.vm_pu)
         return Wiring(("branch", self.branch), self.ends(grid), self.held_bus, band, (1, -1), step, 0.1)
+
+    @classmethod
+    def in_service(cls, layout: Layout, controls: Sequence[Any], point: OperatingPoint) -> Any:
+        """A ratio holds nothing unless a generator supports its other side, as none does a radial load."""
+        devices, n, rows = layout.devices, layout.grid.n_branch, rows_of(controls)
+        assert devices
+        holds_from = devices.gain[next(kind.rows for kind in devices.kinds if kind.control is cls), 0] > 0
+        ends = np.array(layout.branch_nodes)[:, rows]
+        held, source = np.where(holds_from, ends, ends[::-1])
+        tap_of_way = np.full(2 * n, -1)
+        tap_of_way[rows + n * ~holds_from] = np.arange(len(rows))
+
+        def supported(is_idle: Any) -> Array:
+            """Support passes from a tap's held side to its other only if the tap is idle."""
+            way_open = jnp.tile(point.branch_on, (2, 1)) & (is_idle[tap_of_way] | (tap_of_way < 0)[:, None])
+            return is_supported(layout, point.gen_on, way_open)
+
+        first = supported(np.zeros((len(rows), 1), bool))
+        is_idle = first[held] & ~first[source]
+        return point.branch_on[rows] & ~is_idle & supported(is_idle)[source]
 
     @classmethod
     def actuators(
