@@ -148,11 +148,11 @@ def _identity(study: Study) -> dict[str, Any]:
     keys["method"] = _sampling_keys(study.spec.method)
     del keys["title"]
     files = {name: digest for name, digest in study.hashes.items() if name != Path(study.source).name}
-    if not keys["solver"][
-        "controls"
-    ]:  # as before there were any, when a `Grid` had another hash without them
+    if not study.spec.solver.controls:
+        # Earlier releases had no such key, and their `Grid`s no controls and other warnings about them. So
+        # such a grid's hash has a new name, and an old checkpoint is checked by its stages' signatures.
         del keys["solver"]["controls"]
-        if study.grid.controls and is_stand_in(case := study.spec.case):
+        if is_stand_in(case := study.spec.case) and "control" in " ".join(study.grid.warnings):
             files[f"{case} with frozen controls"] = files.pop(case)
     return {"study": keys, "files": files}
 

@@ -119,7 +119,8 @@ def _rare_event(grid: Grid, std_pct: float) -> dict[str, Any]:
     trials = solve_batch(grid, stored_point(grid).replace(**loads), Newton(q_limits=acts, controls=acts))
     flows_mva = np.asarray(trials.flow_mva)[np.asarray(trials.converged)]
     if len(flows_mva) < _TRIAL_SCENARIOS / 2:
-        raise InputError(grid.name, "its power flow does not converge; `pflow-jax solve` says how it fails")
+        command = "pflow-jax solve" + " --q-limits --controls" * acts
+        raise InputError(grid.name, f"its power flow does not converge; `{command}` says how it fails")
     mean, spread = flows_mva.mean(axis=0), flows_mva.std(axis=0)
     if not (moving := spread > 1e-3 * mean + 1e-9).any():
         raise InputError(grid.name, "no flow changes with its loads, so there is no overload to study")

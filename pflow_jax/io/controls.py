@@ -5,11 +5,9 @@ from collections.abc import Iterable, Sequence
 
 from pflow_jax.network.grid import Grid
 from pflow_jax.powerflow.controls.checks import with_controls
-from pflow_jax.powerflow.controls.control import Band, Control
+from pflow_jax.powerflow.controls.control import MOST_POSITIONS, Band, Control
 from pflow_jax.powerflow.controls.shunts import SwitchedShunt
 
-# Formats that have no continuous tap write one with very many positions.
-_MOST_POSITIONS = 500
 _MOST_LISTED = 3
 
 Block = tuple[int, float]
@@ -17,7 +15,8 @@ Block = tuple[int, float]
 
 
 def positions_of(count: float) -> int | None:
-    return round(count) if 2 <= count <= _MOST_POSITIONS else None
+    """Formats that have no continuous tap write one with very many positions."""
+    return round(count) if 2 <= count <= MOST_POSITIONS else None
 
 
 def switched_shunts(
@@ -40,7 +39,10 @@ def switched_shunts(
         least, most, _, start = map(sum, zip(*ranges, strict=True))
         return [SwitchedShunt(*buses, vm_pu, least, most, None, start, line=line)]
     ordered = [*(x for x in ranges[::-1] if x[0]), *(x for x in ranges if x[1])]
-    return [SwitchedShunt(*buses, vm_pu, low, high, count, at, line=line) for low, high, count, at in ordered]
+    return [
+        SwitchedShunt(*buses, vm_pu, low, high, positions_of(count), at, line=line)
+        for low, high, count, at in ordered
+    ]
 
 
 def _filled(blocks: Sequence[Block], total_mvar: float) -> list[float]:

@@ -84,6 +84,9 @@ def _case(case: Any, place: Place) -> Given:
     built_in = grid.name if grid.name in cases.NAMES and grid == cases.built_in_grid(grid.name) else ""
     try:
         validate(grid)
+        if point is not None and (on := checked(grid, point).control_on) is not None:
+            grid = dataclasses.replace(grid, controls=tuple(itertools.compress(grid.controls, on.tolist())))
+            point = point.replace(control_on=None)
         if point is not None and not _is_stored(grid, point):
             validate(grid := with_base(grid, point))
             grid = dataclasses.replace(

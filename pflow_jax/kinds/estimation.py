@@ -77,10 +77,10 @@ class Posed(NamedTuple):
             (plan, *_) = self.adapt(runner)
         settings |= {"key": self.key, "runner": runner, "sampling": method.sampling}
         found = estimate(self.problem, plan, target_of(self.study), **settings)
-        self._count_locked(runner, plan.proposal)
+        self.count_locked(runner, plan.proposal)
         return found
 
-    def _count_locked(self, runner: Runner, proposal: Any) -> None:
+    def count_locked(self, runner: Runner, proposal: Any) -> None:
         """Warn of the controls that hunt in the first block's samples."""
         devices, rows = layout_of(self.model.grid, self.model.solver).devices, self.problem.events.block_rows
         if devices is None or devices.is_plant.all() or runner.stopped:
@@ -94,7 +94,7 @@ class Posed(NamedTuple):
         space = runner.unless_stopped(lambda: select(self.study, self.model, **selection), None, needed=True)
         listed = space or select(self.study, self.model, **selection, intact_only=True)
         found = enumerate_states(self.problem, listed, runner, self.study.spec.method.max_samples)
-        self._count_locked(runner, self.problem.events.nominal)
+        self.count_locked(runner, self.problem.events.nominal)
         return dataclasses.replace(found, reached=found.reached & (space is not None))
 
     def record(self, found: Estimates) -> dict[str, Any]:

@@ -97,6 +97,10 @@ def solve_with_shared_factors(
     if system.controls is not None:
         wanted = switching.next_state(system, _excesses(system, end), end.mismatch, solver.tol, 0)
         if layout.devices:
+            if outaged is not None:
+                point = point.replace(
+                    branch_on=point.branch_on & (jnp.arange(layout.grid.n_branch)[:, None] != outaged)
+                )
             wanted = wanted._replace(acting=switching.find_acting(system, point))
         solved &= ~switching.differs(wanted, system.controls)
     return state_at(system, end, jnp.where(solved, Status.CONVERGED, Status.MAX_STEPS))
@@ -149,7 +153,11 @@ def solve_with_damped_newton(
         stalled = rejected & jnp.where(
             damped, progress.radius < _STALLED_RADIUS, progress.rejected_steps >= _MOST_REJECTED_STEPS
         )
-        failing = damped & (stalled | (progress.factorisations + 1 >= solver.max_steps))
+        failing = (
+            damped
+            & (end.mismatch > solver.tol)
+            & (stalled | (progress.factorisations + 1 >= solver.max_steps))
+        )
         progress = _switch(system, solver, progress, overreach, damped, failing)
         if layout.devices:
             again = failing & (progress.factorisations == 0)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pflow_jax.network.point import OperatingPoint
@@ -90,8 +91,15 @@ def _ac_penalty(plain: Outcome, wanted: Array) -> Outcome:
     violation_pu = limit_violation_pu(first, scenario.capacity_mw, scenario.rating_mva)
     curtailed = curtail_after(first, scenario, needed := wanted & (violation_pu > _LEAST_VIOLATION_PU))
     outcome = _after(curtailed, scenario, either(needed, curtailed.solution, frozen(first)))
-    # A bank's range counts from the point's shunt, so a further solve must start from the same.
-    point = outcome.scenario.point.replace(shunt_b_mvar=scenario.point.shunt_b_mvar)
+    if not (acting_kinds(first.solver) and first.grid.controls):
+        return outcome
+    # A further solve of a curtailed point must leave the settings that the optimum has.
+    on = (
+        np.ones(len(first.grid.controls), bool)
+        if scenario.point.control_on is None
+        else scenario.point.control_on
+    )
+    point = curtailed.point.replace(control_on=on & ~needed)
     return outcome._replace(scenario=scenario._replace(point=point))
 
 

@@ -76,7 +76,8 @@ def _paired(points: list[Posed], sweep: Sweep, runner: Runner) -> _Found:
         raise study.error("sweep", cause)
     planner, problems = Planner(points, runner), [point.problem for point in points]
     settings = {"key": points[0].key, "runner": runner, "sampling": study.spec.method.sampling}
-    paired = compare(problems, planner.plans(sweep.lines), target_of(study), **settings)
+    paired = compare(problems, plans := planner.plans(sweep.lines), target_of(study), **settings)
+    points[len(points) // 2].count_locked(runner, plans[len(points) // 2].proposal)
     everywhere = [name for name in problem.indices if all(name in other.indices for other in problems)]
     names = problem.names or {name: (name, 0) for name in problem.indices}
     stderr = {index: paired.difference_stderr(index) for index in everywhere}

@@ -12,6 +12,7 @@ import pytest
 import pflow_jax as pf
 from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.point import stored_point
+from pflow_jax.network.tables import BranchTable, BusTable, GenTable
 from tests.controls import referee
 from tests.controls.grids import (
     ACTING,
@@ -97,6 +98,21 @@ def test_a_tap_that_would_hold_the_supply_of_a_radial_load_is_idle_and_those_bey
     grid = pf.with_controls(PLAIN, [pf.TapChanger(TAP_ROW, 4, 1.0), pf.TapChanger(8, 9, 1.0)])
     solution = pf.solve(grid, stored_point(grid), ACTING)
     assert solution.branch_tap[TAP_ROW - 1] == 0.95 and solution.vm_pu[8] == pytest.approx(1, abs=1e-8)
+
+
+@SLOW
+def test_an_outage_that_takes_a_taps_support_idles_it_in_a_batch_too():
+    bus = BusTable.of(id=[1, 2, 3], type=[3, 1, 1], load_p_mw=[0, 10, 0])
+    grid = pf.Grid(
+        "ring",
+        100.0,
+        bus,
+        GenTable.of(bus=[1]),
+        BranchTable.of(from_bus=[1, 1, 2], to_bus=[2, 3, 3], x_pu=0.1),
+    )
+    grid = pf.with_controls(grid, [pf.TapChanger(3, 3, 1.05, 0.98, 1.02)])
+    solved = solve(stored_point(grid).replace(branch_on=~np.eye(2, 3, -1, bool)), grid)
+    np.testing.assert_allclose(solved.branch_tap[:, 2], [0.98, 1])
 
 
 def test_gradients_match_differences():
@@ -202,7 +218,7 @@ def test_random_mixes_agree_with_open_load_flow(seed):
     grid = random_mix(seed)
     points, peer = random_points(grid, seed), OpenLoadFlow(grid, 9999)
     solved = lawful_states(grid, points)[0]
-    # It lets a tap or a shunt leave its range while it solves, so the two agree only where none is at its end.
+    # It lets a tap or a shunt leave its range while it solves, so they agree only where none is at its end.
     gaps = [
         abs(vm_pu - solved.vm_pu[k]).max()
         for k in np.flatnonzero(solved.converged & points.gen_on.all(axis=1) & (solved.n_islands == 1))

@@ -65,6 +65,13 @@ def test_a_study_says_which_controls_it_freezes_and_names_the_key():
         warnings(["tap"])
 
 
+def test_a_study_leaves_out_the_controls_that_its_point_has_off():
+    grid, point = pf.load_case(DATA / "combined.raw")
+    case = grid, point.replace(control_on=[True, True, False, True])
+    kept = pf.load_study(keys(case, "distribution")).grid.controls
+    assert kept == (*grid.controls[:2], grid.controls[3])
+
+
 def test_solve_shows_the_settings_and_writes_a_case_that_needs_no_control(tmp_path):
     case, out = DATA / "remote_unsolved.raw", tmp_path / "solved.m"
     found = json_of(command("solve", case, "--controls", "--q-limits", "--json", "--out", out))

@@ -13,29 +13,38 @@ from tests.powerflow import referees
 from tests.powerflow.grids import MOTLEY, RADIAL_BRANCH, copies
 
 LIMITED = pf.Newton(q_limits=True)
+NEIGHBOURS = pf.Grid(
+    "neighbours",
+    100.0,
+    BusTable.of(id=[1, 2, 3], type=[3, 2, 2], load_p_mw=[0, 0, 100], load_q_mvar=[0, 0, 33]),
+    GenTable.of(
+        bus=[1, 2, 3, 3],
+        p_mw=[0, 50, 10, 0],
+        vm_pu=[1, 0.95, 1, 1],
+        on=[1, 1, 1, 0],
+        q_min_mvar=[-np.inf, -100, 0, -1],
+        q_max_mvar=[np.inf, 100, 0, 0],
+    ),
+    BranchTable.of(from_bus=[1, 2], to_bus=3, x_pu=[0.2, 0.01]),
+)
 
 
 def test_a_bus_with_no_reactive_range_leaves_its_neighbour_at_its_set_point():
     """Both are beyond a limit at first, and with both at that limit there is no solution."""
-    grid = pf.Grid(
-        "neighbours",
-        100.0,
-        BusTable.of(id=[1, 2, 3], type=[3, 2, 2], load_p_mw=[0, 0, 100], load_q_mvar=[0, 0, 33]),
-        GenTable.of(
-            bus=[1, 2, 3, 3],
-            p_mw=[0, 50, 10, 0],
-            vm_pu=[1, 0.95, 1, 1],
-            on=[1, 1, 1, 0],
-            q_min_mvar=[-np.inf, -100, 0, -1],
-            q_max_mvar=[np.inf, 100, 0, 0],
-        ),
-        BranchTable.of(from_bus=[1, 2], to_bus=3, x_pu=[0.2, 0.01]),
-    )
+    grid = NEIGHBOURS
     for narrow in (False, True):  # as its own base, so that no limit is known at the start
         point = stored_point(grid).replace(gen_on=[True, True, True, narrow])
         solution = pf.solve(pf.with_base(grid, point) if narrow else grid, point, LIMITED)
         assert solution.converged and solution.gen_at_q_limit[:3].tolist() == [0, 0, 1]
         np.testing.assert_allclose(solution.vm_pu, [1, 0.95, 0.948885], atol=1e-6)
+
+
+def test_a_bus_left_with_no_reactive_range_by_an_outage_gives_up_its_voltage():
+    point = stored_point(NEIGHBOURS).replace(gen_vm_pu=[1, 0.95, 0.94884, 0.94884])
+    grid = pf.with_base(NEIGHBOURS, point.replace(gen_on=[True] * 4))
+    assert not pf.solve(grid, stored_point(grid), LIMITED).gen_at_q_limit.any()
+    solution = pf.solve(grid, point, LIMITED)
+    assert solution.gen_q_mvar[2] == 0 and solution.vm_pu[2] == pytest.approx(0.948885, abs=1e-6)
 
 
 def test_a_phase_shift_in_a_radial_branch_turns_the_angle_behind_it_and_no_more():

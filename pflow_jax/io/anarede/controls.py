@@ -28,7 +28,10 @@ def svc(builder: GridBuilder, card: Card) -> Svc | None:
 
 def add_transformer(builder: GridBuilder, deck: Deck, card: Card, row: Row) -> None:
     """For the branch that was added last."""
-    more = deck.cards["DCTR"].get(key_of(card, "from to circuit"), Card(card.line, "DCTR", {}))
+    same, turned = (
+        deck.cards["DCTR"].get(key_of(card, key)) for key in ("from to circuit", "to from circuit")
+    )
+    more = same or turned or Card(card.line, "DCTR", {})
     branch = len(builder.branches)
     with builder.reading_control():
         if "tap_min" in row:
@@ -39,9 +42,11 @@ def add_transformer(builder: GridBuilder, deck: Deck, card: Card, row: Row) -> N
         if (control := more.letter("control", "FPC")) == "C":
             raise more.error("phase control by current is not modelled")
         if control == "P":
-            p_mw = more.number("setting") * (1 if more.whole("end", 0) in (0, card.whole("from")) else -1)
-            ends = -more.number("phase_max"), -more.number("phase_min")
-            builder.controls.append(PhaseShifter(branch, p_mw, *ends, line=more.line))
+            p_mw = more.number("setting") * (
+                1 if (more.whole("end", 0) or more.whole("from")) == card.whole("from") else -1
+            )
+            least, most = sorted(more.number(end) * (-1 if same else 1) for end in ("phase_min", "phase_max"))
+            builder.controls.append(PhaseShifter(branch, p_mw, least, most, line=more.line))
 
 
 def add_bank(builder: GridBuilder, head: Card, groups: list[Card], in_use_mvar: float | list[float]) -> None:

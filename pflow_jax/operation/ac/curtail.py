@@ -41,7 +41,7 @@ class AcCurtailment(eqx.Module):
     """What curtailment or restoration did to a scenario."""
 
     point: OperatingPoint
-    """With the new outputs, set points, taps, shunts and loads."""
+    """With the new outputs, set points, taps, shunts and loads. Solve it with no control acting."""
     solution: Solution
     """The power flow at that point."""
     shed_mw: Float[Array, " bus"]

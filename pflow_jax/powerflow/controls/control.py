@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,6 +17,10 @@ from pflow_jax.network.validation import SET_POINT_RANGE_PU
 from pflow_jax.powerflow.controls.devices import Wiring
 from pflow_jax.powerflow.equations import Equations
 from pflow_jax.powerflow.layout import Layout
+
+_ROUNDING = 1e-12
+# Each step costs a factorisation.
+MOST_POSITIONS = 500
 
 Band = float | tuple[float, float]
 """A target, or the lowest and the highest value that need no action."""
@@ -98,6 +103,12 @@ def step_between(least: float, most: float, positions: int | None) -> float:
     return 0.0 if positions is None else (most - least) / (positions - 1)
 
 
+def room_from(setting: Any, least: Any, most: Any) -> tuple[Array, Array]:
+    """Return how far a setting may rise and fall. One that starts beyond its range goes no further."""
+    up, down = (jnp.where(room > -_ROUNDING, room, 0) for room in (most - setting, setting - least))
+    return up, down
+
+
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and math.isfinite(value)
 
@@ -120,5 +131,7 @@ def range_errors(positions: Any, **ends: Any) -> Iterator[str]:
     (low_name, low), (high_name, high) = ends.items()
     if not (is_number(low) and is_number(high) and low < high):
         yield f"{low_name} is {low!r} and {high_name} is {high!r}; they must be numbers, the first the lower"
-    if positions is not None and not (isinstance(positions, numbers.Integral) and int(positions) >= 2):
-        yield f"positions is {positions!r}; it must be a whole number from 2, or None for no steps"
+    if positions is not None and not (
+        isinstance(positions, numbers.Integral) and 2 <= int(positions) <= MOST_POSITIONS
+    ):
+        yield f"positions is {positions!r}; it must be a whole number from 2 to {MOST_POSITIONS}, or None for no steps"

@@ -76,9 +76,8 @@ class PhaseShifter(BranchControl):
             frozen = times_conjugate(v_from, times(y.ff, v_from) + times(y.ft, v_to))
             return (frozen + power(change, v_from, v_to)[0])[:, 0]
 
-        up = control.column(controls, "shift_max_deg") - shift
-        down = shift - control.column(controls, "shift_min_deg")
-        return Actuators((jnp.deg2rad(jnp.maximum(up, 0)), jnp.deg2rad(jnp.maximum(down, 0))), power, flow)
+        ends = (np.deg2rad(control.column(controls, x)) for x in ("shift_min_deg", "shift_max_deg"))
+        return Actuators(control.room_from(jnp.deg2rad(shift), *ends), power, flow)
 
     @classmethod
     def applied(cls, grid: Grid, controls: Sequence[Any], point: OperatingPoint, change: Array) -> Any:

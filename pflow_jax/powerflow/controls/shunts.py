@@ -65,7 +65,7 @@ class SwitchedShunt(Control):
         least, start, most = (
             control.column(controls, f"b{name}_mvar") / layout.grid.base_mva for name in ("_min", "", "_max")
         )
-        return Actuators(((most - start).clip(min=0), (start - least).clip(min=0)), power)
+        return Actuators(control.room_from(start, least, most), power)
 
     @classmethod
     def applied(cls, grid: Grid, controls: Sequence[Any], point: OperatingPoint, change: Array) -> Any:

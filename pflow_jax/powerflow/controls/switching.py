@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from pflow_jax.network.point import OperatingPoint
@@ -65,8 +65,13 @@ def find_acting(system: System, point: OperatingPoint) -> Array:
         best = layout.max_rows(standing, bus, len(buses))[bus]
         return (by_own | (standing < best)) & ~devices.holds_flow[:, None]
 
-    # A plant that gives way holds its own bus again, and outranks the devices that hold that one.
-    return acting & ~outranked(acting & ~(outranked(acting) & devices.is_plant[:, None]))
+    def give_way(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A plant that does holds its own bus again, and outranks the devices that hold that one."""
+        yielding = state[0] & outranked(state[0])
+        plants = yielding & devices.is_plant[:, None]
+        return state[0] & ~jnp.where(_any(plants), plants, yielding), plants.any()
+
+    return lax.while_loop(lambda state: state[1], give_way, (acting, jnp.array(True)))[0]
 
 
 def excesses(system: System, v: NodePairs, q: Array) -> Float[Array, "switch 2 #scenario"]:
@@ -79,7 +84,7 @@ def excesses(system: System, v: NodePairs, q: Array) -> Float[Array, "switch 2 #
     layout, equations, bus_types = system.layout, system.equations, system.bus_types
     assert system.controls is not None
     at_limit = system.controls.switches(layout)[0][:, None]
-    is_pv = bus_types.regulated & ~bus_types.reference & ~system.has_fixed_q
+    is_pv = bus_types.regulated & ~bus_types.reference & ~(system.has_fixed_q & (at_limit[:, 0] != 0))
     if system.loops is not None:
         is_pv &= ~at_plants(layout, system.loops.acting)
     beyond = q[:, None] - phasors.pair(equations.q_max, equations.q_min)
@@ -121,7 +126,7 @@ def next_state(
 ) -> ControlState:
     """Return the state that an iterate with these excesses calls for. It is the same once all have settled.
 
-    Limits are released only once no other has to bind, and steps wait for both.
+    Limits are released only once no other has to bind, and the first step waits for both.
 
     Binding upper and lower limits at once can leave no solution, where only one of two neighbours needs to
     give way. So a `cautious` scenario settles the lower limits first, and releases them whenever an upper one
@@ -152,7 +157,8 @@ def next_state(
     released = layout.max_rows(1.0 * ((side != 0) & (new_side == 0)), loops.devices.loop, len(edge)) > 0
     restarts = (released | ((edge == 0) & (new_edge != 0))) & ~hasty
     new = new._replace(reversals=state.reversals + restarts)
-    beyond_band = (excess[-len(edge) :] > tol) & (near & ~_any(wanted != at_limit))[None]
+    may_step = near & (~_any(wanted != at_limit) | (_any(state.position != 0) & hasty))
+    beyond_band = (excess[-len(edge) :] > tol) & may_step[None]
     return _stepped(loops, new, beyond_band) if loops.devices.is_stepped.any() else new
 
 

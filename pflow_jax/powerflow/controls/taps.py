@@ -83,8 +83,9 @@ class TapChanger(BranchControl):
             at_from = (more + 2) * times(y.tapped, v_from) + times(y.ft, v_to)
             return more * times_conjugate(v_from, at_from), more * times_conjugate(v_to, times(y.tf, v_from))
 
-        up, down = control.column(controls, "tap_max") - tap, tap - control.column(controls, "tap_min")
-        return Actuators((jnp.maximum(up, 0), jnp.maximum(down, 0)), power)
+        return Actuators(
+            control.room_from(tap, *(control.column(controls, x) for x in ("tap_min", "tap_max"))), power
+        )
 
     @classmethod
     def applied(cls, grid: Grid, controls: Sequence[Any], point: OperatingPoint, change: Array) -> Any:
