@@ -24,7 +24,6 @@ from pflow_jax.kinds import part_of_kind
 from pflow_jax.loading import StudySource, load_study
 from pflow_jax.report.network import network_of
 from pflow_jax.result import Result
-from pflow_jax.study.fields import is_stand_in
 from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
 
@@ -148,12 +147,8 @@ def _identity(study: Study) -> dict[str, Any]:
     keys["method"] = _sampling_keys(study.spec.method)
     del keys["title"]
     files = {name: digest for name, digest in study.hashes.items() if name != Path(study.source).name}
-    if not study.spec.solver.controls:
-        # Earlier releases had no such key, and their `Grid`s no controls and other warnings about them. So
-        # such a grid's hash has a new name, and an old checkpoint is checked by its stages' signatures.
+    if not study.spec.solver.controls:  # as in the checkpoints from before that key
         del keys["solver"]["controls"]
-        if is_stand_in(case := study.spec.case) and "control" in " ".join(study.grid.warnings):
-            files[f"{case} with frozen controls"] = files.pop(case)
     return {"study": keys, "files": files}
 
 

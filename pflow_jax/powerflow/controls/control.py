@@ -134,4 +134,4 @@ def range_errors(positions: Any, **ends: Any) -> Iterator[str]:
     if positions is not None and not (
         isinstance(positions, numbers.Integral) and 2 <= int(positions) <= MOST_POSITIONS
     ):
-        yield f"positions is {positions!r}; it must be a whole number from 2 to {MOST_POSITIONS}, or None for no steps"
+        yield f"positions is {positions!r}; it must be None, or a whole number from 2 to {MOST_POSITIONS}"
