@@ -80,4 +80,6 @@ def _sampled(events: Events, proposal: Proposal, key: PRNGKeyArray, samples: int
 
     sums = lax.fori_loop(0, blocks, add, WeightedSums.empty(len(events.sizes), len(outputs.names)))
     statistics = Statistics(sums, outputs.names, proposal.nominal_weight)
-    return risk_indices(events)["probability"].estimate(statistics)
+    found = risk_indices(events)["probability"].estimate(statistics)
+    assert all(jnp.shape(part) == (len(events.sizes),) for part in found)
+    return found

@@ -39,6 +39,7 @@ class GridBuilder:
         self.controls: list[Control] = []
         self.warnings: list[str] = []
         self._plants: dict[int, RemoteControl] = {}
+        self._idle_plants: dict[int, RemoteControl] = {}
         self._unread_controls: list[str] = []
         self._notes: dict[str, list[int]] = collections.defaultdict(list)
         self._loads: dict[int, list[complex]] = collections.defaultdict(lambda: [0j, 0j, 0j])
@@ -100,9 +101,9 @@ class GridBuilder:
         row = {"line": line, "bus": bus, "vm_pu": vm_pu, "p_max_mw": 0.0, **columns}
         self._compensators.append((row, control))
 
-    def add_plant(self, control: RemoteControl) -> None:
-        """Say what a bus's generators hold, even if that is their own bus. The first record counts."""
-        self._plants.setdefault(control.bus, control)
+    def add_plant(self, control: RemoteControl, running: bool = True) -> None:
+        """Say what a bus's generators hold, even if that is their own bus. The first that runs counts."""
+        (self._plants if running else self._idle_plants).setdefault(control.bus, control)
 
     @contextlib.contextmanager
     def reading_control(self) -> Iterator[None]:
@@ -161,7 +162,8 @@ class GridBuilder:
 
     def _remote_plants(self) -> list[Control]:
         """A plant that holds its own bus needs a control only to state its share beside remote ones."""
-        plants = self._plants.values()
+        taken = {control.bus for control in self.controls if isinstance(control, RemoteControl)}
+        plants = [x for x in (self._idle_plants | self._plants).values() if x.bus not in taken]
         held = {plant.held_bus for plant in plants if plant.held_bus != plant.bus}
         return [x for x in plants if x.held_bus != x.bus or (x.bus in held and x.share_pct != 100)]
 
@@ -190,7 +192,6 @@ class GridBuilder:
         for compensator, control in self._compensators:
             bus = self.buses[compensator["bus"]]
             if control and bus["id"] not in controlled and bus["type"] in (BusType.PQ, BusType.PV):
-                self._plants.pop(bus["id"], None)
                 self.controls.append(control)
                 controlled.add(bus["id"])
             if bus["type"] != BusType.PQ and bus["id"] in running:

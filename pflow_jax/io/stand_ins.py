@@ -17,6 +17,7 @@ from pflow_jax.io.sheets.frames import is_pandas, read_frame
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked, stored_values, with_base
 from pflow_jax.network.validation import find_warnings, validate
+from pflow_jax.powerflow.controls.checks import with_only
 from pflow_jax.study.elements import Place
 from pflow_jax.study.fields import is_stand_in
 
@@ -85,7 +86,7 @@ def _case(case: Any, place: Place) -> Given:
     try:
         validate(grid)
         if point is not None and (on := checked(grid, point).control_on) is not None:
-            grid = dataclasses.replace(grid, controls=tuple(itertools.compress(grid.controls, on.tolist())))
+            grid = with_only(grid, itertools.compress(grid.controls, on.tolist()))
             point = point.replace(control_on=None)
         if point is not None and not _is_stored(grid, point):
             validate(grid := with_base(grid, point))

@@ -116,7 +116,7 @@ def are_connected(layout: Layout, branch_on: Array, nodes: Ints, others: Ints) -
 
 
 def is_supported(layout: Layout, gen_on: Array, way_open: Array) -> Bool[Array, "node #scenario"]:
-    """Return which nodes a generator that regulates can reach, by the ways of `Layout.label_sweep`."""
+    """Return which nodes a generator that regulates can reach, by the ways of `walks`."""
     regulating = any_gen(layout, gen_on & layout.gen_regulates[:, None])
     return _spread(layout, layout.gen_nodes_to_nodes(1.0 * regulating), way_open, by_way=True) > 0
 

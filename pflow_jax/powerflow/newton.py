@@ -16,6 +16,7 @@ from pflow_jax.network.point import OperatingPoint
 from pflow_jax.powerflow import phasors, steps
 from pflow_jax.powerflow.bus_types import BusTypes, assign_bus_types
 from pflow_jax.powerflow.controls import switching
+from pflow_jax.powerflow.controls.roles import find_acting
 from pflow_jax.powerflow.controls.state import ControlState
 from pflow_jax.powerflow.equations import NodePairs, PerGenNode
 from pflow_jax.powerflow.layout import Layout
@@ -101,7 +102,7 @@ def solve_with_shared_factors(
                 point = point.replace(
                     branch_on=point.branch_on & (jnp.arange(layout.grid.n_branch)[:, None] != outaged)
                 )
-            wanted = wanted._replace(acting=switching.find_acting(system, point))
+            wanted = wanted._replace(acting=find_acting(system, point))
         solved &= ~switching.differs(wanted, system.controls)
     return state_at(system, end, jnp.where(solved, Status.CONVERGED, Status.MAX_STEPS))
 

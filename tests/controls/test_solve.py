@@ -115,6 +115,25 @@ def test_an_outage_that_takes_a_taps_support_idles_it_in_a_batch_too():
     np.testing.assert_allclose(solved.branch_tap[:, 2], [0.98, 1])
 
 
+@SLOW
+def test_without_reactive_limits_plants_hold_their_bus_with_any_mvar():
+    grid, point = pf.load_case(DATA / "remote_shared.raw")
+
+    def outputs(scale):
+        solution = pf.solve(grid, scaled_by(scale), pf.Newton(controls=True))
+        return jnp.append(solution.gen_q_mvar[1:], solution.vm_pu[3])
+
+    def scaled_by(scale):
+        return point.replace(load_p_mw=scale * point.load_p_mw, load_q_mvar=scale * point.load_q_mvar)
+
+    q_6, q_7, vm_pu = outputs(1.3)
+    assert q_7 > 150 and q_6 / q_7 == pytest.approx(1.5) and vm_pu == pytest.approx(0.975, abs=1e-8)
+    differences = (outputs(1.301) - outputs(1.299)) / 0.002
+    np.testing.assert_allclose(
+        compiled(jax.jacrev(outputs))(np.float64(1.3)), differences, rtol=1e-4, atol=1e-5
+    )
+
+
 def test_gradients_match_differences():
     base, weights = stored_point(EVERY_KIND), np.random.default_rng(0).normal(size=100)
     fields = "load_p_mw", "load_q_mvar", "gen_vm_pu", "branch_x_pu", "branch_tap", "branch_shift_deg"

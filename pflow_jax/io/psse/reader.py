@@ -105,10 +105,10 @@ def _add_switched_shunt(builder: GridBuilder, shunt: Fields) -> None:
 def _add_generator(builder: GridBuilder, gen: Fields) -> None:
     bus, on, vm_pu = builder.bus(gen.line, gen.whole("I")), _in_service(gen, "STAT"), gen.number("VS", 1)
     held = held_bus(builder, bus["id"], gen.whole("IREG", 0))
-    if on and (bus["type"] == BusType.PV or (bus["type"] == BusType.SLACK and held != bus["id"])):
+    if bus["type"] == BusType.PV or (on and bus["type"] == BusType.SLACK and held != bus["id"]):
         with builder.reading_control():
             share_pct = gen.number("RMPCT", 100) or 100
-            builder.add_plant(RemoteControl(bus["id"], held, vm_pu, share_pct, line=gen.line))
+            builder.add_plant(RemoteControl(bus["id"], held, vm_pu, share_pct, line=gen.line), on)
     if held != bus["id"]:
         vm_pu = bus["vm_pu"]
     if on and bus["type"] == BusType.PQ:

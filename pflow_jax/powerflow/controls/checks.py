@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -44,8 +45,13 @@ def with_controls(grid: Grid, controls: Iterable[Control]) -> Grid:
         errors += [f"{place}: {type(control).__name__}: {cause}" for cause in causes]
     if errors:
         raise InputError(grid.name, errors)
-    others = tuple(warning for warning in grid.warnings if warning not in _frozen(grid))
-    grid = dataclasses.replace(grid, controls=(*grid.controls, *added))
+    return with_only(grid, (*grid.controls, *added))
+
+
+def with_only(grid: Grid, controls: Iterable[Control]) -> Grid:
+    """Return the grid with these valid controls in place of its own, and with their warnings."""
+    others = tuple(itertools.filterfalse(_frozen(grid).get, grid.warnings))
+    grid = dataclasses.replace(grid, controls=tuple(controls))
     return dataclasses.replace(grid, warnings=(*others, *_frozen(grid)))
 
 

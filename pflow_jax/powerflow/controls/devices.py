@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType, Flags, Ints
 from pflow_jax.sparse.pattern import Border
@@ -53,6 +54,8 @@ class Devices:
     """Arrays have a row for each device, or for each loop. Continuous loops come first."""
 
     def __init__(self, grid: Grid, kinds: tuple[str, ...]) -> None:
+        if any(control.completed(grid) is not control for control in grid.controls):
+            raise InputError(grid.name, "its controls lack their defaults; add them with pf.with_controls")
         numbered = _with_companions(grid, [(k, c) for k, c in enumerate(grid.controls) if c.kind in kinds])
         numbered.sort(key=lambda entry: type(entry[1]).__name__)
         self.grid, self.controls = grid, tuple(control for _, control in numbered)
