@@ -34,10 +34,13 @@ def test_newton_converges_just_below_the_margin_and_not_above_it(grid):
     points = random_points(grid, 0)
     margins = np.asarray(margins_of(grid, points))
     assert np.isfinite(margins).all() and np.ptp(margins) > 0.5
-    below, above = (
-        referee.solved_batch(grid, scaled(points, (1 + margins) * x), ACTING) for x in (0.995, 1.002)
+    before, below, above = (
+        referee.solved_batch(grid, scaled(points, (1 + margins) * x), ACTING) for x in (0.9, 0.995, 1.002)
     )
-    assert below.converged.mean() > 0.9 and not (above.converged & ~above.control_locked.any(axis=1)).any()
+    # A device that is locked on the way has other lawful positions, with other noses.
+    one_curve = ~(before.control_locked | above.control_locked).any(axis=1)
+    assert below.converged.mean() > 0.9 and one_curve.sum() > BATCH / 4
+    assert not above.converged[one_curve].any()
 
 
 def test_the_margins_gradient_matches_differences():
