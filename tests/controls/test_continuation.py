@@ -39,7 +39,7 @@ def test_newton_converges_just_below_the_margin_and_not_above_it(grid):
     )
     # A device that is locked on the way has other lawful positions, with other noses.
     one_curve = ~(before.control_locked | above.control_locked).any(axis=1)
-    assert below.converged.mean() > 0.9 and one_curve.sum() > BATCH / 4
+    assert below.converged.mean() > 0.9 and one_curve.mean() > 0.25
     assert not above.converged[one_curve].any()
 
 
