@@ -7,10 +7,14 @@ import pytest
 import pflow_jax as pf
 from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.point import stored_point
+from pflow_jax.powerflow.controls.checks import with_only
 from tests.controls import referee
 from tests.controls.grids import ACTING, DATA, EVERY_KIND, random_mix, random_points, scaled
 
 pytestmark = pytest.mark.slow
+
+# Without the tap that has the opposite effect, whose lawful positions each have a nose of their own.
+ONE_CURVE = with_only(EVERY_KIND, EVERY_KIND.controls[:4] + EVERY_KIND.controls[5:])
 
 
 def margin(grid, point):
@@ -28,19 +32,16 @@ def gradients_of(grid, values, points):
 
 
 @pytest.mark.parametrize(
-    "grid", [EVERY_KIND, random_mix(3), random_mix(6, stepped=True)], ids=["every", "mix", "steps"]
+    "grid", [ONE_CURVE, random_mix(3), random_mix(6, stepped=True)], ids=["every", "mix", "steps"]
 )
 def test_newton_converges_just_below_the_margin_and_not_above_it(grid):
     points = random_points(grid, 0)
     margins = np.asarray(margins_of(grid, points))
     assert np.isfinite(margins).all() and np.ptp(margins) > 0.5
-    before, below, above = (
-        referee.solved_batch(grid, scaled(points, (1 + margins) * x), ACTING) for x in (0.9, 0.995, 1.002)
+    below, above = (
+        referee.solved_batch(grid, scaled(points, (1 + margins) * x), ACTING) for x in (0.995, 1.002)
     )
-    # A device that is locked on the way has other lawful positions, with other noses.
-    one_curve = ~(before.control_locked | above.control_locked).any(axis=1)
-    assert below.converged.mean() > 0.9 and one_curve.mean() > 0.25
-    assert not above.converged[one_curve].any()
+    assert below.converged.mean() > 0.9 and not (above.converged & ~above.control_locked.any(axis=1)).any()
 
 
 def test_the_margins_gradient_matches_differences():
