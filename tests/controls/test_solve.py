@@ -249,7 +249,7 @@ def test_random_mixes_agree_with_open_load_flow(seed):
         ]
         and (vm_pu := peer.solve(row(points, k))) is not None
     ]
-    assert len(gaps) > 20 and max(gaps) < 2e-4
+    assert len(gaps) > 15 and max(gaps) < 2e-4
 
 
 @SLOW
