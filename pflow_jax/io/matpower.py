@@ -28,9 +28,15 @@ _TABLES: dict[str, type[Table]] = {
 }
 _FEWEST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 _WHOLE = ("id", "type", "area", "zone", "bus", "from_bus", "to_bus", "on")
-_NAMES = {"bus": "bus_name", "gen": "gen_name", "branch": "branch_name"}
+TEXTS = {
+    "bus_name": ("bus", "name"),
+    "gen_name": ("gen", "name"),
+    "branch_name": ("branch", "name"),
+    "genfuel": ("gen", "fuel"),
+    "gentype": ("gen", "unit_type"),
+}
 _NO_EFFECT = (
-    "version baseMVA areas gencost gentype genfuel dclinecost reserves if softlims order et success "
+    "version baseMVA areas gencost dclinecost reserves if softlims order et success "
     "iterations "
     "f x mu var lin nle nli qdc nlc raw om cost A l u N fparm H Cw z0 zl zu internal name"
 )
@@ -80,7 +86,7 @@ def read_struct(case: Mapping[str, Any], source: str, lines: Mapping[str, list[i
     if errors or base_mva is None:
         raise InputError(source, errors)
 
-    warnings = _add_names(case, columns) + _add_conductance(case, columns["branch"], source)
+    warnings = _add_texts(case, columns) + _add_conductance(case, columns["branch"], source)
     branch = columns["branch"]
     branch["is_transformer"] = (branch["tap"] != 0) | (branch["shift_deg"] != 0)
     branch["tap"] = np.where(branch["tap"] == 0, 1.0, branch["tap"])
@@ -88,11 +94,15 @@ def read_struct(case: Mapping[str, Any], source: str, lines: Mapping[str, list[i
         branch[name] = np.where(branch[name] == np.inf, 0.0, branch[name])
     if columns["dcline"]["on"].any():
         warnings.append(_DC_LINES)
-    known = {*COLUMNS, *_NAMES.values(), *_NO_EFFECT.split(), *_UNMODELLED.split(), "branch_g"}
+    known = {*COLUMNS, *TEXTS, *_NO_EFFECT.split(), *_UNMODELLED.split(), "branch_g"}
     if unused := sorted(str(name) for name in case.keys() - known):
         warnings.append(f"These fields of the case are not used: {', '.join(unused)}.")
     tables: dict[str, Any] = {name: table.of(**columns[name]) for name, table in _TABLES.items()}
-    return Grid(source, base_mva.item(), **tables, warnings=tuple(warnings))
+    costs = _numbers(case.get("gencost", []))
+    gencost = (
+        tuple(map(tuple, costs.tolist())) if costs is not None and costs.ndim == 2 and costs.size else ()
+    )
+    return Grid(source, base_mva.item(), **tables, warnings=tuple(warnings), gencost=gencost)
 
 
 def _numbers(value: Any) -> Floats | None:
@@ -136,16 +146,16 @@ def _columns(table: str, value: Any, lines: list[int], errors: list[str]) -> dic
     return columns
 
 
-def _add_names(case: Mapping[str, Any], columns: dict[str, dict[str, Any]]) -> list[str]:
+def _add_texts(case: Mapping[str, Any], columns: dict[str, dict[str, Any]]) -> list[str]:
     warnings = []
-    for table, field in _NAMES.items():
+    for field, (table, column) in TEXTS.items():
         if field not in case:
             continue
         names, rows = np.atleast_1d(np.array(case[field], object)), len(columns[table]["line"])
         if names.ndim > 1 and names.size:
             names = names[:, 0] if len(names) == rows else names.ravel()
         if len(names) == rows:
-            columns[table]["name"] = [" ".join(str(name)[:100].split()) for name in names]
+            columns[table][column] = [" ".join(str(name)[:100].split()) for name in names]
         else:
             warnings.append(f"{field} has {len(names)} names for {rows} rows, and is not used.")
     return warnings

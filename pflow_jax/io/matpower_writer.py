@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.matpower import COLUMNS
+from pflow_jax.io.matpower import COLUMNS, TEXTS
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_values, with_base
 from pflow_jax.network.tables import BranchTable, BusType, Floats, Table
@@ -23,6 +23,7 @@ _HEADINGS = {
     "ramp_agc ramp_10 ramp_30 ramp_q apf",
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax Pf Qf Pt Qt",
     "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
+    "gencost": "model startup shutdown n parameters",
 }
 _BUS_NUMBERS = ("id", "bus", "from_bus", "to_bus")
 _FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
@@ -60,7 +61,9 @@ def write_matpower(
     matrices = {"bus": _matrix("bus", bus), "gen": _matrix("gen", gen), "branch": _branch_matrix(branch)}
     matrices["gen"][:, _HEADINGS["gen"].split().index("mBase")] = grid.base_mva
     matrices |= {"dcline": _dcline_matrix(dcline)} if len(grid.dcline) else {}
-    names = {"bus": bus["name"], "gen": gen["name"], "branch": branch["name"]}
+    matrices |= {"gencost": np.array(grid.gencost)} if grid.gencost else {}
+    tables = {"bus": bus, "gen": gen, "branch": branch}
+    names = {field: tables[table][column] for field, (table, column) in TEXTS.items()}
     _replace_file(path, _script(path.stem, grid, matrices, names, notes, solved=solution is not None))
     return notes
 
@@ -184,10 +187,10 @@ def _script(
     for table, matrix in matrices.items():
         lines += ["", "%\t" + "\t".join(_HEADINGS[table].split()[: matrix.shape[1]]), f"mpc.{table} = ["]
         lines += [*("\t" + "\t".join(map(_number, row)) + ";" for row in matrix.tolist()), "];"]
-    for table, texts in names.items():
+    for field, texts in names.items():
         if any(texts):
             quoted = (" ".join(text.split()).replace("'", "''") for text in texts)
-            lines += ["", f"mpc.{table}_name = {{", *(f"\t'{text}';" for text in quoted), "};"]
+            lines += ["", f"mpc.{field} = {{", *(f"\t'{text}';" for text in quoted), "};"]
     return "\n".join(lines) + "\n"
 
 

@@ -38,6 +38,8 @@ class Grid:
     """What the reader approximated or left out."""
     controls: tuple[Any, ...] = ()
     """Tap changers, switched shunts and the like. They act only if the solver turns their kind on."""
+    gencost: tuple[tuple[float, ...], ...] = ()
+    """The rows of MATPOWER's `gencost`. Nothing here uses them, and a written case keeps them."""
 
     @property
     def bus_ids(self) -> Ints:
@@ -122,7 +124,7 @@ class Grid:
         gen, capacity_mw = self.gen, np.maximum(self.gen.p_max_mw, self.gen.p_mw)
         gen = gen.replace(p_mw=0, q_mvar=0, vm_pu=1, p_min_mw=0, p_max_mw=capacity_mw, participation=1)
         bus = self.bus.replace(load_p_mw=0, load_q_mvar=0)
-        return dataclasses.replace(self, bus=bus, gen=gen, warnings=())
+        return dataclasses.replace(self, bus=bus, gen=gen, warnings=(), gencost=())
 
     @cached_property
     def _by_id(self) -> Ints:
@@ -134,7 +136,7 @@ class Grid:
 
     @cached_property
     def digest(self) -> bytes:
-        digest = hashlib.sha256(repr((self.name, self.base_mva, self.warnings)).encode())
+        digest = hashlib.sha256(repr((self.name, self.base_mva, self.warnings, self.gencost)).encode())
         for table in (self.bus, self.gen, self.branch, self.dcline):
             digest.update(str(len(table)).encode())
             for values in table.columns().values():

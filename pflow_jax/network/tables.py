@@ -112,6 +112,10 @@ class GenTable(Table):
     q_max_mvar: Floats = column(np.float64, np.inf)
     participation: Floats = column(np.float64, 0.0)
     """Weight in a distributed slack."""
+    fuel: Names = column(np.str_, "")
+    """As in MATPOWER's `genfuel`, such as coal, ng, nuclear, hydro or wind. Generic outage rates go by it."""
+    unit_type: Names = column(np.str_, "")
+    """As in MATPOWER's `gentype`: the EIA's code of the prime mover, such as ST, GT or CC."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -142,6 +146,10 @@ class BranchTable(Table):
     rating_mva: Floats = column(np.float64, 0.0)
     rating_long_mva: Floats = column(np.float64, 0.0)
     rating_short_mva: Floats = column(np.float64, 0.0)
+    rated_by_current: Flags = column(np.bool_, False)
+    """The file rates it in amperes, and the ratings here are those at the buses' nominal voltages."""
+    length_km: Floats = column(np.float64, 0.0)
+    """0 if the file does not say."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
