@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pflow_jax import compiling as _compiling  # noqa: F401  (it notes the time of this import)
 
 if TYPE_CHECKING:  # so that editors know the results' types
+    from pflow_jax.contingency import contingency_analysis as contingency_analysis
     from pflow_jax.driver import run as run
     from pflow_jax.result import load_result as load_result
 
@@ -40,6 +41,7 @@ _HOMES = {
     "SwitchedShunt": "powerflow.controls.shunts",
     "TapChanger": "powerflow.controls.taps",
     "Target": "estimators.stopping",
+    "contingency_analysis": "contingency",
     "curtail_ac": "operation.ac",
     "curtail_dc": "operation.dc",
     "estimate_risk": "estimators.risk",

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from pflow_jax.atomic import replacing
 from pflow_jax.compiling.clock import CompileClock
 from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Progress
@@ -60,6 +61,7 @@ def run(
             study = dataclasses.replace(study, method=method)
         if out is not None:
             stack.enter_context(holding(Path(out)))
+            study = dataclasses.replace(study, exports=True)
         analyse = _run_sweep if study.sweep else part_of_kind("study", study.spec.kind).run
         compiling = stack.enter_context(CompileClock())
         checkpoint = None
@@ -77,8 +79,10 @@ def run(
         with runner.stopping_on_ctrl_c():
             found = analyse(study, runner)
         seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
+        owners = found, *found.get("events", ())
+        cases = {x["file"]: x.pop("text") for owner in owners for x in owner.get("scenarios", ())}
         result = Result(_document(study, found, runner, seconds))
-        return result if out is None else _saved(result, Path(out))
+        return result if out is None else saved(result, Path(out), cases)
 
 
 def _was_another_model(study: Study) -> bool:
@@ -125,14 +129,13 @@ def _document(
         "study": _keys(study),
         "custom_inputs": [given.name for given in study.custom_inputs],
         "hashes": dict(study.hashes),
-        "versions": {
-            "python": platform.python_version(),
-            **{
-                name: importlib.metadata.version(name)
-                for name in ("pflow-jax", "jax", "jaxlib", "numpy", "scipy")
-            },
-        },
+        "versions": versions(),
     }
+
+
+def versions() -> dict[str, str]:
+    packages = "pflow-jax", "jax", "jaxlib", "numpy", "scipy"
+    return {"python": platform.python_version()} | {x: importlib.metadata.version(x) for x in packages}
 
 
 def _keys(study: Study) -> dict[str, Any]:
@@ -156,10 +159,13 @@ def _sampling_keys(method: Any) -> dict[str, Any]:
     return method.model_dump(mode="json", exclude_none=True, exclude=set(_STOPPING_KEYS))
 
 
-def _saved(result: Result, folder: Path) -> Result:
+def saved(result: Result, folder: Path, others: Mapping[str, str]) -> Result:
     """A folder that cannot be written must not cost the user the result."""
     try:
         result.save(folder)
+        for name, text in others.items():
+            with replacing(folder / name) as file:
+                file.write(text.encode())
     except OSError as error:
         warning = f"The result could not be saved in {folder}: {error.strerror or error}."
         return Result({**result, "warnings": [*result["warnings"], warning], "saved": False})

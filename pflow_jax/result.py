@@ -10,7 +10,7 @@ from pflow_jax.atomic import replacing
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
 from pflow_jax.io import result_file
-from pflow_jax.kinds import KINDS, part_of_kind
+from pflow_jax.kinds import RESULT_KINDS, part_of_kind
 from pflow_jax.report import export, sweep
 from pflow_jax.report.content import Chart, Document, GridMap, Table
 from pflow_jax.report.key_tables import key_table
@@ -39,7 +39,7 @@ class Result(AnyResult):
         super().__init__(dict(document))
 
     def _types(self) -> Mapping[str, Any]:
-        has_own_keys = self.get("kind") in KINDS and "sweep" not in self
+        has_own_keys = self.get("kind") in RESULT_KINDS and "sweep" not in self
         return declared(part_of_kind("result", self["kind"]).Result if has_own_keys else StudyResult)
 
     @property

@@ -27,6 +27,11 @@ app = typer.Typer(
 
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A case file, or ieee14, rts79 or ieee118.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document in place of tables.")]
+QLimits = Annotated[bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")]
+Controls = Annotated[
+    bool,
+    typer.Option("--controls", help="Let the case's taps, shunts, remote plants and phase shifters act."),
+]
 
 
 def _print_version(asked: bool) -> None:
@@ -90,13 +95,8 @@ def new(
 @app.command()
 def solve(
     case: Case,
-    q_limits: Annotated[
-        bool, typer.Option("--q-limits", help="Enforce the generators' reactive limits.")
-    ] = False,
-    controls: Annotated[
-        bool,
-        typer.Option("--controls", help="Let the case's taps, shunts, remote plants and phase shifters act."),
-    ] = False,
+    q_limits: QLimits = False,
+    controls: Controls = False,
     as_json: AsJson = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the solved case as a MATPOWER file.")
@@ -106,6 +106,34 @@ def solve(
     from pflow_jax.cli.grids import solve_case
 
     raise typer.Exit(solve_case(case, q_limits, controls, as_json, out))
+
+
+@app.command()
+def contingency(
+    case: Case,
+    listed: Annotated[
+        Path | None,
+        typer.Option("--list", metavar="FILE", help="PSS/E .con, MATPOWER contab, PowSyBl JSON or a table."),
+    ] = None,
+    subsystems: Annotated[
+        Path | None,
+        typer.Option("--sub", metavar="FILE", help="PSS/E subsystems; by default the list's .sub."),
+    ] = None,
+    monitored: Annotated[
+        Path | None, typer.Option("--mon", metavar="FILE", help="What to watch; by default the list's .mon.")
+    ] = None,
+    q_limits: QLimits = False,
+    controls: Controls = False,
+    as_json: AsJson = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save the result, its tables as CSV and a report.")
+    ] = None,
+) -> None:
+    """Take out each branch and generator alone, or each entry of a list, and show what breaks."""
+    from pflow_jax.cli.studies import run_contingencies
+
+    files = {"contingencies": listed, "subsystems": subsystems, "monitored": monitored, "out": out}
+    raise typer.Exit(run_contingencies(case, q_limits, controls, as_json, **files))
 
 
 @app.command()

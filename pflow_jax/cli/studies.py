@@ -1,4 +1,4 @@
-"""`pflow-jax run`."""
+"""`pflow-jax run` and `pflow-jax contingency`."""
 
 import tomllib
 from pathlib import Path
@@ -8,7 +8,9 @@ from pflow_jax.cli.console import ANSWERED, FELL_SHORT, open_console, progress_b
 from pflow_jax.driver import run
 from pflow_jax.errors import InputError
 from pflow_jax.io.result_file import to_json
+from pflow_jax.powerflow.options import Newton
 from pflow_jax.report.terminal import print_result, print_warnings
+from pflow_jax.result import Result
 
 
 def run_study(
@@ -18,6 +20,19 @@ def run_study(
     set_up_jax()
     with progress_bar() as on_progress:
         result = run(study, overrides, out=out, cluster=cluster, threads=threads, on_progress=on_progress)
+    return _shown(result, as_json)
+
+
+def run_contingencies(case: str, q_limits: bool, controls: bool, as_json: bool, **files: Any) -> int:
+    from pflow_jax.contingency import contingency_analysis
+
+    set_up_jax()
+    with progress_bar():
+        result = contingency_analysis(case, solver=Newton(q_limits=q_limits, controls=controls), **files)
+    return _shown(result, as_json)
+
+
+def _shown(result: Result, as_json: bool) -> int:
     if as_json:
         print(to_json(result))
         print_warnings(open_console(stderr=True), result["warnings"])

@@ -47,10 +47,10 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
     def outages(draws: Draw) -> np.ndarray:
         return np.hstack([draws.count, 1 - draws.choice[:, failing_choices, 0]])
 
-    is_exact = found.space is not None and found.samples <= _USUAL_SAMPLES
+    is_exact = _is_exact(found)
     own: list[list[Any]] = [[] for _ in hits]
     samples, wanted = np.zeros(len(hits)), np.where(hits > 0, np.inf, 0)
-    for draws, weight in _blocks(found, key, is_exact):
+    for draws, weight in first_samples(found, key):
         (draws, weight), size = take((draws, weight), weight > 0), len(weight)
         failed = happens(draws) if len(weight) else np.zeros((0, len(hits)), bool)
         for part in np.flatnonzero(wanted > 0):
@@ -93,14 +93,18 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
     return list(map(sets_of, range(len(hits)))), evaluations
 
 
-def _blocks(found: Estimates, key: PRNGKeyArray, is_exact: bool) -> Iterator[tuple[Draw, np.ndarray]]:
+def _is_exact(found: Estimates) -> bool:
+    return found.space is not None and found.samples <= _USUAL_SAMPLES
+
+
+def first_samples(found: Estimates, key: PRNGKeyArray) -> Iterator[tuple[Draw, np.ndarray]]:
     """Yield the first samples again, or an enumeration's states: all, or some by the root of their chance."""
     size, space, rng = found.problem.events.block_rows, found.space, host_generator(key)
     for block in cut_into_blocks(0, min(found.samples, max(found.samples // 8, _USUAL_SAMPLES)), size):
         if space is None:
             draws, log_weight = jax.device_get(Source.of(key, found.plan.proposal).draw(block.start, size))
             yield take((draws, np.exp(log_weight)), slice(block.size))
-        elif is_exact:
+        elif _is_exact(found):
             yield space.states(block, block.size)
         else:
             roots = np.sqrt(space.contingencies.probability), np.sqrt(space.condition_probability)

@@ -190,7 +190,7 @@ class Events(eqx.Module):
 
     def only(self, *numbers: int) -> Self:
         """Return some of the events. They share the compiled score."""
-        kept = np.r_[*(self.spans[number] for number in numbers), self.guides]
+        kept = np.r_[*map(self.spans.__getitem__, numbers), self.guides]
         sizes = tuple(self.sizes[number] for number in numbers)
         return dataclasses.replace(self, columns=self.columns[kept], offsets=self.offsets[kept], sizes=sizes)
 

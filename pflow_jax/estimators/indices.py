@@ -63,6 +63,8 @@ class Index:
     offset: Any = 0.0
     target: Any = None
     """Its name in messages, or one for each part, if it must reach the target."""
+    floor: float = 0.0
+    """A smaller value needs only the error that this one would."""
 
     def value(self, means: Means) -> Any:
         raise NotImplementedError
@@ -100,7 +102,10 @@ class Index:
     def progress(self, statistics: Statistics, target: Target) -> Any:
         """Return the share of the needed samples that the sums hold."""
         value, stderr = self.estimate(statistics)
-        precise = np.nan_to_num(target.cov * value / np.maximum(stderr, 1e-100)) ** 2
+        precise = (
+            np.nan_to_num(target.cov * np.maximum(value, self.floor or -np.inf) / np.maximum(stderr, 1e-100))
+            ** 2
+        )
         often = statistics.of("effective_samples", self.output) / _LEAST_EFFECTIVE_SAMPLES
         return np.minimum(np.minimum(precise, often), statistics.sums.groups / _LEAST_GROUPS)
 

@@ -107,6 +107,7 @@ def select_states(
     inputs: Inputs,
     *,
     max_order: int | None = None,
+    partial_orders: Sequence[tuple[Flags, int]] = (),
     min_probability: float = 0.0,
     listed: Sequence[Contingency] | None = None,
     classes: int = 7,
@@ -120,6 +121,7 @@ def select_states(
     They go by increasing order, the likelier first. Any option but the first of one of the
     `failing_choices` counts as one failure. `may_fail` has a flag for each group and then each failing
     choice: one that is off never fails in a selected state, and its failures count as not covered.
+    Each of the `partial_orders` has such flags too, and the most failures among those that are on.
     `normal_laws` gives some normals their own values and probabilities, in place of `classes`.
     Neighbouring groups of one item may be identical, so that only their number of failures counts.
     `first_identical` gives each group the first of its run, or itself.
@@ -136,7 +138,10 @@ def select_states(
     if may_fail is not None:
         laws = [law if may else law[:1] for law, may in zip(laws, may_fail, strict=True)]
     if listed is None:
-        contingencies = _grow(laws, orders, math.inf if max_order is None else max_order, min_probability)
+        limits = [(np.ones(len(laws), bool), math.inf if max_order is None else max_order), *partial_orders]
+        counted, most = map(np.array, zip(*limits, strict=True))
+        orders = [order[:, None] * flags for order, flags in zip(orders, counted.T, strict=True)]
+        contingencies = _grow(laws, orders, most, min_probability)
     else:
         first = len(inputs.group_sizes)
         place = {choice: first + k for k, choice in enumerate(failing_choices)}
@@ -178,10 +183,13 @@ def _from_list(laws: list[Floats], listed: list[dict[int, int]]) -> _Contingenci
     return _Contingencies(np.zeros(len(laws), np.int64), pairs[..., 0], pairs[..., 1], probability)
 
 
-def _grow(laws: list[Floats], orders: list[Ints], max_order: float, min_probability: float) -> _Contingencies:
+def _grow(
+    laws: list[Floats], orders: list[Ints], max_order: Floats, min_probability: float
+) -> _Contingencies:
     """Grow a tree from the state of fewest failures, in which a child changes one more variable.
 
     Variables take their turns by falling odds, so a node that one of them cannot extend is finished.
+    A variable's `orders` are `[value, limit]`: what each value adds toward each of `max_order`.
     """
     usual = np.array([np.argmax(law > 0) for law in laws], np.int64)
     if not all(law.any() for law in laws):
@@ -190,21 +198,21 @@ def _grow(laws: list[Floats], orders: list[Ints], max_order: float, min_probabil
         log_odds = [np.log(law / law[first]) for law, first in zip(laws, usual, strict=True)]
         floor = np.log(min_probability) - _LOG_ROUNDING
     best = np.array([odds[k + 1 :].max(initial=-np.inf) for odds, k in zip(log_odds, usual, strict=True)])
-    # The tree's columns: parent, variable, value, order and log-probability.
-    root_order = sum(order[first] for order, first in zip(orders, usual, strict=True))
+    # The tree's columns: parent, variable, value, log-probability and the orders.
+    root_order = sum((order[k] for order, k in zip(orders, usual, strict=True)), np.zeros(len(max_order)))
     root_log = sum(math.log(law[first]) for law, first in zip(laws, usual, strict=True))
-    tree = [np.array([[0, len(laws), 0, root_order, root_log]], float)]
-    open_nodes, size = tree[0][:, [0, 3, 4]], 1
+    tree = [np.array([[0, len(laws), 0, root_log, *root_order]], float)]
+    open_nodes, size = np.delete(tree[0], [1, 2], axis=1), 1
     gain_left = best.clip(min=0).sum()
     for variable in np.argsort(-best, kind="stable"):
         check_cancelled()
         gain_left = max(gain_left - max(best[variable], 0), 0)
-        hopeful = open_nodes[:, 2] + best[variable] + gain_left >= floor
-        open_nodes = parents = open_nodes[hopeful & (open_nodes[:, 1] < max_order)]
+        hopeful = open_nodes[:, 1] + best[variable] + gain_left >= floor
+        open_nodes = parents = open_nodes[hopeful & (open_nodes[:, 2] < max_order[0])]
         for value in np.flatnonzero(laws[variable])[1:]:
             added = orders[variable][value] - orders[variable][usual[variable]]
-            grown = parents + np.array([0, added, log_odds[variable][value]])
-            grown = grown[(grown[:, 1] <= max_order) & (grown[:, 2] + gain_left >= floor)]
+            grown = parents + np.array([0, log_odds[variable][value], *added])
+            grown = grown[(grown[:, 2:] <= max_order).all(1) & (grown[:, 1] + gain_left >= floor)]
             tree.append(np.insert(grown, [1, 1], [variable, value], axis=1))
             grown[:, 0] = size + np.arange(len(grown))
             open_nodes, size = np.concatenate([open_nodes, grown]), size + len(grown)
@@ -214,10 +222,10 @@ def _grow(laws: list[Floats], orders: list[Ints], max_order: float, min_probabil
     return _flatten(np.concatenate(tree), usual, max_order, floor)
 
 
-def _flatten(tree: Floats, usual: Ints, max_order: float, log_floor: float) -> _Contingencies:
+def _flatten(tree: Floats, usual: Ints, max_order: Floats, log_floor: float) -> _Contingencies:
     parent, variable, value = tree[:, :3].T.astype(np.int32)
-    order, log_probability = tree[:, 3:].T
-    kept = np.flatnonzero((order <= max_order) & (log_probability >= log_floor))
+    log_probability, order = tree[:, 3:5].T
+    kept = np.flatnonzero((tree[:, 4:] <= max_order).all(1) & (log_probability >= log_floor))
     kept = kept[np.lexsort((-log_probability[kept], order[kept]))]
     lineage = [kept.astype(np.int32)]
     while parent[lineage[-1]].any():

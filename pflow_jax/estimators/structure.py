@@ -35,6 +35,8 @@ class Structure(NamedTuple):
     """Whether the score says nothing until the event happens, as the load shed does."""
     budget: Any = _USUAL_BUDGET
     """The evaluations that the search for causes may spend."""
+    floor: Any = 0.0
+    """A rarer event is searched only as closely as one of this probability."""
 
     @classmethod
     def of(cls, inputs: Inputs, rough: Sequence[int] = ()) -> "Structure":

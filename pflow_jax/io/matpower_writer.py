@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,15 +41,31 @@ def write_matpower(
     What MATPOWER's power flow does not model is folded into loads and shunts, so that it finds the same
     solution. The sentences returned, which the file's heading repeats, say what was folded.
     """
+    text, notes = matpower_text(Path(path).stem, grid, point, solution)
+    _replace_file(Path(path), text)
+    return notes
+
+
+def matpower_text(
+    stem: str,
+    grid: Grid,
+    point: OperatingPoint,
+    solution: "Solution | None",
+    heading: Sequence[str] = (),
+    start_only: bool = False,
+) -> tuple[str, list[str]]:
+    """With `start_only`, the solution is of another point. It gives the voltages, settings and bus types."""
     if solution is not None:
         point = _with_settings(grid, point, solution)
-    path, grid = Path(path), _at_point(grid, point)
+    grid = _at_point(grid, point)
     bus, gen, branch, dcline = (
         dict(table.columns()) for table in (grid.bus, grid.gen, grid.branch, grid.dcline)
     )
     bus = {name: values.copy() for name, values in bus.items()}
     if solution is not None:
         _enter_solution(grid, solution, bus, gen, branch)
+    if start_only:
+        gen["p_mw"], branch = grid.gen.p_mw, dict(grid.branch.columns())
     branch["tap"] = np.where(branch["is_transformer"] | (branch["tap"] != 1), branch["tap"], 0.0)
     notes = [
         *["Controls are not kept: taps, shunts and set points are fixed as written."] * bool(grid.controls),
@@ -64,8 +81,8 @@ def write_matpower(
     matrices |= {"gencost": np.array(grid.gencost)} if grid.gencost else {}
     tables = {"bus": bus, "gen": gen, "branch": branch}
     names = {field: tables[table][column] for field, (table, column) in TEXTS.items()}
-    _replace_file(path, _script(path.stem, grid, matrices, names, notes, solved=solution is not None))
-    return notes
+    solved = solution is not None and not start_only
+    return _script(stem, grid, matrices, names, [*heading, *notes], solved), notes
 
 
 def _at_point(grid: Grid, point: OperatingPoint) -> Grid:
@@ -98,7 +115,14 @@ def _enter_solution(grid: Grid, solution: "Solution", bus: Columns, gen: Columns
     limited = np.isin(bus["id"], gen["bus"][np.asarray(solution.gen_at_q_limit) != 0]) & (
         bus["type"] == BusType.PV
     )
-    bus["type"] = np.select([~alive, limited], [BusType.ISOLATED, BusType.PQ], bus["type"])
+    # Each island needs a slack, and one that has lost its generators is none.
+    leads = np.isin(grid.bus_node, grid.gen_node[np.asarray(solution.gen_at_reference)])
+    has_slack = np.isin(grid.bus_node, grid.bus_node[grid.slack_buses])
+    is_new = leads & ~has_slack & np.isin(bus["id"], gen["bus"][on])
+    bus["vm_pu"] = np.where(alive | (bus["type"] == BusType.ISOLATED), bus["vm_pu"], 0)
+    types = [BusType.ISOLATED, BusType.SLACK, BusType.PQ, BusType.PV]
+    changed = [~alive, is_new, limited, (bus["type"] == BusType.SLACK) & ~leads]
+    bus["type"] = np.select(changed, types, bus["type"])
     branch |= {name: np.asarray(getattr(solution, name)) for name in _FLOWS}
 
 
@@ -178,11 +202,9 @@ def _script(
     stem: str, grid: Grid, matrices: dict[str, Floats], names: Columns, notes: list[str], solved: bool
 ) -> str:
     function = re.sub(r"\W", "_", stem, flags=re.ASCII)
-    heading = (
-        f"{'Solved power flow' if solved else 'Case'} of {' '.join(grid.name.split())}, written by pflow-jax."
-    )
+    heading = f"{'Solved power flow' if solved else 'Case'} of {grid.name}, written by pflow-jax."
     lines = [f"function mpc = {function if function[:1].isalpha() else f'case_{function}'}"]
-    lines += [f"% {sentence}" for sentence in (heading, *notes)]
+    lines += [f"% {' '.join(sentence.split())}" for sentence in (heading, *notes)]
     lines += ["", "mpc.version = '2';", f"mpc.baseMVA = {_number(grid.base_mva)};"]
     for table, matrix in matrices.items():
         lines += ["", "%\t" + "\t".join(_HEADINGS[table].split()[: matrix.shape[1]]), f"mpc.{table} = ["]

@@ -22,7 +22,7 @@ from pflow_jax.study.elements import Place
 from pflow_jax.study.fields import is_stand_in
 
 _TABLE_KEY = re.compile(
-    r"outages\.(units|branches|compensators)|demand\.profile|series\[\d+\]\.table|\w+\[\d+\]\.correlation"
+    r"outages\.(units|branches|compensators|common_mode)|method\.states|demand\.profile|series\[\d+\]\.table|\w+\[\d+\]\.correlation"
 )
 _QUANTITY_KEY = re.compile(r"(event|output|limit)\[\d+\]\.quantity")
 
@@ -52,7 +52,7 @@ def with_stand_ins(keys: Mapping[str, Any], source: str) -> tuple[dict[str, Any]
         ):
             raise Place(source, key).error(f"{value} stands for an object given in Python; pass that again")
         if key == "case" and not isinstance(value, str):
-            case = _case(value, Place(source, key))
+            case = given_case(value, Place(source, key))
             is_built_in = case.built_in and case.content == cases.built_in_grid(case.built_in)
             return case.built_in if is_built_in else named(f"Grid {case.content.name}", case)
         if is_pandas(value, "DataFrame") and _TABLE_KEY.fullmatch(key):
@@ -77,7 +77,7 @@ def _name_of(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__).strip("<>")
 
 
-def _case(case: Any, place: Place) -> Given:
+def given_case(case: Any, place: Place) -> Given:
     grid, point = case if isinstance(case, list) and len(case) == 2 else (case, None)
     if not isinstance(grid, Grid) or not isinstance(point, OperatingPoint | None):
         wanted = "a built-in name, a path, or from load_case a Grid or the pair (grid, point)"

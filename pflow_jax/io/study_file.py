@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pflow_jax import cases
+from pflow_jax.cases import generic
 from pflow_jax.errors import InputError, gather
 from pflow_jax.io import equipment, series
 from pflow_jax.io.case import read_grid
 from pflow_jax.io.sheets.frames import is_pandas
 from pflow_jax.io.stand_ins import Given, with_stand_ins
 from pflow_jax.io.text import read_text
+from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import Outages
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
@@ -65,7 +67,7 @@ class StudyFile:
             raise InputError(
                 str(path), f"format: this release reads format {FORMAT}, not {number}; upgrade it"
             )
-        return cls(str(path), path.parent, keys, {path.name: _sha256(path)})
+        return cls(str(path), path.parent, keys, {path.name: sha256_of(path)})
 
     def with_stand_ins(self) -> "StudyFile":
         keys, objects = with_stand_ins(self.keys, self.source)
@@ -87,11 +89,13 @@ class _Resolver:
     def study(self) -> Study:
         spec = self.spec
         grid = self._named("case", spec.case, read_grid, built_in=spec.case in cases.NAMES)
-        outages, profile, measured, correlations = gather(
+        states = getattr(spec.method, "states", None)
+        outages, profile, measured, correlations, listed = gather(
             lambda: self._outages(grid),
             lambda: self._profile(grid),
             lambda: self._measured(grid),
             lambda: self._correlations(grid),
+            lambda: self._list("method.states", states, grid) if isinstance(states, str) else (),
         )
         if profile is not None and measured and len(profile) != len(measured[0].values_mw):
             raise self._place("demand.profile").error(
@@ -106,6 +110,7 @@ class _Resolver:
             profile=profile,
             measured=measured,
             correlations=correlations,
+            listed=tuple(listed),
             functions={name: x.content for name, x in self.file.objects.items() if callable(x.content)},
             hashes=self.hashes,
             warnings=(
@@ -129,7 +134,7 @@ class _Resolver:
         if (known := (read, name, *context)) not in self.file._read:
             said: list[str] = []
             content = read(source, *context, *[said] * (read in _READERS_THAT_WARN))
-            self.file._read[known] = content, said, {name: _sha256(path)} if source is path else {}
+            self.file._read[known] = content, said, {name: sha256_of(path)} if source is path else {}
         content, said, hashes = self.file._read[known]
         self.warnings += said
         self.hashes |= hashes
@@ -163,22 +168,50 @@ class _Resolver:
                     grid,
                     *[self.warnings] * (read in _READERS_THAT_WARN),
                 )
+            if given == "generic":
+                return self._generic(name, grid)
             if given != "case":
                 return self._named(key, given, read, grid)
             if not len(getattr(own, name) or ()):
                 cause = f"{self._case_name(grid)} comes with no outage data for its {name}"
-                raise self._place(key).error(
-                    f"{cause}; give the path of a table, or rows {_EXAMPLE_ROWS[name]}"
-                )
+                others = 'the path of a table, "generic"' if name != "compensators" else "the path of a table"
+                raise self._place(key).error(f"{cause}; give {others}, or rows {_EXAMPLE_ROWS[name]}")
             return of_case
 
         none = Outages()
-        units, branches, compensators = gather(
+        units, branches, compensators, common = gather(
             lambda: part("units", equipment.read_units, (own.units, own.derated), (None, ())),
             lambda: part("branches", equipment.read_branch_outages, own.branches, none.branches),
             lambda: part("compensators", equipment.read_compensators, own.compensators, none.compensators),
+            lambda: self._common_mode(grid) if self.spec.outages.common_mode else (),
         )
-        return Outages(units[0], units[1], branches, compensators)
+        return Outages(units[0], units[1], branches, compensators, *common)
+
+    def _generic(self, name: str, grid: Grid) -> Any:
+        place = self._place(f"outages.{name}")
+        if name == "compensators":
+            raise place.error(f"there are no generic rates for these; give rows {_EXAMPLE_ROWS[name]}")
+        if not len(
+            table := generic.generic_units(grid) if name == "units" else generic.generic_branches(grid)
+        ):
+            raise place.error(f"{grid.name} has none in service{' with a capacity' * (name == 'units')}")
+        self.warnings.append(generic.WARNING.format(name))
+        return (table, ()) if name == "units" else table
+
+    def _common_mode(self, grid: Grid) -> Any:
+        from pflow_jax.io.contingencies.in_studies import read_common_mode
+
+        given: Any = self.spec.outages.common_mode
+        place = self._place("outages.common_mode")
+        return read_common_mode(given, grid, place, lambda name: self._list(place.key, name, grid))
+
+    def _list(self, key: str, name: str, grid: Grid) -> list[ListedContingency]:
+        from pflow_jax.io.contingencies.in_studies import read_whole_list
+
+        listed = self._named(key, name, read_whole_list, grid)
+        self.warnings += listed.warnings
+        self.hashes |= {file.name: sha256_of(file) for file in listed.files}
+        return listed.entries
 
     def _profile(self, grid: Grid) -> Floats | None:
         name = self.spec.demand.profile
@@ -275,6 +308,6 @@ def plain(value: Any, key: Any = "") -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _sha256(path: Path) -> str:
+def sha256_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,6 +1,7 @@
 """For editors and type checkers, which cannot know a result's kind: the keys of all kinds together."""
 
 from pflow_jax.kinds.adequacy import result as adequacy
+from pflow_jax.kinds.contingency import result as contingency
 from pflow_jax.kinds.distribution import result as distribution
 from pflow_jax.kinds.ranking import result as ranking
 from pflow_jax.kinds.reliability import result as reliability
@@ -22,8 +23,11 @@ class Indices(LossOfLoadIndices, stability.Indices): ...
 class Place(reliability.Place, stability.Place): ...
 
 
-class AnyResult(risk.Result, distribution.Result, adequacy.Result, ranking.Result, stability.Result):
+class AnyResult(
+    contingency.Result, risk.Result, distribution.Result, adequacy.Result, ranking.Result, stability.Result
+):
     events: list[Event]  # type: ignore[assignment]
+    contingencies: list[contingency.State]  # type: ignore[assignment]
     indices: Indices
     buses: list[Place]  # type: ignore[assignment]
     areas: list[Place]  # type: ignore[assignment]

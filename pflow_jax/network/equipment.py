@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.tables import Floats, Ints, Names, Table, column
 
 HOURS_PER_YEAR = 8760.0
@@ -69,3 +70,10 @@ class Outages:
     derated: tuple[DeratedUnit, ...] = ()
     branches: BranchOutageTable = dataclasses.field(default_factory=BranchOutageTable.empty)
     compensators: CompensatorTable = dataclasses.field(default_factory=CompensatorTable.empty)
+    common_mode: FailureTable = dataclasses.field(default_factory=FailureTable.empty)
+    together: tuple[ListedContingency, ...] = ()
+    """What each row of `common_mode` takes out."""
+
+    @property
+    def common_generators(self) -> list[int]:
+        return sorted({generator for entry in self.together for generator in entry.generators})

@@ -5,10 +5,12 @@ import enum
 import math
 import numbers
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 from pflow_jax.errors import InputError
 
-CONTROLS = ("remote", "taps", "shunts", "phase")
+ControlKind = Literal["remote", "taps", "shunts", "phase"]
+CONTROLS: tuple[str, ...] = get_args(ControlKind)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -135,6 +135,12 @@ class Solution:
         return branch_flows(self, slice(None))["flow_mva"]
 
     @_derived
+    def loading_pct(self) -> Array:
+        """Per branch: `flow_mva`, of the continuous rating. It is 0 where there is no rating."""
+        rating_mva = self.grid.branch.rating_mva
+        return self.flow_mva * (100 / np.where(rating_mva > 0, rating_mva, np.inf))
+
+    @_derived
     def loss_mw(self) -> Array:
         """The active losses of all branches."""
         return jnp.add(*self._flows()).real.sum()
@@ -262,6 +268,13 @@ def branch_flows(solution: Solution, rows: Any) -> dict[str, Array]:
     parts = [part for end in ends for part in (end.real, end.imag)]
     larger = jnp.maximum(*(_magnitude(end.real, end.imag) for end in ends))
     return dict(zip(_BRANCH_FIELDS, [*parts, larger], strict=True))
+
+
+def current_mva(solution: Solution, rows: Any) -> Array:
+    """Return the larger of each branch's two currents, |S| / V, in MVA at the nominal voltage."""
+    grid, vm_pu = solution.grid, jnp.where(solution.energized, solution.vm_pu, 1)
+    ends = zip(solution._flows(rows), (grid.branch_from, grid.branch_to), strict=True)
+    return jnp.maximum(*(_magnitude(s.real, s.imag) / vm_pu[jnp.asarray(buses)[rows]] for s, buses in ends))
 
 
 def frozen(solution: Solution) -> Solution:

@@ -11,6 +11,17 @@ _BARS = 12
 
 def contingency_tables(owners: Mapping[str, Document], of: str) -> list[Table]:
     """`owners` has what holds `contingencies`: events by their names, or the one result under ""."""
+    files = [
+        [*[name] * bool(name), row["contingency"], row["file"]]
+        for name, owner in owners.items()
+        for row in owner.get("scenarios", ())
+    ]
+    cases = Table(
+        "scenarios",
+        "Failing states, as MATPOWER cases",
+        [*["Event"] * any(owners), "Contingency", "File"],
+        files,
+    )
     owners = {name: owner for name, owner in owners.items() if _has_outages(owner)}
     groups: list[Any] = [
         [[*[name] * bool(name), row["name"], row["share"]] for row in owner["contingencies"]]
@@ -20,7 +31,7 @@ def contingency_tables(owners: Mapping[str, Document], of: str) -> list[Table]:
     columns = [*["Event"] * any(owners), "Contingency", f"Share of {of}"]
     note = "A failure counts toward the outages that it needs. Those seen too seldom to measure are left out."
     table = Table("contingencies", "Which outages make up the risk", columns, rows, [note], shown)
-    return [table] if rows else []
+    return [own for own in (table, cases) if own.rows]
 
 
 def contingency_charts(owner: Document, title: str, of: str) -> list[Chart]:
@@ -31,5 +42,7 @@ def contingency_charts(owner: Document, title: str, of: str) -> list[Chart]:
 
 def _has_outages(owner: Document) -> bool:
     return any(
-        row["branches"] or row["units"] or row["compensators"] for row in owner.get("contingencies", ())
+        row.get(key)
+        for row in owner.get("contingencies", ())
+        for key in ("branches", "units", "compensators", "common_mode")
     )

@@ -62,7 +62,13 @@ class Contingency(Record):
     branches: list[int]
     units: list[int]
     compensators: list[int]
+    common_mode: list[int]
     share: Estimate
+
+
+class Scenario(Record):
+    file: str
+    contingency: str
 
 
 class Bound(Record):

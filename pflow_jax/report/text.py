@@ -49,8 +49,8 @@ def heading(document: Document) -> str:
 
 def cost(document: Document) -> str:
     seconds, workers = document["seconds"], document["workers"]
+    sampled = f", seed {document['seed']}. Each ± is one standard error" if "seed" in document else ""
     return (
         f"{document.get('evaluations', 0):,} evaluations in {seconds['total']:.1f} s "
-        f"({seconds['compile']:.1f} s compiling){f' on {workers} workers' if workers > 1 else ''}, "
-        f"seed {document['seed']}. Each ± is one standard error."
+        f"({seconds['compile']:.1f} s compiling){f' on {workers} workers' if workers > 1 else ''}{sampled}."
     )

@@ -8,20 +8,30 @@ import numpy as np
 from scipy import special
 
 from pflow_jax.estimators.states import Contingency, StateSpace, select_states
+from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import Outages, UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.scenarios import InputLabel, Scenarios
 from pflow_jax.scenarios.chronology import HourlyLoad
+from pflow_jax.scenarios.failures import units_taken
 from pflow_jax.scenarios.variations import Hours
 from pflow_jax.study.elements import Place, find_branches
-from pflow_jax.study.methods import ListedState
+from pflow_jax.study.methods import ListedState, Orders
 from pflow_jax.study.resolved import Study
 
 # Without limits in the study, the likeliest contingencies are taken up to these counts.
 _USUAL_CONTINGENCIES = {"none": 200_000, "dc": 40_000, "ac": 5000}
 _USUAL_STATES_PER_CONTINGENCY = 100
 _NEGLIGIBLE = 1e-16
+
+OUTAGE_KEYS = {
+    "branch": "branches",
+    "unit": "units",
+    "compensator": "compensators",
+    "common_mode": "common_mode",
+}
+"""The key in a study or a result, for each kind of label that can fail."""
 
 
 def failing_labels(model: Scenarios) -> list[InputLabel]:
@@ -52,17 +62,30 @@ def select(
     )
     if intact_only:
         return states(listed=[Contingency({})])
+    if study.listed:
+        return states(listed=[Contingency({}), *(_of_list(study, model, entry) for entry in study.listed)])
     if listed := method.states:
         places = (study.place(f"method.states[{number}]") for number in range(1, len(listed) + 1))
         return states(listed=[_contingency(study, model, *item) for item in zip(listed, places, strict=True)])
     if method.max_order is not None or method.min_probability is not None:
-        return states(max_order=method.max_order, min_probability=method.min_probability or 0.0)
+        return states(**_orders(study, model), min_probability=method.min_probability or 0.0)
     most = most or _USUAL_CONTINGENCIES[study.spec.operation.network]
     most = max(min(most, most * _USUAL_STATES_PER_CONTINGENCY // len(states(listed=[Contingency({})]))), 1)
     least = 1e-2
     while (space := states(min_probability=least)).n_contingencies < most and least > _NEGLIGIBLE:
         least /= 3
     return space.likeliest(most)
+
+
+def _orders(study: Study, model: Scenarios) -> dict[str, Any]:
+    """Return the highest order in all, and that of each type with the items that count toward it."""
+    if not isinstance(orders := study.spec.method.max_order, Orders):
+        return {"max_order": orders}
+    keys = np.array([OUTAGE_KEYS[label.kind] for label in failing_labels(model)])
+    given = orders.model_dump(exclude_none=True, exclude={"total"})
+    if orders.total is None and (missing := [key for key in keys if key not in given]):
+        raise study.error("method.max_order", f"{missing[0]} can fail too; give their order, or a total")
+    return {"max_order": orders.total, "partial_orders": [(keys == key, x) for key, x in given.items()]}
 
 
 def identical_units(outages: Outages, grid: Grid) -> Ints:
@@ -83,6 +106,7 @@ def _first_identical(study: Study, model: Scenarios) -> Ints:
     row_groups = np.asarray(model.failures.unit_group)[: len(units)]
     kind = identical_units(study.outages, model.grid)
     single = (units.gen >= 0) & (units.count == 1) & (row_groups >= 0)
+    single &= ~np.isin(units.gen, study.outages.common_generators)
     single &= np.bincount(units.gen + 1, minlength=1)[units.gen + 1] == 1
     for group in row_groups[1:][(kind[1:] == kind[:-1]) & single[1:] & single[:-1]]:
         first[group] = first[group - 1]
@@ -106,10 +130,34 @@ def _hours(study: Study, model: Scenarios) -> tuple[Floats, Floats]:
     return special.ndtri((picked + 0.5) / len(rows)), counts / len(rows)
 
 
+def _of_list(study: Study, model: Scenarios, entry: ListedContingency) -> Contingency:
+    """Its elements fail each for itself, unless a common-mode outage takes out just those."""
+    outages, grid, place = study.outages, study.grid, study.place(f"method.states: {entry.name}")
+    if same := [k + 1 for k, x in enumerate(outages.together) if x[1:4] == entry[1:4]]:
+        return _contingency(study, model, ListedState(common_mode=[same[0]]), place)
+    units, rows = outages.units or UnitTable.empty(), units_taken(study, entry, "method.states")
+    condensers = np.flatnonzero(np.isin(outages.compensators.gen, entry.generators))
+    for k in np.setdiff1d(entry.generators, np.r_[units.gen, outages.compensators.gen]).astype(int):
+        if grid.gen.on[k] and grid.gen.bus[k] not in units.bus[units.gen < 0]:
+            raise place.error(f"generator {k + 1} has no outage data, so it cannot be out")
+    state = ListedState(
+        units=[*(rows.repeat(units.count[rows]) + 1).tolist()],
+        branches=[k + 1 for k in entry.branches if grid.branch.on[k]],
+        compensators=(condensers + 1).tolist(),
+    )
+    return _contingency(study, model, state, place)
+
+
 def _contingency(study: Study, model: Scenarios, state: ListedState, place: Place) -> Contingency:
     branches: Any = state.branches and find_branches(study.grid, state.branches, place.at("branches"))[0]
+    names = [] if study.outages.units is None else study.outages.units.name.tolist()
+    modes = [entry.name for entry in study.outages.together]
     out = collections.Counter(
-        [("unit", "units", _unit_row(study, unit, place.at("units"))) for unit in state.units]
+        [("unit", "units", _row(names, unit, place.at("units"))) for unit in state.units]
+        + [
+            ("common_mode", "common_mode", _row(modes, x, place.at("common_mode")))
+            for x in state.common_mode or ()
+        ]
         + [("branch", "branches", int(branch)) for branch in branches]
         + [("compensator", "compensators", row - 1) for row in state.compensators]
     )
@@ -133,10 +181,9 @@ def _contingency(study: Study, model: Scenarios, state: ListedState, place: Plac
     return Contingency(counts, options)
 
 
-def _unit_row(study: Study, unit: int | str, place: Place) -> int:
-    if isinstance(unit, int):
-        return unit - 1
-    names = [] if study.outages.units is None else study.outages.units.name.tolist()
-    if names.count(unit) != 1:
-        raise place.error(f"{names.count(unit)} rows of units are named {unit!r}")
-    return names.index(unit)
+def _row(names: list[str], given: int | str, place: Place) -> int:
+    if isinstance(given, int):
+        return given - 1
+    if names.count(given) != 1:
+        raise place.error(f"{names.count(given)} rows of {place.key.rpartition('.')[2]} are named {given!r}")
+    return names.index(given)

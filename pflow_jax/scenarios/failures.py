@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.tables import Ints
 from pflow_jax.powerflow.controls.shunts import SwitchedShunt
 from pflow_jax.powerflow.options import acting_kinds
 from pflow_jax.scenarios.labels import InputLabel, InputRegister
@@ -32,6 +34,9 @@ class Failures(eqx.Module):
     shunt_group: Int[Array, " bus"] | None
     control_group: Int[Array, " control"] | None
     """A switched shunt fails with its bus's shunt."""
+    common_branches: Int[Array, "2 member"] | None = None
+    """Pairs of a common-mode outage's group and a branch that it takes out."""
+    common_generators: Int[Array, "2 member"] | None = None
 
     def lost_mw(self, draw: Draw) -> Float[Array, " row"]:
         """Return the capacity that each row of units is short of."""
@@ -47,6 +52,10 @@ class Failures(eqx.Module):
             point = point.replace(branch_on=point.branch_on & (_failed(draw, self.branch_group) < 0.5))
         if self.condenser_group is not None:
             point = point.replace(gen_on=point.gen_on & (_failed(draw, self.condenser_group) < 0.5))
+        for name, members in (("branch_on", self.common_branches), ("gen_on", self.common_generators)):
+            if members is not None:
+                on = getattr(point, name)
+                point = point.replace(**{name: on & (left_in_service(draw, members, len(on)) > 0.5)})
         if self.shunt_group is not None:
             point = point.replace(shunt_b_mvar=point.shunt_b_mvar * (1 - _failed(draw, self.shunt_group)))
         if self.control_group is not None:
@@ -58,8 +67,13 @@ def _failed(draw: Draw, groups: Array) -> Array:
     return jnp.append(draw.count, 0)[groups] if len(draw.count) else jnp.zeros(len(groups))
 
 
+def left_in_service(draw: Draw, members: Array, size: int) -> Array:
+    """Return 1 for each element, or 0 if a common-mode outage has taken it out."""
+    return jnp.ones(size).at[members[1]].multiply(1 - draw.count[members[0]])
+
+
 def build_failures(study: Study, grid: Grid, n_rows: int, register: InputRegister) -> Failures:
-    """The groups of a draw are the rows of units without derated states, then branches, then compensators."""
+    """A draw's groups are the rows of two-state units, then branches, compensators and common modes."""
     outages = study.outages
     units, states = outages.units or UnitTable.empty(), {unit.row: unit for unit in outages.derated}
     unit_group, unit_mw = np.full(n_rows, -1), np.zeros(n_rows)
@@ -87,6 +101,8 @@ def build_failures(study: Study, grid: Grid, n_rows: int, register: InputRegiste
         )
         groups[at] = register.add_group(InputLabel("compensator", f"{noun} at bus {bus}", row), 1, rate)
 
+    common = _common_members(study, grid, register)
+
     derated_choice, derated_row = np.array(derated, int).reshape(-1, 2).T
     acting = grid.controls if "shunts" in acting_kinds(study.solver) else ()
     control_group = np.array(
@@ -97,7 +113,37 @@ def build_failures(study: Study, grid: Grid, n_rows: int, register: InputRegiste
         for groups in (branch_group, condenser_group, shunt_group, control_group)
     )
     loss_mw = register.per_option(losses_mw)
-    return Failures(unit_group, unit_mw, derated_choice, derated_row, loss_mw, *switches)  # type: ignore[arg-type]
+    return Failures(unit_group, unit_mw, derated_choice, derated_row, loss_mw, *switches, *common)  # type: ignore[arg-type]
+
+
+def _common_members(study: Study, grid: Grid, register: InputRegister) -> list[Ints | None]:
+    """Return the pairs for branches and for generators. `grid` has any generators that units needed."""
+    branches, generators = [], []
+    for row, entry in enumerate(study.outages.together):
+        units_taken(study, entry, "outages.common_mode")
+        label, rate = (
+            InputLabel("common_mode", entry.name, row),
+            study.outages.common_mode.forced_outage_rate[row],
+        )
+        group, at_buses = (
+            register.add_group(label, 1, rate),
+            np.flatnonzero(np.isin(grid.gen_bus, entry.buses)),
+        )
+        branches += [(group, k) for k in entry.branches]
+        generators += [(group, k) for k in {*entry.generators, *at_buses.tolist()}]
+    return [np.array(sorted(pairs)).T if pairs else None for pairs in (branches, generators)]
+
+
+def units_taken(study: Study, entry: ListedContingency, key: str) -> Ints:
+    """Return the rows of units that go out with a contingency's generators and buses."""
+    grid, units = study.grid, study.outages.units or UnitTable.empty()
+    buses = np.r_[grid.gen.bus[list(entry.generators)], grid.bus_ids[list(entry.buses)]]
+    by_bus = (units.gen < 0) & np.isin(units.bus, buses)
+    staying = np.delete(np.where(grid.gen.on, grid.gen.bus, -1), list(entry.generators))
+    if len(shared := np.intersect1d(units.bus[by_bus], staying)):
+        cause = f"{entry.name} takes out only some of the generators at bus {shared[0]}"
+        raise study.error(key, f"{cause}; say which units those are, with `gen` in outages.units")
+    return np.flatnonzero(by_bus | np.isin(units.gen, entry.generators))
 
 
 def unit_label(units: UnitTable, row: int) -> str:

@@ -81,4 +81,8 @@ def _with_generators_at(grid: Grid, buses: Ints) -> Grid:
     """Add idle generators after the file's own."""
     added = GenTable.of(bus=buses, vm_pu=grid.bus.vm_pu[grid.bus_index(buses)]).columns()
     columns = {name: np.concatenate([values, added[name]]) for name, values in grid.gen.columns().items()}
-    return dataclasses.replace(grid, gen=GenTable.of(**columns))
+    # Rows after those of the generators price their reactive power. A polynomial of one term, 0, is no cost.
+    free = [(2.0, 0.0, 0.0, 1.0, *[0.0] * (len(row) - 4)) for row in grid.gencost[:1]] * len(buses)
+    active, reactive = grid.gencost[: grid.n_gen], grid.gencost[grid.n_gen :]
+    gencost = (*active, *free, *reactive, *free * bool(reactive))
+    return dataclasses.replace(grid, gen=GenTable.of(**columns), gencost=gencost)

@@ -14,10 +14,11 @@ from pflow_jax.uncertainty.transforms import Copula
 
 class InputLabel(NamedTuple):
     kind: str
-    """load_p, load_q, forecast, hour, wind, solar, impedance, custom, unit, branch or compensator."""
+    """load_p, load_q, forecast, hour, wind, solar, impedance, custom, unit, branch, compensator or
+    common_mode."""
     name: str
     element: int = -1
-    """The index of its bus or branch, or of its row among the units or the compensators."""
+    """The index of its bus or branch, or of its row among the units, compensators or common modes."""
 
 
 class InputLabels(NamedTuple):

@@ -20,7 +20,7 @@ from pflow_jax.powerflow.options import Solver
 from pflow_jax.powerflow.solve import Network
 from pflow_jax.precision import require_x64
 from pflow_jax.scenarios.curtailment import Outcome, Scenario, solve_curtailed
-from pflow_jax.scenarios.failures import Failures, build_failures
+from pflow_jax.scenarios.failures import Failures, build_failures, left_in_service
 from pflow_jax.scenarios.generation import at_slack, host_units
 from pflow_jax.scenarios.labels import InputLabels, InputRegister
 from pflow_jax.scenarios.loads import Loads, build_loads
@@ -132,8 +132,7 @@ class Scenarios(eqx.Module):
 
     def state(self, draw: Draw) -> Scenario:
         """Return the draw's scenario: loads and outages, a pro-rata cut to the capacity, and the dispatch."""
-        point, injection_mw = self._conditions(draw)
-        available_mw = self.fleet.installed_mw - self.failures.lost_mw(draw)
+        (point, injection_mw), available_mw = self.conditions(draw), self.available_mw(draw)
         limited_mw = self._on_hosts(available_mw)
         point = self.failures.switched(point, draw)
         if self.switch is not None:
@@ -155,7 +154,15 @@ class Scenarios(eqx.Module):
         wanted = jnp.asarray(where, bool)
         return solve_curtailed(self.rules.curtailment, self.network, self.state(draw), wanted)
 
-    def _conditions(self, draw: Draw) -> Conditions:
+    def available_mw(self, draw: Draw) -> Array:
+        """Return the capacity that each row of units has left."""
+        left_mw = self.fleet.installed_mw - self.failures.lost_mw(draw)
+        if (members := self.failures.common_generators) is None:
+            return left_mw
+        return left_mw * left_in_service(draw, members, self.grid.n_gen)[self.host]
+
+    def conditions(self, draw: Draw) -> Conditions:
+        """Return the draw's demand, wind and sun, before any outage or cut."""
         if self.copula is not None:
             draw = draw._replace(normal=self.copula(draw.normal))
         p_mw, q_mvar = self.loads(draw)

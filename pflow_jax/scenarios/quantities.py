@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from pflow_jax.errors import gather
+from pflow_jax.network.contingencies import Monitoring
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import checked
 from pflow_jax.network.tables import Flags, Ints
 from pflow_jax.powerflow.loading import margin_in
-from pflow_jax.powerflow.solution import Solution, branch_flows
+from pflow_jax.powerflow.solution import Solution, branch_flows, current_mva
 from pflow_jax.powerflow.solve import Network, solve
 from pflow_jax.scenarios import Outcome, Scenarios
 from pflow_jax.study.elements import Place, branch_label, find_areas, find_branches, find_buses
@@ -25,9 +26,11 @@ from pflow_jax.study.spec import Quantity
 
 UNITS = {"pu": "pu", "deg": "°", "mva": "MVA", "pct": "%", "mw": "MW", "mvar": "Mvar", "margin": ""}
 
-_PER_BUS = ("vm_pu", "va_deg", "gen_q_mvar")
+_VOLTAGES = ("vm_pu", "vm_margin_pu")
+_RATED = ("loading_pct", "current_pct")
+_PER_BUS = (*_VOLTAGES, "va_deg", "gen_q_mvar")
 _WHOLE_SYSTEM = ("slack_p_mw", "loss_mw", "shed_mw", "loading_margin")
-_AC_ONLY = ("vm_pu", "q_from_mvar", "q_to_mvar", "gen_q_mvar", "loss_mw", "loading_margin")
+_AC_ONLY = (*_VOLTAGES, "q_from_mvar", "q_to_mvar", "gen_q_mvar", "loss_mw", "loading_margin")
 _OTHER_END = {"p_from_mw": "p_to_mw", "q_from_mvar": "q_to_mvar"}
 _OTHER_END |= {far: near for near, far in _OTHER_END.items()}
 
@@ -134,11 +137,15 @@ class MonitoredQuantity(eqx.Module):
             return getattr(solution, self.quantity)[None]
         if self.quantity == "gen_q_mvar":
             return jax.ops.segment_sum(solution.gen_q_mvar, solution.grid.gen_bus, solution.grid.n_bus)[index]
+        if self.quantity == "vm_margin_pu":
+            limits, vm_pu = Monitoring.of_case(solution.grid), solution.vm_pu
+            return jnp.minimum(vm_pu - limits.vm_min_pu, limits.vm_max_pu - vm_pu)[index]
         if self.quantity in _PER_BUS:
             return getattr(solution, self.quantity)[index]
         flows = branch_flows(solution, index)
-        if self.quantity == "loading_pct":
-            return 100 * flows["flow_mva"] / jnp.asarray(solution.grid.branch.rating_mva)[index]
+        if self.quantity in _RATED:
+            mva = flows["flow_mva"] if self.quantity == "loading_pct" else current_mva(solution, index)
+            return 100 * mva / jnp.asarray(solution.grid.branch.rating_mva)[index]
         name = "p_from_mw" if self.quantity == "interface_mw" else self.quantity
         values = flows[name]
         if self.reversed is not None and name in _OTHER_END:
@@ -153,7 +160,7 @@ def _function_name(quantity: str) -> str:
 
 def _shape_returned(study: Study, asked: Quantity, place: Place) -> tuple[int, ...]:
     """Trace the user's function once, so that a mistake in it is reported under its key."""
-    if given := _elements_given(asked):
+    if given := _elements_given(asked) + ["exclude"] * bool(asked.exclude):
         raise place.at(given[0]).error("a function picks its own elements, so leave this out")
     model, function, place = Scenarios.of(study), study.functions[asked.quantity], place.at("quantity")
     solution = jax.eval_shape(lambda point: solve(model.grid, point, model.solver), model.point)
@@ -181,8 +188,10 @@ def _check_elements_given(asked: Quantity, place: Place) -> None:
     wanted = ["buses" if asked.quantity in _PER_BUS else "branches"] * (asked.quantity not in _WHOLE_SYSTEM)
     wanted += ["areas"] * (asked.quantity not in (*_WHOLE_SYSTEM, "interface_mw"))
     given = _elements_given(asked)
-    if not wanted and given:
-        raise place.at(given[0]).error(f"{asked.quantity} belongs to the whole system, so leave this out")
+    if not wanted and (given or asked.exclude):
+        raise place.at([*given, "exclude"][0]).error(
+            f"{asked.quantity} belongs to the whole system, so leave this out"
+        )
     if wanted and (len(given) != 1 or given[0] not in wanted):
         found = f", not {' and '.join(given)}" if given else ""
         raise place.error(f"{asked.quantity} needs {' or '.join(wanted)}{found}")
@@ -199,6 +208,10 @@ def _buses(study: Study, asked: Quantity, place: Place) -> Ints:
         if not generating.any() or (isinstance(asked.buses, list) and not generating.all()):
             raise place.error(f"there is no generator at bus {grid.bus_ids[buses[~generating][0]]}")
         buses = buses[generating]
+    if asked.exclude is not None:
+        if not all(isinstance(bus, int) for bus in asked.exclude):
+            raise place.at("exclude").error("expected a list of bus numbers")
+        buses = buses[~np.isin(buses, find_buses(grid, asked.exclude, place.at("exclude")))]  # type: ignore[arg-type]
     if not len(buses):
         raise place.error("it has no bus in service")
     return buses
@@ -210,9 +223,11 @@ def _branches(grid: Grid, asked: Quantity, place: Place) -> tuple[Ints, Flags]:
     if asked.areas is not None:
         inside = find_areas(grid, asked.areas, place.at("areas"))
         kept &= np.isin(grid.branch_from, inside) | np.isin(grid.branch_to, inside)
+    if asked.exclude is not None:
+        kept &= ~np.isin(branches, find_branches(grid, asked.exclude, place.at("exclude"))[0])
     if not kept.any():
         raise place.error("it has no branch in service")
-    if asked.quantity == "loading_pct":
+    if asked.quantity in _RATED:
         kept &= grid.branch.rating_mva[branches] > 0
         if not kept.any():
             remedy = "put a limit on flow_mva instead"

@@ -28,7 +28,7 @@ CorrelationOrTable = Annotated[
 ]
 OutageSource = Annotated[
     str | Annotated[list[dict[str, Any]], Field(min_length=1)] | None,
-    expecting('"case", the path of a table, or a list of rows'),
+    expecting('"case", "generic", the path of a table, or a list of rows'),
 ]
 
 
@@ -132,6 +132,7 @@ class OutageSources(Section):
     units: OutageSource = None
     branches: OutageSource = None
     compensators: OutageSource = None
+    common_mode: OutageSource = None
     rate_scale: NonNegative = 1.0
 
 

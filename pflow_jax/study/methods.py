@@ -1,15 +1,17 @@
 """The `[method]` section."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, TypeAdapter, field_validator, model_validator
 
-from pflow_jax.study.fields import Count, Number, Section
+from pflow_jax.study.fields import Count, Number, Section, expecting
 
 ForecastClasses = Literal[3, 5, 7, 9]
+Order = Annotated[int, Field(ge=0)]
 
 SAMPLERS = ("auto", "monte-carlo", "cross-entropy")
+_ORDERS = expecting("a whole number from 0, or such numbers by type, as in { units = 2, branches = 1 }")
 _MOST_SAMPLES = 2**53  # they are counted in floats
 
 
@@ -49,6 +51,20 @@ class ListedState(Section):
     units: list[Number | str] = []
     branches: list[Number | str] = []
     compensators: list[Number] = []
+    common_mode: list[Number | str] | None = None
+
+
+class Orders(Section):
+    """The most that are out at once: of each type of equipment, and of all together."""
+
+    units: Order | None = None
+    branches: Order | None = None
+    compensators: Order | None = None
+    common_mode: Order | None = None
+    total: Order | None = None
+
+
+_STATES = TypeAdapter(Annotated[list[ListedState], Field(min_length=1)], config={"defer_build": True})
 
 
 class Estimation(Method):
@@ -61,10 +77,10 @@ class Estimation(Method):
     round_samples: Count = 5000
     elite_fraction: float = Field(default=0.01, gt=0, lt=1)
     smoothing: float = Field(default=0.999, gt=0, le=1)
-    max_order: int | None = Field(default=None, ge=0)
+    max_order: Annotated[Order | Orders | None, _ORDERS] = None
     min_probability: float | None = Field(default=None, ge=0, le=1)
     load_levels: Count | None = None
-    states: list[ListedState] | None = Field(default=None, min_length=1)
+    states: Annotated[list[ListedState], Field(min_length=1)] | str | None = None
 
     users: ClassVar[dict[str, tuple[str, ...]]] = {
         **dict.fromkeys(("samples", "sampling", "control_variates", "gradients"), SAMPLERS),
@@ -72,6 +88,14 @@ class Estimation(Method):
         **dict.fromkeys(("max_order", "min_probability", "load_levels", "states"), ("enumeration",)),
     }
     """The methods that use each key, unless all do."""
+
+    @field_validator("states", mode="wrap")
+    @classmethod
+    def _states_or_path(cls, value: Any, handler: Any) -> Any:
+        """Left to the union, an error in one state would come with another about not being text."""
+        return (
+            value if value is None or isinstance(value, str) else _STATES.validate_python(value, strict=True)
+        )
 
     @property
     def enumerates(self) -> bool:

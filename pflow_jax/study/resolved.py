@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from pflow_jax.errors import InputError
+from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import Outages
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_point
@@ -52,6 +53,8 @@ class Study:
     measured: tuple[Measured, ...] = ()
     correlations: Mapping[str, Floats] = dataclasses.field(default_factory=dict)
     """The matrices read from tables, by their entries' keys, in the order of those entries' members."""
+    listed: tuple[ListedContingency, ...] = ()
+    """The list that `method.states` names."""
     custom_inputs: tuple[CustomInput, ...] = ()
     functions: Mapping[str, Callable[[Any], Any]] = dataclasses.field(default_factory=dict)
     """The quantities given as functions of a `Solution`, by their stand-in names in `spec`."""
@@ -64,6 +67,8 @@ class Study:
     """The solver's grid, where the points of a sweep share one so that they compile once."""
     method: Any = None
     """A method from Python, in place of the one that `[method]` names."""
+    exports: bool = False
+    """Whether failing states are wanted as case files."""
 
     @property
     def point(self) -> OperatingPoint:

@@ -47,11 +47,13 @@ def scaled_outages(outages: Outages, spec: StudySpec, place: Place) -> Outages:
         return dataclasses.replace(unit, capacities_mw=tuple(generation * mw for mw in unit.capacities_mw))
 
     units = outages.units
-    return Outages(
+    return dataclasses.replace(
+        outages,
         units=None
         if units is None
         else failing_more(units.replace(capacity_mw=generation * units.capacity_mw)),
         derated=tuple(map(scaled_states, outages.derated)),
         branches=failing_more(outages.branches),
         compensators=failing_more(outages.compensators),
+        common_mode=failing_more(outages.common_mode),
     )

@@ -1,9 +1,11 @@
 """The keys that every kind of study shares. A kind subclasses `StudySpec` and the sections it extends."""
 
+import json
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, WrapValidator, model_validator
 
+from pflow_jax.powerflow.options import CONTROLS, ControlKind
 from pflow_jax.study.fields import (
     Branches,
     Buses,
@@ -29,13 +31,15 @@ from pflow_jax.study.methods import Estimation, Method, refuse_changed
 
 FORMAT = 1
 
-_CONTROLS = expecting('true, false, or a list from "remote", "taps", "shunts" and "phase"')
+_CONTROLS = expecting(f"true, false, or a list from {', '.join(map(json.dumps, CONTROLS))}")
 
 QuantityName = Literal[
     "vm_pu",
+    "vm_margin_pu",
     "va_deg",
     "flow_mva",
     "loading_pct",
+    "current_pct",
     "p_from_mw",
     "q_from_mvar",
     "p_to_mw",
@@ -71,7 +75,7 @@ class SolverSettings(Section):
     max_steps: int = Field(default=20, ge=1, le=10_000)
     q_limits: bool = False
     distributed_slack: bool = False
-    controls: Annotated[bool | list[Literal["remote", "taps", "shunts", "phase"]], _CONTROLS] = False
+    controls: Annotated[bool | list[ControlKind], _CONTROLS] = False
 
 
 class Quantity(Section):
@@ -82,6 +86,7 @@ class Quantity(Section):
     buses: Buses | None = None
     areas: list[Number] | None = Field(default=None, min_length=1)
     branches: Branches | None = None
+    exclude: list[Number | str] | None = Field(default=None, min_length=1)
 
 
 class StudySpec(Section):
@@ -115,6 +120,10 @@ class StudySpec(Section):
     @model_validator(mode="after")
     def _suits_its_method(self) -> Self:
         method = self.method
+        if self.outages.common_mode is not None and self.kind == "adequacy":
+            raise ValueError(
+                'outages.common_mode: convolution needs independent units; use kind = "reliability"'
+            )
         if method.forecast_classes is not None and not self.demand.forecast_std_pct:
             raise ValueError(
                 "method.forecast_classes: there is no forecast error; set demand.forecast_std_pct"

@@ -41,9 +41,11 @@ class _Found(NamedTuple):
 
 def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
     sweep: Sweep = study.sweep
-    for key in ("sensitivities", "design"):
-        if getattr(study.spec, key, None):
-            raise study.error(key, "a sweep would leave this out; run it on one point, without [sweep]")
+    asked = {key: getattr(study.spec, key, None) for key in ("sensitivities", "design")}
+    if study.spec.kind == "risk":
+        asked |= {"output": study.spec.output, "event.each": any(event.each for event in study.spec.event)}
+    for key in filter(asked.get, asked):
+        raise study.error(key, "a sweep would leave this out; run it on one point, without [sweep]")
     own: Any = {"custom_inputs": study.custom_inputs, "method": study.method}
     studies = on_shared_grids([dataclasses.replace(at, **own) for at in sweep.studies])
     posed = _posed(studies, sweep, runner)

@@ -28,7 +28,8 @@ def _build(study: Study) -> Hashable:
     hosting, operation = host_units(study), study.spec.operation
     gen = hosting.grid.gen
     slack_can_fail = operation.voltage_control == "available" and not hosting.unlimited.any()
-    can_lose_reference = len(study.outages.branches) or (slack_can_fail and study.outages.units is not None)
+    outages = study.outages
+    can_lose_reference = len(outages.branches) or outages.together or (slack_can_fail and outages.units)
     capacity_mw = np.bincount(hosting.grid.gen_bus, np.where(gen.on, gen.p_max_mw, 0)).round(6)
     order = np.argsort(capacity_mw, kind="stable") if operation.network == "ac" and can_lose_reference else ()
     return gen.bus.tobytes(), gen.on.tobytes(), hosting.unlimited.tobytes(), tuple(order)

@@ -124,7 +124,7 @@ def _limits(study: Study, entry: Output, monitored: MonitoredQuantity, size: int
         above[:] = np.inf if entry.above is None else entry.above
     elif monitored.quantity == "vm_pu":
         below, above = grid.bus.vm_min_pu[index], grid.bus.vm_max_pu[index]
-    elif monitored.quantity == "loading_pct":
+    elif monitored.quantity in ("loading_pct", "current_pct"):
         above[:] = 100
     elif monitored.quantity == "flow_mva":
         rating_mva, long_mva = grid.branch.rating_mva[index], grid.branch.rating_long_mva[index]

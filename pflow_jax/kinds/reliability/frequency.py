@@ -42,7 +42,8 @@ def net_rates(study: Study, model: Scenarios) -> NetRates | None:
         return None
     derated = {unit.row: derated_rates(unit) for unit in outages.derated}
     two_state = np.delete(two_state_rates(outages.units or UnitTable.empty()), list(derated), axis=0)
-    groups = np.concatenate([two_state, *map(two_state_rates, (outages.branches, outages.compensators))])
+    tables = outages.branches, outages.compensators, outages.common_mode
+    groups = np.concatenate([two_state, *map(two_state_rates, tables)])
     options = np.zeros(model.inputs.choice_probabilities.shape)
     for row, label in zip(options, model.labels.choice, strict=True):
         row[: len(derated[label.element])] = derated[label.element]

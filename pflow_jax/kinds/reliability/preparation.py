@@ -25,7 +25,10 @@ def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
         if len(getattr(outages, part)):
             warnings.append(f'With network = "{network}", the outages of {part} have no effect.')
             outages = dataclasses.replace(outages, **{part: getattr(Outages(), part)})
-    if network != "ac" and outages.units is not None:
+    if network == "none" and any(entry.branches for entry in outages.together):
+        warnings.append('With network = "none", common-mode outages take out their generators alone.')
+    names_generators = any(entry.generators or entry.buses for entry in (*outages.together, *study.listed))
+    if network != "ac" and outages.units is not None and not names_generators:
         outages = dataclasses.replace(outages, units=outages.units.replace(gen=-1))
         outages = outages if keep_rows else _with_identical_units_merged(outages, study.grid)
     study = dataclasses.replace(study, outages=outages)

@@ -2,7 +2,15 @@
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.record import Named, Record
-from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, Loss, LossOfLoadIndices, StudyResult
+from pflow_jax.report.shared_keys import (
+    Bound,
+    Contingency,
+    Enumeration,
+    Loss,
+    LossOfLoadIndices,
+    Scenario,
+    StudyResult,
+)
 
 
 class Place(Loss):
@@ -24,6 +32,7 @@ class Result(StudyResult):
     indices: LossOfLoadIndices
     causes: Named[Loss]
     contingencies: list[Contingency]
+    scenarios: list[Scenario]
     buses: list[Place]
     areas: list[Place]
     unsolved: Estimate

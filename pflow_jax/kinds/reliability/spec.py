@@ -63,10 +63,11 @@ class CompositeSpec(StudySpec):
     @model_validator(mode="after")
     def _has_something_to_assess(self) -> Self:
         outages, network = self.outages, self.operation.network
-        if outages.units is None and (network == "none" or outages.branches is outages.compensators is None):
+        on_network = outages.branches or outages.compensators or outages.common_mode
+        if outages.units is None and (network == "none" or not on_network):
             raise ValueError(
-                'outages: there is no outage data; set units, branches or both to "case", to the path of a '
-                "table, or to rows such as [{ bus = 1, capacity_mw = 100, forced_outage_rate = 0.04 }]"
+                'outages: there is no outage data; set units, branches or both to "case", "generic", the '
+                "path of a table, or rows such as [{ bus = 1, capacity_mw = 100, forced_outage_rate = 0.04 }]"
             )
         if network != "ac":
             refuse_changed(self, "", ["solver"], 'this needs operation.network = "ac"')

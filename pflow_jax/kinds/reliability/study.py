@@ -11,8 +11,9 @@ from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.indices import Mean
 from pflow_jax.execution.blocks import cut_into_blocks
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.contingencies import contingencies_of
+from pflow_jax.kinds.cut_sets import contingencies_of
 from pflow_jax.kinds.estimation import Posed, bounds, coverage_warnings
+from pflow_jax.kinds.exports import LOSS_OF_LOAD, Exporter, uncurtailed
 from pflow_jax.kinds.reliability import clustering
 from pflow_jax.kinds.reliability.preparation import merged_rows
 from pflow_jax.kinds.reliability.problem import CAUSES, pose
@@ -47,9 +48,12 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
             "clustering": screen,
             "warnings": result["warnings"] + [_NO_AUDIT] * (not method.audit_fraction),
         }
-    units = study.outages.units, merged_rows(study, posed.study)
-    (contingencies,), spent = contingencies_of(found, posed.model, posed.key, runner, *units)
-    return result | {"contingencies": contingencies, "evaluations": result["evaluations"] + spent}
+    model, rows = uncurtailed(system_of(posed).model), posed.problem.events.block_rows
+    exporter = "loss_of_load", Exporter(model, posed.model.grid, rows, LOSS_OF_LOAD, applies_ratings=True)
+    (causes,), spent = contingencies_of(
+        found, posed, runner, [exporter], study, merged_rows(study, posed.study)
+    )
+    return result | causes | {"evaluations": result["evaluations"] + spent}
 
 
 def sampled(posed: Posed, found: Estimates) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.transforms import Copula
 
 _KEPT_SCORES = 8192
+_MINOR = 1e-3  # of an event: with `each`, an element below this and the floor is not listed
 _CLEAR = 4.0  # standard errors: among a thousand inputs, noise alone reaches 3
 
 
@@ -30,6 +32,8 @@ class Drivers(RiskOutputs):
     """
 
     copula: Copula | None
+    readings: tuple[int, int] = eqx.field(static=True)
+    """How many amounts and outputs end the values. Their sums come last."""
 
     @property
     def kept_scores(self) -> int:
@@ -38,26 +42,32 @@ class Drivers(RiskOutputs):
     def details(self, draws: Draw, values: Array, weights: Weights) -> Any:
         events, worst = self.events, self.events.worst(self.events.scores(values))
 
-        def given(weights: Weights, rows: Any) -> WeightedSums:
+        def given(weights: Weights, rows: Any) -> tuple[WeightedSums, ...]:
             (normal, choice, count), values, worst = rows
             normal = normal if self.copula is None else jax.vmap(lambda z: self.copula(z))(normal)  # type: ignore[misc]
             limits, owner = np.arange(events.guides.start), np.arange(len(events.sizes)).repeat(events.sizes)
             blamed = worst.limit[:, owner] == limits, events.scores(values)[:, limits] > 0
             columns = jnp.hstack([normal, choice.reshape(len(count), -1), count, *blamed])
-            return weights.given(columns, worst.score > 0)
+            last, hit = values[:, values.shape[1] - sum(self.readings) :], worst.score > 0
+            amounts, outputs = jnp.split(last, [self.readings[0]], axis=1)
+            known = jnp.isfinite(outputs).all(1, keepdims=True)
+            tables = (columns, hit), (amounts, hit), (jnp.where(known, outputs, 0), hit & known)
+            return tuple(weights.given(*table) for table in tables)
 
-        sums = weights.in_chunks(given, (draws, values, worst), (worst.score > 0).any(1))
+        sums, *readings = weights.in_chunks(given, (draws, values, worst), (worst.score > 0).any(1))
         row = jnp.arange(self.kept_scores) - weights.start
         own = (row >= 0) & (row < weights.samples)
-        return sums, jnp.where(own[:, None], worst.score[row], 0), jnp.where(own, weights.ratio[row], 0)
+        kept = jnp.where(own[:, None], worst.score[row], 0), jnp.where(own, weights.ratio[row], 0)
+        return sums, *kept, *readings
 
     def empty_details(self) -> Any:
         events, kept = self.events, self.kept_scores
         sums = WeightedSums.empty(len(events.sizes), events.inputs.width + 2 * events.guides.start, 2)
-        return sums, np.zeros((kept, len(events.sizes))), np.zeros(kept)
+        readings = (WeightedSums.empty(len(events.sizes), size, 2) for size in self.readings)
+        return sums, np.zeros((kept, len(events.sizes))), np.zeros(kept), *readings
 
     def migrated(self, leaves: list[np.ndarray], samples: int, group: int) -> list[np.ndarray]:
-        """Each event had five sums over the inputs, and five over its own limits."""
+        """Each event had five sums over the inputs, and five over its own limits. It had no readings."""
         events, (n, width, _) = self.events, self.empty_details()[0].mean.shape
         totals, both = np.zeros((3, n, width)), np.zeros((2, n, 1))
         for event, span in enumerate(events.spans):
@@ -65,7 +75,8 @@ class Drivers(RiskOutputs):
             own = events.inputs.width + np.r_[span] + [[0], [events.guides.start]]
             totals[:, event, : events.inputs.width], totals[:, event, own.ravel()] = inputs[:3], limits[:3]
             both[:, event] = inputs[3:]
-        return [*leaves[:8], *pair_sums(np.float64(samples), group, *totals, *both), *leaves[-2:]]
+        drivers = pair_sums(np.float64(samples), group, *totals, *both)
+        return [*leaves[:8], *drivers, *leaves[-2:], *jax.tree.leaves(self.empty_details()[3:])]
 
 
 def _given(found: Estimates, part: int) -> np.ndarray:
@@ -85,21 +96,36 @@ def drivers_of(model: Scenarios, found: Estimates, part: int) -> list[dict[str, 
     return sorted(rows, key=lambda row: (not row["clear"], -abs(row["shift"])))
 
 
-def elements_of(monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int) -> list[Any]:
-    """Return the elements and sides at which the event was seen, by their share of it."""
-    quantity, grid = monitored.quantity, model.grid
-    given, rows = _given(found, part)[:, model.inputs.width :].reshape(2, 2, -1), []
-    (share, broken), (share_error, broken_error) = given[..., found.problem.events.spans[part]]
-    for limit in np.flatnonzero(broken > 0):
-        side, element = divmod(int(limit), len(quantity.labels))
+def shares_of(found: Estimates, part: int) -> np.ndarray:
+    """Return `[value or error, worst or broken, limit]`, given the event."""
+    events = found.problem.events
+    return _given(found, part)[:, events.inputs.width :].reshape(2, 2, -1)[..., events.spans[part]]
+
+
+def elements_of(
+    monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int, each: Any = None
+) -> list[Any]:
+    """Return the elements and sides at which the event was seen, by their share of it.
+
+    Given `each`, the probabilities that were estimated apart by limit, all get one, and they go by that.
+    """
+    quantity, grid, shares, rows = monitored.quantity, model.grid, shares_of(found, part), []
+    whole = found.part(part)["probability"]
+    apart = {limit: own for limit, own in (each or {}).items() if own.value > 0}
+    seen = np.flatnonzero(shares[0, 1] > _MINOR * bool(each))
+    for limit in sorted({*seen.tolist(), *apart}):
+        side, element = divmod(limit, len(quantity.labels))
         row: dict[str, Any] = {"name": quantity.labels[element], "side": list(monitored.limits)[side]}
         if quantity.element is not None:
             index = int(quantity.index[element])
             row[quantity.element] = int(grid.bus_ids[index]) if quantity.element == "bus" else index + 1
-        row["share"] = Estimate(float(share[limit]), float(share_error[limit]))
-        row["involved"] = Estimate(float(broken[limit]), float(broken_error[limit]))
+        row["share"], row["involved"] = (Estimate(*shares[:, k, limit].tolist()) for k in (0, 1))
+        if each is not None:
+            involved = row["involved"]
+            stderr = involved.value * whole.stderr + involved.stderr * whole.value
+            row["probability"] = apart.get(limit, Estimate(involved.value * whole.value, stderr))
         rows.append(row)
-    return sorted(rows, key=lambda row: -row["share"].value)
+    return sorted(rows, key=lambda row: -row.get("probability", row["share"]).value)
 
 
 def _drivers(model: Scenarios, mean: np.ndarray, stderr: np.ndarray) -> Iterator[dict[str, Any]]:

@@ -18,9 +18,11 @@ _NOTABLE_UNSOLVED = 0.1  # of the event's probability
 _RULES = {"event": "count as the event, with no excess", "safe": "count as safe", "discard": "are left out"}
 
 
-def event_entry(monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int) -> dict[str, Any]:
+def event_entry(
+    monitored: MonitoredEvent, model: Scenarios, found: Estimates, part: int, each: Any = None
+) -> dict[str, Any]:
     risk, trace = Risk.of(found, part), found.trace.reshape(-1, 1 + 2 * found.problem.parts)
-    scores, weights = (x[: risk.samples * (found.space is None)] for x in found.details[1:])
+    scores, weights = (x[: risk.samples * (found.space is None)] for x in found.details[1:3])
     values, errors = map(_rounded, trace[:, 1 + 2 * part :].T[:2])
     return {
         **named(monitored),
@@ -31,7 +33,7 @@ def event_entry(monitored: MonitoredEvent, model: Scenarios, found: Estimates, p
         "unexamined": found.unexamined(part) if risk.samples else math.nan,
         "statement": _statement(monitored, risk, found.plan.nearest[part]) if found.space is None else None,
         "drivers": drivers_of(model, found, part)[:_MOST_DRIVERS],
-        "elements": elements_of(monitored, model, found, part),
+        "elements": elements_of(monitored, model, found, part, each),
         "convergence": {"samples": trace[:, 0].astype(int).tolist(), "probability": values, "error": errors},
         "histogram": _histogram(monitored, scores[:, part], weights),
     } | ({} if found.space is None else {"bounds": {"probability": _bounds(found, risk)}})

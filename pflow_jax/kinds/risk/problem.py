@@ -14,6 +14,7 @@ from pflow_jax.estimators.risk import risk_problem
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed, is_slow, limit_state, stream
+from pflow_jax.kinds.risk.readings import Readings
 from pflow_jax.kinds.risk.set_points import Moves, moved
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.quantities import MonitoredQuantity
@@ -24,6 +25,7 @@ SIGNS = {"above": 1.0, "below": -1.0}
 
 # A value this near its limit, relatively, is at it: a voltage held at 1.05 is not above 1.05.
 _ROUNDING = 1e-10
+_PASSED_OVER = -0.1  # the score of a dead bus
 _SLOW_BLOCK_SIZE = 256  # a study has an estimate only after a whole block
 _SWEEP_STREAM = 2**31, 2
 
@@ -35,6 +37,7 @@ class MonitoredEvent(NamedTuple):
     quantity: MonitoredQuantity
     limits: dict[str, float]
     """By side: "above", "below" or both."""
+    energized_only: bool = False
 
 
 class LimitScores(Score):
@@ -47,18 +50,23 @@ class LimitScores(Score):
     signs: tuple[float, ...] = eqx.field(static=True)
     guided: bool = eqx.field(static=True)
     """Whether to end with minus the lowest voltage, which rises toward a collapse."""
+    energized_only: tuple[bool, ...] = eqx.field(static=True)
+    readings: Readings | None
 
     def __call__(self, draw: Draw, where: Any = True) -> Array:
         outcome = moved(self.model, self.moves).solve(draw, where)
         scores = []
-        for quantity, sign, limit in zip(self.quantities, self.signs, self.limits, strict=True):
+        sides = zip(self.quantities, self.signs, self.limits, self.energized_only, strict=True)
+        for quantity, sign, limit, energized_only in sides:
             value = quantity(outcome, self.model.network)
             excess = sign * (value - limit) - _ROUNDING * jnp.maximum(jnp.abs(limit), 1)
+            if energized_only:
+                excess = jnp.where(outcome.solution.energized[quantity.index], excess, _PASSED_OVER)
             scores.append(jnp.where(outcome.solved | (not quantity.needs_solution), excess, jnp.nan))
         if self.guided:
             lowest_pu = jnp.where(outcome.solution.energized, outcome.solution.vm_pu, 2).min(keepdims=True)
             scores.append(jnp.where(outcome.solved, -lowest_pu, jnp.nan))
-        return jnp.concatenate(scores)
+        return jnp.concatenate(scores + (self.readings(self.model, draw, outcome) if self.readings else []))
 
 
 class Parameters(NamedTuple):
@@ -84,26 +92,38 @@ def monitored_events(study: Study) -> list[MonitoredEvent]:
     asked += [(f"limit[{n}]", limit, {limit.side: 0.0}) for n, limit in limits]
     quantities = MonitoredQuantity.each(study, {key: entry for key, entry, _ in asked})
     return [
-        MonitoredEvent(entry.name or quantity.default_name, quantity, limits)
+        MonitoredEvent(
+            entry.name or quantity.default_name,
+            quantity,
+            limits,
+            bool(getattr(entry, "energized_only", False)),
+        )
         for (_, entry, limits), quantity in zip(asked, quantities, strict=True)
     ]
 
 
-def events_of(study: Study, model: Scenarios | None = None, watched: Any = None) -> Events:
+def events_of(
+    study: Study, model: Scenarios | None = None, watched: Any = None, readings: Readings | None = None
+) -> Events:
     """Return a risk study's events. Another `model` or other limits of the same shape share their code."""
     model, operation = Scenarios.of(study) if model is None else model, study.spec.operation
     monitored = monitored_events(study) if watched is None else watched
     limits = np.array([limit for entry in monitored for limit in entry.limits.values()], float)
-    quantities, signs = zip(
-        *((entry.quantity, SIGNS[side]) for entry in monitored for side in entry.limits), strict=True
+    quantities, signs, live = zip(
+        *(
+            (entry.quantity, SIGNS[side], entry.energized_only)
+            for entry in monitored
+            for side in entry.limits
+        ),
+        strict=True,
     )
     guided = operation.unsolved == "event" and operation.network == "ac"
     arrays = jax.device_put((limits, Moves(*np.zeros((2, model.grid.n_bus))), quantities))
-    score = LimitScores(model.for_compiling(study), *arrays, signs=signs, guided=guided)  # type: ignore[misc]
+    score = LimitScores(model.for_compiling(study), *arrays, signs, guided, live, jax.device_put(readings))  # type: ignore[call-arg]
     sizes = [len(entry.quantity.labels) * len(entry.limits) for entry in monitored]
     numbers = sum(sizes) + model.inputs.n_normal + np.size(model.inputs.choice_probabilities)
     sample_bytes = 8 * (24 * (model.grid.n_bus + model.grid.n_branch) + 4 * numbers)
-    slow = is_slow(study, [entry.quantity for entry in monitored])
+    slow = is_slow(study, [*quantities, *(readings.outputs if readings else ())])
     size = block_size_for(sample_bytes, _SLOW_BLOCK_SIZE if slow else BLOCK_SIZE)
     settings: Any = {"sizes": sizes, "guides": int(guided), "unsolved": operation.unsolved}
     settings |= {"flat": any(x.quantity.quantity == "shed_mw" for x in monitored), "costly": slow}

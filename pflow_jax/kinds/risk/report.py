@@ -24,12 +24,20 @@ Event = dict[str, Any]
 
 _DRIVERS_SHOWN = 3
 _BARS = 12
+_CLEAR = 4  # standard errors
+_MINOR = 0.02  # of the largest change
 
 
 def tables(document: Document) -> list[Table]:
     events = document["events"]
     found = [_risk(events), *contingency_tables({event["name"]: event for event in events}, "the event")]
-    found += [_drivers(events), _elements(events), _diagnostics(events)]
+    found += [
+        _ranked_elements(events),
+        *_means(events),
+        _drivers(events),
+        _elements(events),
+        _diagnostics(events),
+    ]
     found += [_sensitivities(events), _rankings(events), _limits(document.get("limits", []))]
     if "design" in document:
         found += _design(document["design"])
@@ -112,7 +120,66 @@ def _drivers(events: list[Event]) -> Table:
     ]
     rows, shown = leading_first(groups, [_DRIVERS_SHOWN if len(events) > 2 else 5] * len(events))
     columns = ["Event", "Input", "Measure", "Usually", "In the event", "Shift, σ"]
-    return Table("drivers", "What drives each event", columns, rows, terminal_rows=shown)
+    has_means = any(event.get("conditional_means") for event in events)
+    return Table("drivers", "What drives each event", columns, rows, terminal_rows=0 if has_means else shown)
+
+
+def _means(events: list[Event]) -> list[Table]:
+    """Return sentences on the outputs and on what differs most, and then a table of all."""
+    rows, groups = [], []
+    for event in events:
+        means = event.get("conditional_means", [])
+        rows += [
+            [event["name"], *(row[key] for key in ("name", "usually", "in_the_event", "unit"))]
+            for row in means
+        ]
+        amounts = sorted((row for row in means if not row["is_output"]), key=lambda row: -_change(row))
+        leading = [row for row in amounts if _change(row) > _MINOR * _change(amounts[0])]
+        leading = (
+            leading[: _DRIVERS_SHOWN if len(events) > 2 else 5] + [x for x in means if x["is_output"]][:_BARS]
+        )
+        groups += [[event["name"], _sentence(row)] for row in leading]
+    columns = ["Event", "Quantity", "Usually", "In the event", "Unit"]
+    return [
+        Table("typical_failure", "What the failure looks like", ["Event", "On average"], groups),
+        Table("conditional_means", "Means, usually and in the event", columns, rows, terminal_rows=0),
+    ]
+
+
+def _change(row: dict[str, Any]) -> float:
+    """Return how far a mean moves in the event, or 0 if that may be noise."""
+    (before, error), (after, other) = row["usually"], row["in_the_event"]
+    return abs(after - before) if abs(after - before) > _CLEAR * math.hypot(error, other) + 1e-9 else 0
+
+
+def _sentence(row: dict[str, Any]) -> str:
+    """Round both to two digits of their difference."""
+    before, after, unit = row["usually"].value, row["in_the_event"].value, f" {row['unit']}".rstrip()
+    if not math.isfinite(after - before):
+        return f"{row['name']}: not known, for lack of samples with a solution"
+    digits = max(1 - math.floor(math.log10(max(abs(after - before), 1e-3 * abs(before), 1e-4))), 0)
+    return f"{row['name']}: usually {before:z.{digits}f}{unit}, {after:z.{digits}f}{unit} in the event"
+
+
+def _ranked_elements(events: list[Event]) -> Table:
+    groups = [
+        [[event["name"], row["name"], row["side"], row["probability"]] for row in _each(event)]
+        for event in events
+    ]
+    rows, shown = leading_first(groups, [10] * len(groups))
+    notes = [
+        f"{event['name']}: no other element was found above {event['floor']:g}, and those below it are rough."
+        + f" Samples with no solution ({event['unsolved'].value:.2g}) count for no element."
+        * bool(event["unsolved_samples"])
+        for event in events
+        if "floor" in event
+    ]
+    columns = ["Event", "Element", "Side", "Probability"]
+    return Table("element_risks", "The risk at each element", columns, rows, notes, shown)
+
+
+def _each(event: Event) -> list[dict[str, Any]]:
+    return [row for row in event["elements"] if "probability" in row]
 
 
 def _elements(events: list[Event]) -> Table:
@@ -122,7 +189,7 @@ def _elements(events: list[Event]) -> Table:
             for row in event["elements"]
         ]
         for event in events
-        if event["limits_watched"] > 1
+        if event["limits_watched"] > 1 and not _each(event)
     ]
     rows, shown = leading_first(groups, [5] * len(groups))
     columns = ["Event", "Element", "Side", "Share as the worst", "Share beyond its limit"]
@@ -219,7 +286,8 @@ def _event_charts(event: Event) -> Iterator[Chart]:
     if drivers := [row for row in event["drivers"] if row["clear"]][:_BARS]:
         yield _bars(f"{name}: what drives it", "Shift in the event, σ", drivers, "shift")
     if event["limits_watched"] > 1 and (elements := event["elements"]):
-        yield _bars(f"{name}: where it happens", "Share of the event", elements[:_BARS], "share")
+        label, key = ("Probability", "probability") if _each(event) else ("Share of the event", "share")
+        yield _bars(f"{name}: where it happens", label, elements[:_BARS], key)
         buses, branches = (_involved(elements, kind, event["probability"]) for kind in ("bus", "branch"))
         if buses or branches:
             yield GridMap(f"{name}: on the grid", "Probability beyond the limit", buses, branches, log=True)
@@ -238,5 +306,10 @@ def _involved(elements: list[dict[str, Any]], kind: str, probability: Estimate) 
     totals: dict[int, float] = {}
     for row in elements:
         if kind in row:
-            totals[row[kind]] = totals.get(row[kind], 0) + row["involved"].value * probability.value
+            own = (
+                row["probability"].value
+                if "probability" in row
+                else row["involved"].value * probability.value
+            )
+            totals[row[kind]] = totals.get(row[kind], 0) + own
     return totals

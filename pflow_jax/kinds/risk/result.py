@@ -2,7 +2,7 @@
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.record import Named, Record
-from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, Quantity, StudyResult
+from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, Quantity, Scenario, StudyResult
 
 
 class Diagnostics(Record):
@@ -29,6 +29,15 @@ class Element(Record):
     branch: int | None
     share: Estimate
     involved: Estimate
+    probability: Estimate | None
+
+
+class ConditionalMean(Record):
+    name: str
+    unit: str
+    usually: Estimate
+    in_the_event: Estimate
+    is_output: bool
 
 
 class Histogram(Record):
@@ -83,8 +92,11 @@ class Event(Estimated):
     unexamined: float
     statement: str | None
     contingencies: list[Contingency]
+    scenarios: list[Scenario]
     drivers: list[Driver]
+    conditional_means: list[ConditionalMean]
     elements: list[Element]
+    floor: float | None
     convergence: Named[list[float]]
     histogram: Histogram | None
     sensitivities: list[Sensitivity]

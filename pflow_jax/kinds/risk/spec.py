@@ -12,9 +12,16 @@ from pflow_jax.study.spec import Operation, Quantity, StudySpec
 class Event(Quantity):
     above: float | None = None
     below: float | None = None
+    each: bool | None = None
+    floor: float | None = Field(default=None, ge=1e-30, lt=1)
+    energized_only: bool | None = None
 
     @model_validator(mode="after")
     def _has_a_band(self) -> Self:
+        if self.floor is not None and not self.each:
+            raise ValueError("floor belongs to each = true")
+        if self.energized_only and self.quantity not in ("vm_pu", "vm_margin_pu", "va_deg", "gen_q_mvar"):
+            raise ValueError(f"energized_only passes over buses, and {self.quantity} is not measured at any")
         if self.above is None and self.below is None:
             raise ValueError("an event needs a limit: give above, below or both")
         if self.above is not None and self.below is not None and self.below > self.above:
@@ -58,6 +65,7 @@ class RiskOperation(Operation):
 
 class Spec(StudySpec):
     event: list[Event] = []
+    output: list[Quantity] | None = None
     limit: list[Limit] = []
     sensitivities: Sensitivities | None = None
     design: Design | None = None
@@ -66,7 +74,7 @@ class Spec(StudySpec):
 
     @model_validator(mode="after")
     def _asks_something(self) -> Self:
-        if not self.event and (self.sensitivities or self.design or not self.limit):
+        if not self.event and (self.sensitivities or self.design or self.output or not self.limit):
             raise ValueError("event: a risk study needs at least one [[event]]")
         if not self.event and self.method.control_variates:
             raise ValueError("method: control_variates apply to events, and there is none")

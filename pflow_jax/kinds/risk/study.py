@@ -4,27 +4,33 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.adaptation import adapt
+from pflow_jax.estimators.each_limit import estimate_each
 from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.events import Events
 from pflow_jax.estimators.inverse import Limit, find_limit
 from pflow_jax.estimators.risk import Risk, risk_problem
 from pflow_jax.estimators.sensitivity import find_sensitivities
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.contingencies import contingencies_of
+from pflow_jax.kinds.cut_sets import contingencies_of
 from pflow_jax.kinds.estimation import Posed, coverage_warnings, method_of, stream, target_of
+from pflow_jax.kinds.exports import LOSS_OF_LOAD, Exporter, uncurtailed
 from pflow_jax.kinds.risk.design import bounds_of, designed
-from pflow_jax.kinds.risk.drivers import Drivers, drivers_of
+from pflow_jax.kinds.risk.drivers import Drivers, drivers_of, shares_of
 from pflow_jax.kinds.risk.entries import event_entry, fields_of, named, warnings_of
 from pflow_jax.kinds.risk.problem import SIGNS, MonitoredEvent, events_of, monitored_events, parameters_of
 from pflow_jax.kinds.risk.problem import pose as pose
+from pflow_jax.kinds.risk.readings import Readings, conditional_means, usual_means
 from pflow_jax.kinds.risk.sensitivities import rankings, sensitivity_rows
 from pflow_jax.kinds.risk.set_points import set_points_of
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.resolved import Study
 
-_EVENTS, _SENSITIVITIES, _LIMITS, _DESIGN = range(4)  # the streams of random numbers
+_EVENTS, _SENSITIVITIES, _LIMITS, _DESIGN, _USUAL, _ELEMENTS = range(6)  # the streams of random numbers
+_FLOOR = 1e-7
 
 
 def run(study: Study, runner: Runner) -> dict[str, Any]:
@@ -49,37 +55,83 @@ class _Questions:
         self.set_points = set_points_of(self.model, ac=self.spec.operation.network == "ac")
         if self.spec.design:
             bounds_of(study, self.set_points)  # refuses a bad control before the work, not after it
+        self.readings, self.labels = Readings.of(study, self.model)
         self.names = [entry.name for entry in self.monitored[: len(self.spec.event)]]
         if self.names:
             runner.rehearse(self._rehearse)
-        self.scored = events_of(study, self.model, self.monitored)
+        self.scored = events_of(study, self.model, self.monitored, self.readings)
         self.found: list[tuple[Estimates, int]] = []
         """For each event: the estimates that have it, and its part in them."""
-        self.contingencies: list[list[dict[str, Any]]] = []
+        self.contingencies: list[dict[str, Any]] = []
         self.how: Any = {"runner": runner, "sampling": self.spec.method.sampling}
         self.evaluations, self.reached, self.warnings = 0, True, list(self.model.warnings)
 
     def _rehearse(self) -> None:
         """Pose the events before the base case is solved, so that its program compiles beside the others."""
-        events = events_of(self.study, self.model, self.monitored).only(*range(len(self.names)))
+        events = events_of(self.study, self.model, self.monitored, self.readings).only(
+            *range(len(self.names))
+        )
         self._posed(
             events.only(0) if getattr(method_of(self.study), "each_event", False) else events
         ).rehearse()
 
     def _posed(self, events: Events, *path: int) -> Posed:
-        problem = risk_problem(events, outputs=Drivers(events.limits, self.model.copula))
+        problem = risk_problem(events, outputs=Drivers(events.limits, self.model.copula, self.readings.sizes))
         return Posed(self.study, self.model, problem, stream(self.study, *path))
 
     def events(self) -> dict[str, Any]:
         self.found = self._estimated(self.scored.only(*range(len(self.names))), _EVENTS)
-        entries = [event_entry(self.monitored[k], self.model, *own) for k, own in enumerate(self.found)]
-        entries = [x | {"contingencies": own} for x, own in zip(entries, self.contingencies, strict=True)]
+        key, unknown = stream(self.study, _USUAL), (np.full((2, len(self.labels)), np.nan), 0)
+        usual, spent = self.runner.unless_stopped(lambda: usual_means(self.scored, key), unknown, needed=True)
+        self.evaluations += spent
+        entries: list[dict[str, Any]] = [
+            self._entry(number) | keys | {"conditional_means": conditional_means(self.labels, usual, *own)}
+            for number, (own, keys) in enumerate(zip(self.found, self.contingencies, strict=True))
+        ]
         self.reached &= all(entry["reached_target"] for entry in entries)
         if (found := self.found[0][0]).covered is None:
             return {"events": entries}
         least, tolerated = min(entry["probability"].value for entry in entries), self.spec.method.target_cov
         self.warnings += coverage_warnings(self.study, 1 - found.covered, "a risk", least, tolerated)
         return {"events": entries, "enumeration": found.enumeration}
+
+    def _entry(self, number: int) -> dict[str, Any]:
+        asked, monitored, (found, part) = self.spec.event[number], self.monitored[number], self.found[number]
+        if not asked.each or found.statistics.exact:
+            return event_entry(monitored, self.model, found, part, {} if asked.each else None)
+        seen = np.nan_to_num(shares_of(found, part)[0, 1] * found.part(part)["probability"].value)
+        how = self.how | {"key": stream(self.study, _ELEMENTS, number), "stage": monitored.name}
+        floor, settings = asked.floor or _FLOOR, (method_of(self.study), target_of(self.study))
+        each = estimate_each(self.scored.only(number), seen, floor, *settings, **how)
+        labels, self.evaluations = monitored.quantity.labels * 2, self.evaluations + each.evaluations
+        for limit, (own, place) in each.parts.items():
+            if own.part(place)["probability"].value > floor:
+                self.warnings += filter(
+                    None, [own.caveat(f'"{monitored.name}" at {labels[limit]}', "hit", place)]
+                )
+        if short := [labels[limit] for limit in each.short]:
+            self.warnings.append(
+                f'In "{monitored.name}", {len(short)} elements are short of the target: '
+                f"{', '.join(short[:5])}{' and others' * (len(short) > 5)}."
+            )
+        apart = {limit: own.part(place)["probability"] for limit, (own, place) in each.parts.items()}
+        entry = event_entry(monitored, self.model, found, part, apart)
+        reached = entry["reached_target"] and not short and not self.runner.stopped
+        return entry | {
+            "floor": floor,
+            "evaluations": entry["evaluations"] + each.evaluations,
+            "reached_target": reached,
+        }
+
+    def _exporter(self, number: int) -> tuple[str, Exporter]:
+        monitored, model = self.monitored[number], self.scored.score.model
+        is_shed = monitored.quantity.quantity == "shed_mw"
+        limits = " or ".join(f"{side} {limit:g}" for side, limit in monitored.limits.items())
+        failure = LOSS_OF_LOAD if is_shed else f"{monitored.quantity.default_name} is {limits}"
+        model = uncurtailed(model) if is_shed else model
+        return f"event_{number + 1}", Exporter(
+            model, self.model.grid, self.scored.block_rows, failure, is_shed
+        )
 
     def _estimated(self, events: Events, *path: int, designed: bool = False) -> list[tuple[Estimates, int]]:
         """Adapt to the events, and estimate those of each plan together."""
@@ -94,7 +146,7 @@ class _Questions:
             found = posed.estimate(self.runner, plan, stage=stage, depends_on=moves)
             if not designed:
                 sets, spent = contingencies_of(
-                    found, self.model, posed.key, self.runner, self.study.outages.units
+                    found, posed, self.runner, list(map(self._exporter, plan.numbers))
                 )
                 self.contingencies += sets
                 found = dataclasses.replace(found, evaluations=found.evaluations + spent)

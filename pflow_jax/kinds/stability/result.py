@@ -2,7 +2,7 @@
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.record import Named, Record
-from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, StudyResult
+from pflow_jax.report.shared_keys import Bound, Contingency, Enumeration, Scenario, StudyResult
 
 
 class Indices(Record):
@@ -48,6 +48,7 @@ class Result(StudyResult):
     buses: list[Place]
     areas: list[Place]
     contingencies: list[Contingency]
+    scenarios: list[Scenario]
     outages: list[Outage]
     base_loading_margin: float
     pv_curves: list[PvCurve]

@@ -10,8 +10,9 @@ from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.indices import Ratio
 from pflow_jax.execution.runner import Runner
-from pflow_jax.kinds.contingencies import contingencies_of
+from pflow_jax.kinds.cut_sets import contingencies_of
 from pflow_jax.kinds.estimation import bounds, coverage_warnings
+from pflow_jax.kinds.exports import Exporter
 from pflow_jax.kinds.stability.curves import assess_base, pv_curves
 from pflow_jax.kinds.stability.problem import STATES, States, pose
 from pflow_jax.network.grid import Grid
@@ -38,7 +39,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     found = posed.enumerate(runner, most=most) if method.enumerates else posed.estimate(runner)
 
     indices, outages = found.part(), _outages(found, posed.model)
-    (contingencies,), spent = contingencies_of(found, posed.model, posed.key, runner, study.outages.units)
+    exporter = "instability", Exporter(system.model, grid, size, "the voltage is unstable")
+    (causes,), spent = contingencies_of(found, posed, runner, [exporter])
     result: dict[str, Any] = posed.record(found) | {
         "evaluations": found.evaluations + spent,
         "indices": {name: indices[name] for name in ("instability", "healthy", *STATES)},
@@ -46,7 +48,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         "cut_off": {"probability": indices["cut_off"], "expected_mw": indices["cut_off_mw"]},
         "unsolved": indices["unsolved"],
         **_margins(found, states, grid),
-        "contingencies": contingencies,
+        **causes,
         "outages": outages,
         "base_loading_margin": math.nan if base is None else float(base.loading_margin[0]),
         "pv_curves": runner.unless_stopped(lambda: pv_curves(system, size, outages), list[Any]()),

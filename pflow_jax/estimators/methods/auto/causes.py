@@ -113,7 +113,10 @@ def _covered(screen: Screen, found: list[Modes], totals: np.ndarray, most: int) 
         return screen.discrete.nominal.rows(slice(0)), np.zeros(0, int)
     modes = concatenate(found)
     event, is_side = screen.probe.owner[modes.limit], screen.probe.events.unsolved != "event"
-    excess, totals = modes.probability * modes.tilts.excess, totals.clip(min=1e-300)
+    excess, totals = (
+        modes.probability * modes.tilts.excess,
+        totals.clip(min=max(screen.probe.structure.floor, 1e-300)),
+    )
     own = np.bincount(event, modes.probability, len(totals))
     by_excess = (
         excess / np.bincount(event, excess).clip(min=1e-300)[event] * np.minimum(100 * own / totals, 1)[event]

@@ -52,14 +52,14 @@ class Search:
     @property
     def least(self) -> float:
         """The probability of the rarest event."""
-        return max(float(self.totals[:-1].min()), 1e-300)
+        return max(float(self.totals[:-1].min()), float(self.probe.structure.floor), 1e-300)
 
     @property
     def negligible(self) -> np.ndarray:
         """For each limit. The expected excess comes from the states with a solution, however few they are."""
         totals = self.totals
         totals[:-1] = np.clip(self.found[:-1], _LEFT_OUT * totals[:-1], totals[:-1])
-        return np.maximum(NEGLIGIBLE * totals, 1e-45)[self.probe.owner]
+        return np.maximum(NEGLIGIBLE * totals.clip(min=self.probe.structure.floor), 1e-45)[self.probe.owner]
 
     @property
     def spare(self) -> float:
@@ -103,7 +103,9 @@ class Search:
             self._listed = np.r_[self._listed, self.screen.hashed(sets)]
             if order == 1:
                 singles, influence = sets[:, 0], self.strata(sets).probability * (effect + _LEAST_INFLUENCE)
-            if complete < order and np.all(self.found - before <= _LEFT_OUT * self.totals):
+            if complete < order and np.all(
+                self.found - before <= _LEFT_OUT * self.totals.clip(min=self.probe.structure.floor)
+            ):
                 break
         return complete
 

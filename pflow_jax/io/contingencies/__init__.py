@@ -1,0 +1,1 @@
+"""Contingency lists. Every format becomes names, each with the elements that are out together."""

@@ -1,0 +1,102 @@
+"""A plain table of contingencies, or such rows in a study. Rows with one name are out together."""
+
+import re
+from typing import Any
+
+from pflow_jax.io.contingencies.listing import Entry, Listing
+from pflow_jax.io.errors import RecordError, quoted
+from pflow_jax.io.failure_data import FAILURE_FIELDS, read_failure
+from pflow_jax.io.sheets.records import Record, Schema, read_records
+from pflow_jax.io.sheets.sheet import as_text, key_of
+
+CONTINGENCIES = Schema(
+    ("contingencies", "contingency", "common_mode"),
+    {
+        "name": "contingency contingencyname contingencyid label",
+        "branches": "branch lines line branchrow",
+        "from_bus": "from fbus frombusid busfrom",
+        "to_bus": "to tbus tobusid busto",
+        "circuit": "ckt circuitid",
+        "generators": "generator gens gen genrow",
+        "buses": "bus busbars busbar",
+        **FAILURE_FIELDS,
+    },
+    (("branches", "from_bus", "generators", "buses"),),
+)
+# Beside one of these, a bus may only say where a unit or a load stands.
+_QUALIFIERS = ("type", "kind", "element", "action", "unit", "units", "machine", "id", "load", "shunt")
+_PAIR = re.compile(r"(\d+)[-–](\d+)")
+
+
+def read_table(listing: Listing, source: Any) -> None:
+    records, entries = read_records(source, CONTINGENCIES), dict[str, Entry]()
+    if "buses" in records.columns and (doubtful := [x for x in records.unused if key_of(x) in _QUALIFIERS]):
+        records.errors.add(
+            f"the column {quoted(doubtful[0])} is not known, and {quoted(records.columns['buses'])} would "
+            "take out whole buses; name units by their rows, in a column `generators`"
+        )
+    records.errors.check()
+    if records.unused:
+        listing.warnings.append(
+            f"These columns of {listing.source} are not used: {', '.join(records.unused)}."
+        )
+    for record in (record for record in records.rows if record.cells):
+        name = record.text("name") or record.place("")
+        entry = entries[name] = entries.get(name) or listing.begin(name, record.line)
+        with listing.reading(record.line, entry, place=record.place("")):
+            if "name" in records.columns and "name" not in record:
+                raise RecordError("it has no name; repeat the name on every row of a contingency")
+            _apply(listing, entry, record)
+
+
+def _apply(listing: Listing, entry: Entry, record: Record) -> None:
+    find, circuit = listing.find, record.text("circuit") or None
+    if "buses" in record and "generators" in record:
+        raise RecordError("give a bus and a generator rows of their own, under one name")
+    if "from_bus" in record or "to_bus" in record:
+        ends = [find.bus(record.text(field)) for field in ("from_bus", "to_bus")]
+        circuits = {k for (k,) in find.circuits(ends, circuit)}
+        numbered = {find.row(int(x), "branch") for x in _items(listing, record, "branches") if x.isdecimal()}
+        if not numbered <= circuits:
+            raise RecordError(
+                f"branch {record.text('branches')} is not between buses {ends[0]} and {ends[1]}"
+            )
+        entry.branches |= numbered or circuits
+    else:
+        for item in _items(listing, record, "branches"):
+            entry.branches.update(_elements(listing, item, "branch", circuit))
+    for item in _items(listing, record, "generators"):
+        entry.generators.update(_elements(listing, item, "gen"))
+    for item in _items(listing, record, "buses"):
+        listing.disconnect(entry, find.bus(item))
+    if any(field in record for field in FAILURE_FIELDS):
+        failure = tuple(read_failure(record))
+        if repr(entry.failure) not in ("None", repr(failure)):
+            raise RecordError("an earlier row gives this contingency another rate")
+        entry.failure = failure
+
+
+def _items(listing: Listing, record: Record, field: str) -> list[str]:
+    """A cell has one name, or several items between blanks, commas, semicolons or bars."""
+    cell = record.cells.get(field, [])
+    if isinstance(cell, list | tuple):
+        return [as_text(item) for item in cell]
+    table = {"branches": "branch", "generators": "gen", "buses": "bus"}[field]
+    if not (text := as_text(cell).strip()).isdecimal() and listing.find.named(text, table):
+        return [text]
+    return [item for item in re.split(r"[\s,;|]+", re.sub(r" ([-–]) ", r"\1", text)) if item]
+
+
+def _elements(listing: Listing, item: str, table: str, circuit: str | None = None) -> list[int]:
+    find = listing.find
+    if table == "branch" and (pair := _PAIR.fullmatch(item)):
+        return [k for (k,) in find.circuits([find.bus(pair[1]), find.bus(pair[2])], circuit)]
+    if circuit is not None:
+        raise RecordError("a circuit goes with two buses, not with a row or a name")
+    if item.isdecimal():
+        return [find.row(float(item), table)]
+    if not (found := find.named(item, table)):
+        raise RecordError(
+            f"{listing.grid.name} has no {'generator' if table == 'gen' else table} {quoted(item)}"
+        )
+    return found

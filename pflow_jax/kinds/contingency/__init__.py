@@ -1,0 +1,1 @@
+"""Contingency analysis: one power flow for each listed outage, with nothing random."""

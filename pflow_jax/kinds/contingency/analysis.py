@@ -1,0 +1,166 @@
+"""Solves the base case and every contingency, and lists the limits that each breaks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pflow_jax.network.contingencies import Interface, ListedContingency, Monitoring
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import OperatingPoint
+from pflow_jax.powerflow.batch import solve_batch
+from pflow_jax.powerflow.controls.checks import locked_warnings
+from pflow_jax.powerflow.options import Solver, Status
+from pflow_jax.powerflow.solution import Solution
+from pflow_jax.study.elements import branch_label
+
+_NUMBERS_AT_ONCE = 20_000_000
+_ROUNDING = 1e-7  # of a limit: a voltage held at 1.05 is not above 1.05
+
+
+class Reading(NamedTuple):
+    """What is kept of a solution."""
+
+    status: Any
+    islands: Any
+    lost_load_mw: Any
+    reference_excess_mw: Any
+    vm_pu: Any
+    """NaN at a dead bus."""
+    loading_pct: Any
+    interface_mw: Any
+    locked: Any
+
+
+class _Read(eqx.Module):
+    interfaces: tuple[Interface, ...] = eqx.field(static=True)
+
+    def __call__(self, solution: Solution) -> Reading:
+        grid, vm_pu = solution.grid, jnp.where(solution.energized, solution.vm_pu, jnp.nan)
+        beyond_mw = jnp.where(solution.gen_at_reference, solution.gen_p_mw - grid.gen.p_max_mw, 0)
+        excess_mw = jax.ops.segment_sum(beyond_mw, grid.gen_node, grid.n_node).clip(min=0).sum()
+        interface_mw = [
+            solution.p_from_mw[np.array(x.at_from, int)].sum()
+            + solution.p_to_mw[np.array(x.at_to, int)].sum()
+            for x in self.interfaces
+        ]
+        totals = solution.status, solution.n_islands, solution.lost_load_mw, excess_mw
+        return Reading(*totals, vm_pu, solution.loading_pct, jnp.array(interface_mw), solution.control_locked)
+
+
+def analysed(
+    grid: Grid,
+    point: OperatingPoint,
+    solver: Solver,
+    listed: Sequence[ListedContingency],
+    watched: Monitoring,
+) -> dict[str, Any]:
+    """Return the keys `base`, `contingencies`, worst first, and `warnings`."""
+    states, entries = [ListedContingency("base case"), *listed], []
+    base, locked = None, np.zeros(len(grid.controls), int)
+    for state, reading in zip(states, _readings(grid, point, solver, states, watched), strict=True):
+        base = base or reading
+        locked += reading.locked
+        entries.append(_entry(grid, state, reading, list(_violations(grid, watched, reading, base))))
+    warnings = locked_warnings(grid, locked > 0, f" in up to {locked.max(initial=0):,} of the power flows")
+    if not entries[0]["converged"]:
+        cause = Status[entries[0]["status"].upper()].message
+        warnings.insert(0, f"The base case has no solution, so every violation counts as new: {cause}.")
+    if not grid.branch.rating_mva.any():
+        warnings.append(f"{grid.name} has no branch ratings, so no overload can be found.")
+    ranked = sorted(entries[1:], key=lambda entry: _severity(entry, entries[0]), reverse=True)
+    return {"base": entries[0], "contingencies": ranked, "warnings": warnings}
+
+
+def _readings(
+    grid: Grid, point: OperatingPoint, solver: Solver, states: list[ListedContingency], watched: Monitoring
+) -> Iterator[Reading]:
+    """A large grid's readings do not all fit in memory, so they come in parts."""
+    parts = math.ceil(len(states) * (grid.n_bus + grid.n_branch) / _NUMBERS_AT_ONCE)
+    for rows in np.array_split(np.arange(len(states)), parts):
+        branch_on, gen_on = (
+            np.tile(np.asarray(on), (len(rows), 1)) for on in (point.branch_on, point.gen_on)
+        )
+        for place, row in enumerate(rows):
+            branch_on[place, list(states[row].branches)] = gen_on[place, list(states[row].generators)] = False
+        switched = point.replace(branch_on=branch_on, gen_on=gen_on)
+        found = solve_batch(grid, switched, solver, keep=_Read(tuple(watched.interfaces)))
+        yield from map(Reading._make, zip(*jax.device_get(found), strict=True))
+
+
+def _entry(grid: Grid, state: ListedContingency, reading: Reading, violations: list[Any]) -> dict[str, Any]:
+    status = Status(int(reading.status))
+    converged = status == Status.CONVERGED
+    vm_pu = np.where(grid.bus.internal | np.isnan(reading.vm_pu), np.inf, reading.vm_pu)
+    lowest, worst = vm_pu.argmin(), reading.loading_pct.argmax() if grid.n_branch else 0
+    is_rated = converged and grid.branch.rating_mva.any()
+    is_known = converged or status == Status.NO_GENERATION
+    return {
+        "name": state.name,
+        "branches": [k + 1 for k in state.branches],
+        "generators": [k + 1 for k in state.generators],
+        "converged": converged,
+        "status": status.name.lower(),
+        "islands": int(reading.islands) if is_known else None,
+        "lost_load_mw": float(reading.lost_load_mw) if is_known else math.nan,
+        "reference_excess_mw": float(reading.reference_excess_mw) if converged else math.nan,
+        "worst_loading_pct": float(reading.loading_pct[worst]) if is_rated else math.nan,
+        "worst_branch": int(worst) + 1 if is_rated else None,
+        "lowest_vm_pu": float(vm_pu[lowest]) if converged else math.nan,
+        "lowest_bus": int(grid.bus_ids[lowest]) if converged else None,
+        "violations": violations,
+    }
+
+
+def _violations(grid: Grid, watched: Monitoring, now: Reading, base: Reading) -> Iterator[dict[str, Any]]:
+    """One is new if the base case is within that limit."""
+    if now.status != Status.CONVERGED:
+        return
+    unknown = 0 if base.status == Status.CONVERGED else np.nan
+    ratings_mw = np.array([x.rating_mw for x in watched.interfaces])
+    for kind, field, sign, limits in (
+        ("overload", "loading_pct", 1, np.where(watched.branches, 100, np.inf)),
+        ("low voltage", "vm_pu", -1, watched.vm_min_pu),
+        ("high voltage", "vm_pu", 1, watched.vm_max_pu),
+        ("voltage drop", "vm_pu", -1, base.vm_pu + unknown - watched.drop_pu),
+        ("voltage rise", "vm_pu", 1, base.vm_pu + unknown + watched.rise_pu),
+        ("interface", "interface_mw", 1, ratings_mw),
+        ("interface", "interface_mw", -1, -ratings_mw),
+    ):
+        values, before = getattr(now, field), getattr(base, field) + unknown
+        for k in np.flatnonzero(sign * (values - limits) > _ROUNDING * abs(limits)).tolist():
+            if field == "loading_pct":
+                element = {"name": branch_label(grid, k), "branch": k + 1, "unit": "%"}
+            elif field == "vm_pu":
+                element = {"name": f"bus {grid.bus_ids[k]}", "bus": int(grid.bus_ids[k]), "unit": "pu"}
+            else:
+                element = {"name": watched.interfaces[k].name, "unit": "MW"}
+            numbers = {"value": float(values[k]), "limit": float(limits[k]), "base": float(before[k])}
+            is_new = not sign * (before[k] - limits[k]) > _ROUNDING * abs(limits[k])
+            yield {"kind": kind, **element, **numbers, "new": is_new}
+
+
+def excess(violation: dict[str, Any]) -> float:
+    """How far it is beyond both its limit and the base case, as a share. A voltage's counts five times."""
+    value, limit, start = violation["value"], violation["limit"], "limit" if violation["new"] else "base"
+    beyond = math.copysign(1, value - limit) * (value - violation[start])
+    return beyond * 5 if violation["unit"] == "pu" else beyond / (abs(limit) or 1)
+
+
+def _severity(entry: dict[str, Any], base: dict[str, Any]) -> tuple[float, ...]:
+    """No solution comes first, then new violations or lost load, and then what is only made worse."""
+    lost_mw, loading_pct = np.nan_to_num(
+        [entry["lost_load_mw"] - base["lost_load_mw"], entry["worst_loading_pct"]]
+    )
+    is_new = lost_mw > 0 or any(violation["new"] for violation in entry["violations"])
+    return (
+        not entry["converged"],
+        is_new,
+        max(map(excess, entry["violations"]), default=0),
+        lost_mw,
+        loading_pct,
+    )
