@@ -11,6 +11,7 @@ from pflow_jax.io.errors import ErrorList, RecordError
 from pflow_jax.io.limits import MAX_BUSES
 from pflow_jax.io.rows import table_of
 from pflow_jax.io.start import with_even_jumpers
+from pflow_jax.io.static_generators import with_static_generators_placed
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable, GenTable
 from pflow_jax.network.validation import name_buses, validate
@@ -44,6 +45,7 @@ class GridBuilder:
         self._notes: dict[str, list[int]] = collections.defaultdict(list)
         self._loads: dict[int, list[complex]] = collections.defaultdict(lambda: [0j, 0j, 0j])
         self._compensators: list[tuple[Row, Control | None]] = []
+        self._static_gens: list[Row] = []
         self._last_id = 0
 
     def bus(self, line: int, number: int) -> Row:
@@ -92,6 +94,14 @@ class GridBuilder:
     def add_gen(self, line: int, bus: int, **columns: Any) -> None:
         self.bus(line, bus)
         self.gens.append({"line": line, "bus": bus, **columns})
+
+    def add_static_gen(self, line: int, bus: int, power: complex, **columns: Any) -> None:
+        """Add a source of fixed MVA that the file does not list as a generator. These come last."""
+        self.bus(line, bus)
+        row = {"line": line, "bus": bus, "p_mw": power.real, "q_mvar": power.imag, "fixed_q": True}
+        self._static_gens.append(
+            row | {"p_min_mw": min(power.real, 0), "p_max_mw": max(power.real, 0)} | columns
+        )
 
     def add_compensator(
         self, line: int, bus: int, vm_pu: float, control: Control | None, **columns: Any
@@ -150,15 +160,14 @@ class GridBuilder:
             self.source,
             self.base_mva,
             table_of(BusTable, self.buses.values()),
-            table_of(GenTable, self.gens + [row for row, _ in self._compensators]),
+            table_of(GenTable, self.gens + [row for row, _ in self._compensators] + self._static_gens),
             table_of(BranchTable, self.branches),
             table_of(DcLineTable, self.dclines),
             (*self.warnings, *(text.format(name_buses(buses)) for text, buses in self._notes.items())),
         )
         validate(grid)
-        return with_usable_controls(
-            with_even_jumpers(grid), self._remote_plants() + self.controls, self._unread_controls
-        )
+        grid = with_even_jumpers(with_static_generators_placed(grid))
+        return with_usable_controls(grid, self._remote_plants() + self.controls, self._unread_controls)
 
     def _remote_plants(self) -> list[Control]:
         """A plant that holds its own bus needs a control only to state its share beside remote ones."""
@@ -187,7 +196,7 @@ class GridBuilder:
 
     def _place_compensators(self) -> None:
         """A compensator makes its bus PV. Beside running generators, it takes their set point."""
-        running = {gen["bus"]: gen for gen in self.gens if gen.get("on", True)}
+        running = {gen["bus"]: gen for gen in self.gens if gen.get("on", True) and not gen.get("fixed_q")}
         controlled = set(running)
         for compensator, control in self._compensators:
             bus = self.buses[compensator["bus"]]

@@ -4,6 +4,7 @@ Each reader adds to `warnings`, if given, a sentence on anything that it left ou
 """
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,12 @@ from pflow_jax.io.failure_data import FAILURE_FIELDS, Failure, read_failure, rea
 from pflow_jax.io.rows import table_of
 from pflow_jax.io.sheets.cells import TableSource
 from pflow_jax.io.sheets.records import InlineRows, Record, Records, Schema, read_records
+from pflow_jax.io.sheets.sheet import as_text
 from pflow_jax.network.equipment import BranchOutageTable, CompensatorTable, DeratedUnit, UnitTable
 from pflow_jax.network.grid import Grid
+from pflow_jax.network.point import stored_values
 from pflow_jax.network.tables import BusType
+from pflow_jax.network.validation import name_buses
 from pflow_jax.powerflow.controls.shunts import SwitchedShunt
 
 __all__ = ["InlineRows", "read_branch_outages", "read_compensators", "read_units"]
@@ -56,9 +60,16 @@ BRANCHES = Schema(
 COMPENSATORS = Schema(("compensators",), {**_BUS, "kind": "", **_GEN, **FAILURE_FIELDS}, (("bus",), _FAILS))
 
 _MOST_UNITS_IN_A_ROW = 10_000
-_SWITCH = dict.fromkeys(("1", "true", "yes", "y", "on"), True) | dict.fromkeys(
-    ("0", "false", "no", "n", "off"), False
+# In lower case and without blanks. The pairs of letters are the EIA's codes.
+_IN_SERVICE = (
+    "1 true yes y on inservice operating operational inoperation online active available existing standby "
+    "op sb"
 )
+_OUT_OF_SERVICE = (
+    "0 false no n off outofservice notinservice out offline inactive unavailable retired mothballed "
+    "decommissioned shutdown closed planned proposed underconstruction cancelled canceled re os"
+)
+_SWITCH = dict.fromkeys(_IN_SERVICE.split(), True) | dict.fromkeys(_OUT_OF_SERVICE.split(), False)
 
 
 def read_units(
@@ -99,10 +110,28 @@ def read_units(
             "in the table or the case, and are left out; an in_service column of 1s brings them in."
         )
     table = table_of(UnitTable, [row | {"station": 0} for row in rows])
+    if warnings is not None:
+        warnings += [*records.warnings, *(_not_units(grid, table) if grid else ())]
     return table.replace(station=_station_numbers([row["station"] for row in rows])), tuple(derated)
 
 
-def read_branch_outages(source: Source, grid: Grid) -> BranchOutageTable:
+def _not_units(grid: Grid, units: UnitTable) -> Iterator[str]:
+    """Listed units take the place of all the case's generators, also of those that are no plants."""
+    gen, on = grid.gen, np.asarray(stored_values(grid).gen_on)
+    if (drawing := on & (gen.p_mw < 0)).any():
+        yield (
+            f"The case has {-gen.p_mw[drawing].sum():,.6g} MW of dispatchable load, as generators with a "
+            f"negative output at {name_buses(gen.bus[drawing])}. A study with listed units leaves it out; to "
+            "count it, make it part of the buses' load."
+        )
+    if (static := on & gen.fixed_q & (gen.p_mw > 0) & ~np.isin(gen.bus, units.bus)).any():
+        yield (
+            f"The static generators at {name_buses(gen.bus[static])} give {gen.p_mw[static].sum():,.6g} MW "
+            "in the case. A study with listed units leaves them out; to count them, list them too."
+        )
+
+
+def read_branch_outages(source: Source, grid: Grid, warnings: list[str] | None = None) -> BranchOutageTable:
     """Return the branches that can fail, each named by its row in the case or by its two buses.
 
     A pair of buses that is named once means all circuits between them; one that is named as often as
@@ -118,10 +147,12 @@ def read_branch_outages(source: Source, grid: Grid) -> BranchOutageTable:
                     raise record.error("", f"branch {branch + 1} is already in an earlier row")
                 rows[branch] = {"line": record.line, "branch": branch, **failure._asdict()}
     records.errors.check()
+    if warnings is not None:
+        warnings += records.warnings
     return table_of(BranchOutageTable, list(rows.values()))
 
 
-def read_compensators(source: Source, grid: Grid) -> CompensatorTable:
+def read_compensators(source: Source, grid: Grid, warnings: list[str] | None = None) -> CompensatorTable:
     """Return the synchronous condensers (generators at 0 MW) and bus shunts that can fail."""
     records = read_records(source, COMPENSATORS)
     rows: dict[tuple[int, int], dict[str, Any]] = {}
@@ -138,6 +169,8 @@ def read_compensators(source: Source, grid: Grid) -> CompensatorTable:
                 **read_failure(record)._asdict(),
             }
     records.errors.check()
+    if warnings is not None:
+        warnings += records.warnings
     return table_of(CompensatorTable, list(rows.values()))
 
 
@@ -187,15 +220,20 @@ def _unit(record: Record, states: DeratedUnit | None, grid: Grid | None) -> dict
 def _in_service(record: Record, default: bool) -> bool:
     if "in_service" not in record:
         return default
-    if (text := record.text("in_service").lower()) not in _SWITCH:
-        raise record.error("in_service", f"{quoted(text)} is neither 1 nor 0")
-    return _SWITCH[text]
+    if (key := re.sub(r"[ _]|(?<=[a-z])-", "", record.text("in_service").lower())) not in _SWITCH:
+        cause = (
+            f"{quoted(record.text('in_service'))} is neither 1 nor 0, nor a word such as operating or retired"
+        )
+        raise record.error("in_service", cause)
+    return _SWITCH[key]
 
 
 def _lists_the_generators(records: Records, grid: Grid) -> bool:
     if not records.columns or "gen" in records.columns:
         return False
-    return [record.text("bus") for record in records.rows] == [str(bus) for bus in grid.gen.bus]
+    buses = [as_text(record.cells.get("bus", "")) for record in records.rows]
+    # Static generators come last, and a table may stop before them.
+    return buses == list(map(str, grid.gen.bus[: len(buses)])) and bool(grid.gen.fixed_q[len(buses) :].all())
 
 
 def _station_numbers(stations: list[str | int]) -> list[int]:

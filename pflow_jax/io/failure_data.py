@@ -14,8 +14,7 @@ FAILURE_FIELDS = {
     "forced_outage_rate": "for efor eford unavailability forcedoutageprobability outageprobability",
     "mttf_h": "mttf mttfhr mttfhrs mttfhours meantimetofailure meantimetofailureh",
     "mttr_h": "mttr mttrhr mttrhrs mttrhours meantimetorepair meantimetorepairh repairh repairtimeh "
-    "repairhours "
-    "durationh duration",
+    "repairhours repairtime durationh duration outageduration",
     "outages_per_yr": "outagesperyear failuresperyr failuresperyear permoutrate outagesyr failuresyr",
 }
 # An outage rate printed beside the mean times is often rounded, to as little as two decimals.

@@ -22,7 +22,7 @@ class Fields:
         return RecordError(f"line {self.line}: {self.kind}: {cause}")
 
     def text(self, name: str, default: str = "") -> str:
-        return " ".join(self.texts.get(name, "").strip("'\"")[:100].split()) or default
+        return " ".join(self.texts.get(name, "").strip("'\"")[:100].replace("''", "'").split()) or default
 
     def number(self, name: str, default: float | None = None) -> float:
         if (text := self.texts.get(name)) is None:

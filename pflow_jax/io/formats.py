@@ -12,7 +12,7 @@ from pflow_jax.io.mat_file import read_mat
 from pflow_jax.io.matpower import read_m
 from pflow_jax.io.pandapower.json_file import read_net
 from pflow_jax.io.pandapower.net import read_pandapower
-from pflow_jax.io.psse.reader import read_raw
+from pflow_jax.io.psse.reader import read_raw, read_rawx
 from pflow_jax.io.text import decode, read_bytes
 from pflow_jax.network.grid import Grid
 
@@ -20,7 +20,6 @@ _SAMPLE_CHARACTERS = 2**20
 _MAT = "MATPOWER .mat"
 _OTHER_FORMATS = {
     ".sav": "a binary saved case; export it as PSS/E RAW or ANAREDE .pwf",
-    ".rawx": "PSS/E's RAWX; export it as RAW",
     ".p": "a pickle, which could run code; save the net with pandapower.to_json",
     ".pwb": "PowerWorld's binary format; export it as PSS/E RAW",
     ".epc": "PSLF's format; export it as PSS/E RAW",
@@ -42,10 +41,11 @@ def _has_raw_header(text: str) -> bool:
 
 
 _TEXT_FORMATS = (
+    _TextFormat("PSS/E RAWX", ".rawx", re.compile(r'\s*+\{.*?"caseid"\s*+:', re.DOTALL).match, read_rawx),
     _TextFormat(
         "pandapower JSON",
         ".json",
-        re.compile(r'\s*+\{\s*+"').match,
+        re.compile(r'\s*+\{(?!.*"caseid"\s*+:)\s*+"', re.DOTALL).match,
         lambda text, source: read_pandapower(read_net(text, source), source),
     ),
     _TextFormat("IEEE CDF", ".cdf", BUS_HEADING.search, read_cdf),
@@ -107,8 +107,6 @@ def _is_mat(data: bytes, path: Path) -> bool:
 
 def _text_format(text: str, path: Path) -> _TextFormat | None:
     sample, suffix = text[:_SAMPLE_CHARACTERS] + "\n" + text[_SAMPLE_CHARACTERS:][-1000:], path.suffix.lower()
-    if suffix == ".rawx":
-        return None
     named = [known for known in _TEXT_FORMATS if known.suffix == suffix]
     return next(
         (known for known in (*named, *_TEXT_FORMATS) if known.shows(sample)), named[0] if named else None

@@ -1,6 +1,5 @@
 """Read a file of unknown kind, for `pflow-jax check`."""
 
-import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -74,9 +73,9 @@ def _equipment(path: Path, kind: str, schema: Schema, case: str | None) -> Inspe
         rates = found["units"].forced_outage_rate.tolist()
     elif grid is not None:
         read = equipment.read_compensators if kind == "compensators" else equipment.read_branch_outages
-        rates = read(path, grid).forced_outage_rate.tolist()
+        rates = read(path, grid, warnings).forced_outage_rate.tolist()
     else:
-        rates = []
+        rates, warnings = [], list(records.warnings)
         for record in records.rows:
             with records.errors.gathering():
                 rates.append(read_failure(record).forced_outage_rate)
@@ -90,17 +89,16 @@ def _series(path: Path) -> Inspection:
     """Read the table as a series and as a load profile. If only one reading fails, that is a warning."""
     found: Inspection = {"source": str(path), "kind": "series", "warnings": []}
     refusals = {}
-    as_profile = functools.partial(read_profile, warnings=found["warnings"])
-    readers: dict[str, Callable[[Path], object]] = {"series": read_series, "profile": as_profile}
+    readers: dict[str, Callable[..., object]] = {"series": read_series, "profile": read_profile}
     for name, read in readers.items():
         try:
-            found[name] = read(path)
+            found[name] = read(path, warnings=found["warnings"])
         except InputError as error:
             refusals[name] = error
     if len(refusals) == 2:
         raise refusals["series"]
     uses = {"series": "a measured series", "profile": "a load profile"}
-    found["warnings"] += [
+    found["warnings"] = list(dict.fromkeys(found["warnings"])) + [
         f"It cannot serve as {uses[name]}: {error.errors[0]}." for name, error in refusals.items()
     ]
     return found

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from pathlib import Path
 
 import numpy as np
 
@@ -12,8 +11,10 @@ from pflow_jax.io.errors import ErrorList, quoted
 from pflow_jax.io.sheets.cells import TableSource
 from pflow_jax.io.sheets.header import find_table, is_number
 from pflow_jax.io.sheets.numbers import Percent
+from pflow_jax.io.sheets.repeats import gap_warnings, may_change_clock, repeated_rows, skips_by_calendar
 from pflow_jax.io.sheets.sheet import Sheet, words
 from pflow_jax.io.sheets.times import HOUR, Times, is_time, numbers_in, read_times, split_stamp, time_columns
+from pflow_jax.io.sheets.totals import drop_totals
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
 
@@ -41,12 +42,16 @@ class Series:
     """When each row begins, if the table has dates."""
 
 
-def read_series(path: TableSource) -> Series:
-    """Read every column of numbers. A cell that is empty or is not a number is an error."""
-    sheet = find_table(path, ("series",))
-    columns = _value_columns(sheet)
-    values = _values(sheet, columns)
-    times = read_times(sheet, time_columns(sheet), order_matters=True)
+def read_series(path: TableSource, warnings: list[str] | None = None) -> Series:
+    """Read every column of numbers. A cell that is empty or is not a number is an error.
+
+    `warnings` is told of gaps, and of the totals and repeated rows that were left out.
+    """
+    sheet, warnings = find_table(path, ("series",), _value_columns), [] if warnings is None else warnings
+    warnings += drop_totals(sheet, columns := _value_columns(sheet), is_series=True)
+    values, times = _distinct_rows(sheet, columns, warnings, order_matters=True)
+    if (placed := _counted_hours(sheet) if times is None else times) is not None:
+        warnings += gap_warnings(sheet, placed)
     return Series(tuple(sheet.header[column] for column in columns), values, times)
 
 
@@ -58,24 +63,53 @@ def read_profile(path: TableSource, grid: Grid | None = None, warnings: list[str
     that rescales them. The header gives the unit. Failing that the size of the numbers does, and an
     ambiguous size is an error.
     """
-    sheet = find_table(path, ("profile", "load", "demand"))
-    columns = _load_columns(sheet)
-    values = _values(sheet, columns)
-    _check_hourly(sheet)
-    warnings = [] if warnings is None else warnings
+    sheet = find_table(path, ("profile", "load", "demand"), _load_columns)
+    warnings, columns = [] if warnings is None else warnings, _load_columns(sheet)
+    warnings += drop_totals(sheet, columns, is_series=True)
+    values, times = _distinct_rows(sheet, columns, warnings, order_matters=False)
+    _check_hourly(sheet, times)
     warnings += _empty_hours(sheet)
     units = {_unit(sheet, column, values.sum(axis=1).max()) for column in columns}
     if len(columns) > 1 and units != {"MW"}:
         raise _several_columns(sheet, columns)
     total = values.sum(axis=1)
-    if total.min() < 0 or total.max() == 0:
-        cause = "the load is negative" if total.min() < 0 else "the load is 0 in every hour"
-        raise InputError(sheet.source, f"{sheet.place(sheet.rows[total.argmin()].line)}: {cause}")
+    if total.max() <= 0:
+        raise InputError(sheet.source, f"{sheet.place(sheet.rows[0].line)}: the load is above 0 in no hour")
+    if negative := np.compress(total < 0, sheet.lines).tolist():
+        warnings.append(
+            f"In {sheet.name}, the load is negative at {sheet.places(negative)}. It is taken as a net load "
+            "with a surplus, and not as a mark of missing data."
+        )
     if units != {"MW"}:
         return total / 100 if units == {"percent"} else total
     if not np.isclose(total.max(), case_mw := grid.bus.load_p_mw.sum() if grid else np.nan, rtol=1e-6):
-        warnings.append(_rescaling(Path(sheet.source).name, len(columns), total.max(), case_mw))
+        warnings.append(_rescaling(sheet.name, len(columns), total.max(), case_mw))
     return total / total.max()
+
+
+def _distinct_rows(
+    sheet: Sheet, columns: list[int], warnings: list[str], order_matters: bool
+) -> tuple[Floats, Times | None]:
+    """Return the values and the times, with any repeated rows taken out of them and of the sheet."""
+    values, times = _values(sheet, columns), read_times(sheet, time_columns(sheet), order_matters)
+    placed = _counted_hours(sheet) if times is None else times
+    if placed is None or not (repeats := repeated_rows(sheet, placed, values)).any():
+        return values, times
+    places = sheet.places(np.compress(repeats, sheet.lines).tolist())
+    warnings.append(f"In {sheet.name}, the rows at {places} repeat earlier ones, and are left out.")
+    sheet.drop(set(np.flatnonzero(repeats).tolist()))
+    return values[~repeats], None if times is None else times[~repeats]
+
+
+def _counted_hours(sheet: Sheet) -> Times | None:
+    """Return stand-in times for a table whose only time is an hour that counts on past a day."""
+    (column, part), *others = time_columns(sheet).items() or [(0, "")]
+    if others or part != "hour":
+        return None
+    hours = sheet.values(column)
+    if not (25 < hours.max() < 1e7 and hours.min() >= 0 and 2 * len(np.unique(hours)) > len(hours) + 1):
+        return None
+    return np.datetime64("2001-01-01", "s") + (3600 * hours).astype("m8[s]")
 
 
 def _rescaling(name: str, n_columns: int, peak: float, case_mw: float) -> str:
@@ -89,12 +123,12 @@ def _rescaling(name: str, n_columns: int, peak: float, case_mw: float) -> str:
 
 def _empty_hours(sheet: Sheet) -> list[str]:
     """Warn that empty rows may be missing hours, unless the table has times or a whole number of days."""
-    lines = [sheet.header_line, *(row.line for row in sheet.rows)]
+    lines = [sheet.header_line, *sheet.lines]
     gaps = np.flatnonzero(np.diff(lines) > 1)
     if time_columns(sheet) or not gaps.size or len(sheet.rows) % 24 == 0:
         return []
     place = sheet.place(lines[gaps[0]] + 1)
-    return [f"{Path(sheet.source).name} has empty rows, first at {place}, which are not counted as hours."]
+    return [f"{sheet.name} has empty rows, first at {place}, which are not counted as hours."]
 
 
 def _value_columns(sheet: Sheet) -> list[int]:
@@ -103,11 +137,12 @@ def _value_columns(sheet: Sheet) -> list[int]:
     A frame's column of NaN is kept, to be refused: it often comes of assigning with another index.
     """
 
-    def holds_values(cells: list[object]) -> bool:
+    def holds_values(column: int) -> bool:
+        cells = sheet.column(column) if sheet.plain_numbers(column) is None else [0.0]
         return any(map(is_number, cells)) or (sheet.page.is_frame and not any(cells))
 
     timing = time_columns(sheet)
-    columns = [c for c in range(len(sheet.header)) if c not in timing and holds_values(sheet.column(c))]
+    columns = [c for c in range(len(sheet.header)) if c not in timing and holds_values(c)]
     if not columns:
         raise InputError(
             sheet.source, f"{sheet.place(sheet.header_line)}: no column holds anything but times"
@@ -116,8 +151,11 @@ def _value_columns(sheet: Sheet) -> list[int]:
 
 
 def _values(sheet: Sheet, columns: list[int]) -> Floats:
-    errors, values = ErrorList(sheet.source), np.empty((len(sheet.rows), len(columns)))
+    errors, values = ErrorList(sheet.source), np.empty((len(sheet.rows), len(columns)), order="F")
     for at, column in enumerate(columns):
+        if (plain := sheet.plain_numbers(column)) is not None:
+            values[:, at] = plain
+            continue
         signed = _has_percent_sign(sheet.rows[0].cells[column])
         for number, row in enumerate(sheet.rows):
             with errors.gathering():
@@ -173,13 +211,15 @@ def _unit(sheet: Sheet, column: int, peak: float) -> str:
     return unit or next((unit for unit, fitting in fits.items() if fitting), "MW")
 
 
-def _check_hourly(sheet: Sheet) -> None:
+def _check_hourly(sheet: Sheet, times: Times | None) -> None:
     """Indices count a row as an hour, so other steps, gaps and repeats would falsify them."""
     timing = time_columns(sheet)
     steps_h, allowed = np.ones(0), np.ones(0, bool)
-    if (times := read_times(sheet, timing, order_matters=False)) is not None:
+    if times is not None:
         steps_h = np.diff(times) / HOUR
-        allowed = _clock_changes(times, steps_h)
+        allowed = ((steps_h == 0) & may_change_clock(times[1:])) | skips_by_calendar(
+            times[1:], np.diff(times) - HOUR
+        )
     elif counters := [column for column, part in timing.items() if part in ("hour", "period", "stamp")]:
         hours = _hours(sheet, counters[0])
         steps_h = np.diff(hours)
@@ -201,11 +241,3 @@ def _hours(sheet: Sheet, column: int) -> Floats:
     if is_time(sheet.rows[0].cells[column]):
         return np.array([(split_stamp(cell)[1] or 0) / 3600 for cell in sheet.column(column)])
     return numbers_in(sheet, column)
-
-
-def _clock_changes(times: Times, steps_h: Floats) -> np.ndarray:
-    """Allow an hour skipped or repeated for daylight saving, and a 29 February that was left out."""
-    days = times[1:].astype("M8[D]")
-    month = days.astype("M8[M]").astype(np.int64) % 12 + 1
-    shifted = np.isin(steps_h, (0, 2)) & ~np.is_busday(days) & np.isin(month, (2, 3, 4, 9, 10, 11))
-    return shifted | ((steps_h == 25) & (month == 3) & (days == days.astype("M8[M]")))

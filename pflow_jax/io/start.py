@@ -39,7 +39,8 @@ def with_estimated_voltages(grid: Grid) -> Grid:
     if free.any():
         angle[free] = linalg.spsolve(matrix[free][:, free].tocsc(), (injection - matrix @ angle)[free])
     va_deg = np.where(bus.type == BusType.SLACK, bus.va_deg, np.rad2deg(angle[node]))
-    return dataclasses.replace(grid, bus=bus.replace(va_deg=va_deg, vm_pu=grid.gen.vm_pu[running].mean()))
+    vm_pu = grid.gen.vm_pu[running & ~grid.gen.fixed_q].mean()
+    return dataclasses.replace(grid, bus=bus.replace(va_deg=va_deg, vm_pu=vm_pu))
 
 
 def with_even_jumpers(grid: Grid) -> Grid:

@@ -112,6 +112,8 @@ class GenTable(Table):
     q_max_mvar: Floats = column(np.float64, np.inf)
     participation: Floats = column(np.float64, 0.0)
     """Weight in a distributed slack."""
+    fixed_q: Flags = column(np.bool_, False)
+    """It injects `q_mvar` and holds no voltage on any bus, as a static generator does."""
     fuel: Names = column(np.str_, "")
     """As in MATPOWER's `genfuel`, such as coal, ng, nuclear, hydro or wind. Generic outage rates go by it."""
     unit_type: Names = column(np.str_, "")

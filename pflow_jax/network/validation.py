@@ -47,6 +47,7 @@ def find_warnings(grid: Grid) -> list[str]:
     island = find_islands(grid)
     powered = np.isin(island, island[generating])
     balanced = np.isin(island, island[slack & generating])
+    branch = grid.branch
     doubts = {
         "No generator is in service at slack {}.": slack & ~generating,
         "No slack bus is connected to the generators at {}, so the largest in each island balances it.": (
@@ -56,6 +57,8 @@ def find_warnings(grid: Grid) -> list[str]:
         "The generators at {} have different voltage set points; the last one in service is held.": (
             _differing_set_points(grid, regulating)
         ),
+        "A branch has both of its ends at {}, and acts as a shunt.": live
+        & np.isin(bus.id, branch.to_bus[branch.on & (branch.from_bus == branch.to_bus)]),
         "A generator's lower reactive limit is above its upper one at {}.": np.isin(
             bus.id, gen.bus[regulating & (gen.q_min_mvar > gen.q_max_mvar)]
         ),
@@ -84,7 +87,9 @@ def _place(table: Table, row: int) -> str:
     if isinstance(table, BusTable):
         return f"{line}bus {table.id[row]}"
     kinds: dict[type, str] = {GenTable: "gen", BranchTable: "branch", DcLineTable: "DC line"}
-    return f"{line}{kinds[type(table)]} {row + 1}"
+    # A file without lines knows its elements by name, and may count them otherwise.
+    name = "" if line or not hasattr(table, "name") else table.name[row]
+    return f"{line}{kinds[type(table)]} {row + 1}" + f" ({name})" * bool(name)
 
 
 def _each(table: Table, wrong: Flags, cause: str) -> Iterator[str]:
@@ -145,7 +150,6 @@ def _branch_errors(grid: Grid) -> Iterator[str]:
         on & (branch.r_pu == 0) & (branch.x_pu == 0),
         "r and x are both 0; give it an impedance or merge buses {from_bus} and {to_bus}",
     )
-    yield from _each(branch, on & (branch.from_bus == branch.to_bus), "both of its ends are at bus {to_bus}")
     yield from _each(branch, branch.tap <= 0, "the tap ratio is {tap:g}; it must be positive")
     for name in ("rating_mva", "rating_long_mva", "rating_short_mva"):
         yield from _each(branch, getattr(branch, name) < 0, f"{name} is {{{name}:g}}; it cannot be negative")

@@ -82,7 +82,7 @@ def test_workbook_with_a_cover_sheet_and_percent_format(tmp_path, five_bus):
         ("bus,mw,for\n1,20,0,08", "line 2: there are 4 cells, but the header has 3"),
         ("bus,mw,for,cuont\n1,20,0.1,2", "column 'cuont' is not known; did you mean count?"),
         ("bus,mw,for,FOR\n1,20,0.1,0.2", "column 'FOR' appears twice"),
-        ("bus,capacity_kw,for\n1,20,0.1", "line 1: no column capacity_mw or states_mw among 'bus'"),
+        ("bus,capacity_mva,for\n1,20,0.1", "line 1: no column capacity_mw or states_mw among 'bus'"),
         ("bus,mw,for,mttf,mttr\n1,20,0.2,450,50", "0.2 disagrees with the mean times, which give 0.1"),
         ('bus,mw,for,name\n1,20,0.1,"a\n2,20,0.1,b\n', "line 2: a quotation mark is not closed"),
     ],

@@ -97,7 +97,7 @@ def test_nothing_that_a_file_names_is_imported(as_json, saved):
     buses = json.loads(content["_object"]["bus"]["_object"])
     buses["data"][0][0] = named
     content["_object"]["bus"]["_object"] = json.dumps(buses)
-    assert read_grid(saved(json.dumps(content), "net.json")).n_gen == 6
+    assert read_grid(saved(json.dumps(content), "net.json")).n_gen == 7
     content["_object"]["extra"] = named
     assert "names 'this.s'" in refusal(read_grid, saved(json.dumps(content), "net.json"))
     assert "this" not in sys.modules

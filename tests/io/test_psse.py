@@ -31,6 +31,19 @@ def added(section, records):
     return f"0 / END OF {section} DATA", f"{records.rstrip()}\n0 / END OF {section} DATA"
 
 
+def as_old_version(version):
+    """Rewrite the sample with the shunts where versions 29 to 31 have them."""
+    text = sample("five_bus.raw", ("0, 100.00, 33, 0, 0, 60.00", "0, 100.00" + ", 31" * (version == 31)))
+    bank = " 315,1,1.05,0.95,0," + "100.0," * (version > 29) + "'',8.0,3,4.0\n"
+    text = re.sub("(?s) 315,1,0,1,1.05.*", bank + "0\nQ" if version == 31 else "Q", text)
+    if version == 31:
+        return text
+    text = re.sub(r"(?m)^(.{23}\d),(\d),1,1,(.*),1.1,0.9,1.1,0.9", r"\1,0,0,\2,1,\3,1", text)
+    text = re.sub("(?s)FIXED SHUNT DATA.*BEGIN ", lambda m: m[0].split("BEGIN ", 1)[1], text)
+    text = text.replace("230.0,1,0,0", "230.0,1,0,4.0")
+    return text.replace("IMPEDANCE CORRECTION DATA\n", f"SWITCHED SHUNT DATA\n{bank}0\n", 1)
+
+
 def as_version(version):
     """Rewrite the sample with the further fields and sections of a newer version."""
     text, nine = sample("five_bus.raw").replace(" 33, 0, 0,", f" {version}, 0, 0,"), ",0" * 9
@@ -38,17 +51,56 @@ def as_version(version):
         "five_bus\n\n", "five_bus\n\nGENERAL, THRSHZ=0.0001\n0 / END OF SYSTEM-WIDE DATA\n@! I\n"
     )
     text = re.sub(r"(?m)^(.{9},'1',0\.0\d\d,0\.\d\d,0\.\d\d)((?:, *\d+){3})", rf"\1,'A/B, C'\2{nine}", text)
-    text = re.sub(r"(,110,110|,88,88),0,0", rf"\1{nine},0,0" + ",0" * (version == 35), text)
+    text = re.sub(r"(,110,110|,88,88),0,0", rf"\1{nine},0,0" + ",0" * (version >= 35), text)
     text = text.replace("BEGIN TRANSFORMER DATA", "BEGIN SYSTEM SWITCHING DEVICE DATA\n0")
-    if version == 35:
+    if version >= 35:
         text = re.sub(r",0,100.0,0,1,", ",0,0,100.0,0,1,", text)
         text = text.replace(" 315,1,0,1,1.05,0.95,0,", " 315,'1',1,0,1,1.05,0.95,0,0,")
+    if version == 36:
+        text = text.replace("GENERATOR DATA\n", "VOLTAGE DROOP CONTROL DATA\n0\n", 1)
+        text = text.replace("BEGIN BRANCH DATA\n", "BEGIN SWITCHING DEVICE RATING SET DATA\n'S','',90\n0\n")
+        text = text.replace(",0,0,0,0,1,1,0.0,", ",0,0,0,0,1,0,1,0.0,").replace(
+            "8.0,3,4.0", "8.0,'C',1,3,4.0"
+        )
+        text = text.replace(
+            "\nQ", "\n'HOMES',''\n0 / END OF LOAD TYPE DATA\n0\n0\n0 / END OF SUBSTATION DATA\nQ"
+        )
+    elif version == 35:
+        text = text.replace("8.0,3,4.0", "8.0,1,3,4.0")
     return "@!IC,SBASE,REV\n" + text
 
 
-@pytest.mark.parametrize("version", [34, 35])
-def test_newer_versions_give_the_same_grid(version, saved, edited):
-    assert_same_tables(read_grid(saved(as_version(version), "new.raw")), edited())
+@pytest.mark.parametrize("version", [29, 30, 31, 34, 35, 36])
+def test_other_versions_give_the_same_grid(version, saved, edited):
+    grid = read_grid(saved((as_version if version > 33 else as_old_version)(version), "other.raw"))
+    assert_same_tables(grid, edited())
+    assert grid.controls == edited().controls != ()
+
+
+def test_version_29_is_matpowers_conversion_of_it(matpower_data):
+    raw, converted = (read_grid(matpower_data.parent / f"lib/t/t_psse_case2.{x}") for x in ("raw", "m"))
+    np.testing.assert_allclose(referee.voltage(raw), referee.voltage(converted), atol=1e-8)
+
+
+def test_a_layout_before_version_29_is_refused(saved):
+    text = as_old_version(30).replace("200,220,220,0,0,0,0,1", "200,220,220,0.0,0.0,0.0,0.0,0.0,0.0,1")
+    assert "line 21: this record is of a version before 29" in refusal(read_grid, saved(text, "old.raw"))
+
+
+def test_version_36_without_its_new_sections_and_fields(saved, edited):
+    assert_same_tables(read_grid(saved(as_version(35).replace(" 35,", " 36,"), "as_35.raw")), edited())
+
+
+def test_a_bypassed_branch_has_no_impedance(saved):
+    grid = read_grid(saved(as_version(36).replace(",1,0,1,0.0,", ",1,1,1,0.0,", 1), "bypass.raw"))
+    assert grid.branch.x_pu[:2].tolist() == [1e-5, 0.11]
+    assert "The branches from bus 40 are bypassed" in " ".join(grid.warnings)
+
+
+@pytest.mark.parametrize(("flags", "lines", "transformers"), [("0, 1", True, False), ("1, 0", False, True)])
+def test_the_header_says_which_ratings_are_currents(flags, lines, transformers, edited):
+    branch = edited(("33, 0, 0, 60", f"33, {flags}, 60")).branch
+    assert branch.rated_by_current.tolist() == [lines] * 4 + [transformers] * 2
 
 
 def test_blanks_part_values_and_gaps_take_defaults(saved, edited):
@@ -59,10 +111,10 @@ def test_blanks_part_values_and_gaps_take_defaults(saved, edited):
 @pytest.mark.parametrize(
     ("header", "cause"),
     [
-        ("0, 100.00, 30", "PSS/E RAW version 30;"),
-        ("0, 100.00, 36", "PSS/E RAW version 36;"),
-        ("0, 100.00", "no version number, as in PSS/E RAW version 30 and older"),
-        ("1, 100.00, 33", "changes to another case"),
+        ("0, 100.00, 28", "PSS/E RAW version 28;"),
+        ("0, 100.00, 37", "PSS/E RAW version 37;"),
+        ("0, 100.00 / PSS/E-26.2", "PSS/E RAW version 26;"),
+        ("0, 100.00", "line 19: the generator data should end here"),
         ("0, 100.00, 34", "is the header's version right?"),
     ],
 )

@@ -8,7 +8,7 @@ from pflow_jax.io.case import read_grid
 from pflow_jax.io.equipment import read_branch_outages, read_units
 from pflow_jax.io.series import read_profile, read_series
 from tests.io import referee
-from tests.io.samples import refusal
+from tests.io.samples import assert_same_tables, refusal
 
 
 @pytest.mark.parametrize(
@@ -63,6 +63,25 @@ def test_three_windings_agree_with_powsybl(public_cases):
 def test_version_34_is_case14(public_cases):
     grid = read_grid(public_cases / "raw/case14_v34.raw")
     np.testing.assert_allclose(referee.voltage(grid), referee.voltage(read_grid("ieee14")), atol=1e-9)
+
+
+def test_the_rawx_twin_gives_the_same_grid(public_cases):
+    raw, rawx = (read_grid(public_cases / f"raw/IEEE14_v35.{suffix}") for suffix in ("raw", "rawx"))
+    assert_same_tables(rawx, raw)
+
+
+def test_substations_whose_generators_are_all_off(public_cases):
+    """OpenLoadFlow does not solve it either."""
+    assert "no generator is in service" in refusal(read_grid, public_cases / "raw/twoSubstations_rev35.rawx")
+
+
+@pytest.mark.parametrize("release", ["1.5.1", "2.2.0", "2.14.11"])
+@pytest.mark.filterwarnings("ignore")
+def test_pandapower_files_of_earlier_releases(release, public_cases):
+    pandapower, path = pytest.importorskip("pandapower"), public_cases / f"pandapower/example_{release}.json"
+    pandapower.runpp(net := pandapower.from_json(str(path)), numba=False)
+    solved = abs(referee.voltage(grid := read_grid(path)))[grid.bus_index(net.bus.index)]
+    np.testing.assert_allclose(solved, net.res_bus.vm_pu.fillna(0), atol=1e-7)
 
 
 def test_shifted_columns_are_refused(public_cases):

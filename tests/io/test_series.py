@@ -49,7 +49,7 @@ def test_factors_are_not_rescaled_but_mw_are_with_a_warning(saved, five_bus):
         ("load\n#DIV/0!\n0.5\n1", "line 2, column 'load': '#DIV/0!' is not a number"),
         ("hour,load\n1,0.5\n2,\n3,1", "line 3, column 'load': the cell is empty"),
         ("load\n50%\n0.8", "line 3, column 'load': some cells have a percent sign"),
-        ("load\n0.5\n-1", "line 3: the load is negative"),
+        ("load\n0\n-1", "line 2: the load is above 0 in no hour"),
         ("hour,load\n1,0.5\n3,1", "line 3: this row comes 2 h after"),
         ("time,load\n2025-01-01 00:00,0.5\n2025-01-01 00:15,1", "line 3: this row comes 0.25 h after"),
         ("hour,north,south\n1,500,600\n2,510,620", "which of 'north', 'south' is the load?"),
@@ -130,3 +130,48 @@ def test_bad_correlations(change, cause, saved):
 def test_impossible_or_missing_correlations(saved):
     assert "not positive semidefinite" in refusal(read_correlation, saved("1\n0.9,1\n-0.9,0.9,1"), [1, 2, 3])
     assert "no correlation for bus 9" in refusal(read_correlation, DATA / "correlation.csv", [7, 9])
+
+
+def long_table(row, header="time,a,b", n=1000):
+    times = np.datetime64("2023-06-01T00:00") + 60 * np.arange(n)
+    values = np.random.default_rng(0).integers(-9999, 99999, (n, 2)) / 100
+    return [header, *(row(time.item(), *x) for time, x in zip(times, values, strict=True))], times, values
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("time,a,b", lambda t, a, b: f"{t},{a},{b}"),
+        ("Wind\n\ntime,a,note,b,", lambda t, a, b: f'"{t:%Y-%m-%dT%H:%M}Z", {a},"x, y",{b:e},\n'),
+        ("time;a;b", lambda t, a, b: f"{t:%d.%m.%Y %H:%M};" + f"{a};{b}".replace(".", ",")),
+        ("Year,Month,Day,Period,a,b", lambda t, a, b: f"{t:%Y,%m,%d},{t.hour + 1},{a},{b}"),
+    ],
+)
+def test_a_long_series_is_parsed_at_once(header, row, saved, monkeypatch):
+    lines, times, values = long_table(row, header)
+    monkeypatch.delattr("pflow_jax.io.sheets.header.choose_page")  # the way of reading cell by cell
+    series = read_series(saved("\n".join(lines)))
+    assert series.names == ("a", "b")
+    np.testing.assert_array_equal(series.values, values)
+    np.testing.assert_array_equal(series.times, times)
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        ("1,", "line 901, column 'b': the cell is empty"),
+        ("1,nan", "line 901, column 'b': 'nan' is not a number"),
+        ("1,1e999", "line 901, column 'b': '1e999' is not a number"),
+        ("1,5%", "line 901, column 'b': some cells have a percent sign"),
+        ("1,2,3", "line 901: there are 4 cells, but the header has 3"),
+    ],
+)
+def test_an_error_deep_in_a_long_series_has_its_line(cells, cause, saved):
+    lines, times, _ = long_table(lambda t, a, b: f"{t},{a},{b}")
+    lines[900] = f"{times[899]},{cells}"
+    assert cause in refusal(read_series, saved("\n".join(lines)))
+
+
+def test_a_doubtful_number_deep_in_a_long_series_is_not_guessed(saved):
+    text = "hour;a\n" + "".join(f"{hour};900\n" for hour in range(999)) + "999;1.234"
+    assert "line 1001, column 'a': '1.234' may mean" in refusal(read_series, saved(text))

@@ -42,9 +42,10 @@ def test_every_error_is_listed_at_once():
     )
 
 
-def test_a_repeated_bus_number_and_a_loop():
-    errors = find_errors(changed(bus={"id": [8, 3, 3]}, branch={"to_bus": [3, 3]}))
-    assert errors == ["bus 3: an earlier bus has the same number", "branch 2: both of its ends are at bus 3"]
+def test_a_repeated_bus_number():
+    assert find_errors(changed(bus={"id": [8, 3, 3]}, branch={"to_bus": [3, 8]})) == [
+        "bus 3: an earlier bus has the same number"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -68,6 +69,10 @@ def test_what_is_unusual_but_sound_passes(tables):
         ({"branch": {"on": [True, False]}}, "No generator is connected to the load at bus 20"),
         ({"branch": {"on": [False, True]}}, "No slack bus is connected to the generators at bus 3"),
         ({"gen": {"on": [False, True, True]}}, "No generator is in service at slack bus 8"),
+        (
+            {"branch": {"from_bus": [8, 20]}, "bus": {"load_p_mw": 0}},
+            "A branch has both of its ends at bus 20",
+        ),
         ({"gen": {"vm_pu": [1, 1.01, 1.02]}}, "The generators at bus 3 have different voltage set points"),
     ],
 )

@@ -77,6 +77,8 @@ _UNMODELLED = {
     "DMOT": "induction motors",
 }
 _COMMAND = re.compile(r"EX[A-Z]{2}|RELA|ULOG|ARQV|CASO|CART|SUBS")
+# What may follow a command: an answer, a list of numbers, or a selection such as `AREA 1 E BARR 5`.
+_AFTER_COMMAND = re.compile(r"SIM|N[AÃ]O|[SN]|[0-9\s]+|(?:AREA|BARR|TENS|AG[0-9]{2})\b.*", re.IGNORECASE)
 _OPERATIONS = {"A": "A", "0": "A", "E": "E", "1": "E", "M": "M", "2": "M"}
 _END = "99999"
 
@@ -115,20 +117,22 @@ def read_deck(text: str, errors: ErrorList) -> Deck:
     deck = Deck(collections.defaultdict(dict), [], {}, {}, [])
     every_line = enumerate(text.split("\n"), 1)
     lines = ((number, line) for number, line in every_line if line.strip() and not line.startswith("("))
-    commands = {}
+    commands, code = {}, ""
     for number, line in lines:
-        code = line[:4].strip().upper()
-        if code == "FIM":
+        is_title, code = code == "TITU" and not _opens_section(line), line[:4].strip().upper()
+        if is_title:
+            code = ""
+        elif code == "FIM":
             break
-        if code == "TITU":
-            next(every_line, None)
+        elif code == "TITU":
+            continue
         elif _COMMAND.fullmatch(code):
             commands[code] = number
             if code == "ULOG":  # a unit's number and a file's name follow
                 next(lines, None), next(lines, None)
         elif re.fullmatch("D[A-Z]{3}", code):
             _read_section(deck, code, _until_end(number, code, lines, errors), errors)
-        elif line.strip() != _END and not (commands and line.strip().isdecimal()):
+        elif line.strip() != _END and not (commands and _AFTER_COMMAND.fullmatch(line.strip())):
             errors.add(
                 f"line {number}: expected a section's code, such as DBAR, but found {quoted(line.strip())}"
             )
@@ -137,6 +141,13 @@ def read_deck(text: str, errors: ErrorList) -> Deck:
     if commands:
         deck.warnings.append(f"The commands {', '.join(commands)} in the file are not run.")
     return deck
+
+
+def _opens_section(line: str) -> bool:
+    """Tell a section's code, with any options, from a title. A title may be missing."""
+    code, *options = line.upper().split()
+    known = (*_LAYOUTS, *_UNMODELLED, *_NO_EFFECT.split(), "DBSH", "DCTE", "DCTR", "DOPC", "ULOG", "FIM")
+    return code in known and all(re.fullmatch("[A-Z0-9]{4}", option) for option in options)
 
 
 def _until_end(opening: int, code: str, lines: Lines, errors: ErrorList) -> Lines:

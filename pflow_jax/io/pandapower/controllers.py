@@ -23,7 +23,7 @@ def with_controllers(grid: Grid, net: Any) -> Grid:
         table.object[table.in_service.astype(bool)].items() if hasattr(table, "object") else ()
     ):
         try:
-            controls += _controls(grid, net, *_class_and_fields(entry))
+            controls += _controls(grid, net, *class_and_fields(entry))
         except (ValueError, TypeError) as error:
             unread.append(f"controller {index}: {error}")
         except (KeyError, AttributeError) as error:
@@ -31,12 +31,12 @@ def with_controllers(grid: Grid, net: Any) -> Grid:
     return with_usable_controls(grid, controls, unread)
 
 
-def _class_and_fields(entry: Any) -> tuple[str, dict[str, Any]]:
+def class_and_fields(entry: Any) -> tuple[str, dict[str, Any]]:
     if not isinstance(entry, dict):
         return type(entry).__name__, vars(entry)
     fields = json.loads(entry["_object"]) if isinstance(entry["_object"], str) else entry["_object"]
     return entry["_class"], {
-        name: x.get("_object") if isinstance(x, dict) else x for name, x in fields.items()
+        name: x.get("_object", x) if isinstance(x, dict) else x for name, x in fields.items()
     }
 
 

@@ -1,6 +1,7 @@
 """The generators, branches and DC lines of a net that pandapower has converted to per unit.
 
-Generators are the external grids, then `gen`, then what holds a voltage for an `xward` or a `dcline`.
+Generators are the external grids, then `gen`, then what holds a voltage for an `xward` or a `dcline`, then
+static generators and storage.
 Branches are lines, transformers, three-winding transformers, impedances, `xward`s, then switches that
 have an impedance. Each table keeps its row order.
 """
@@ -19,6 +20,11 @@ from pflow_jax.network.tables import (
     GenTable,
     Ints,
 )
+
+STATIC_GENERATORS = ("sgen", "storage", "asymmetric_sgen")
+_FUELS = {"pv": "solar", "wp": "wind", "wt": "wind"} | {
+    fuel: fuel for fuel in ("biomass", "coal", "geothermal", "hydro", "nuclear", "oil", "solar", "wind")
+}
 
 
 def column(table: Any, name: str, default: Any) -> Floats:
@@ -46,6 +52,7 @@ def generators(net: Any, ids: Ints) -> tuple[GenTable, dict[int, float]]:
             vm_pu=vm_pu,
             name=names_of(table, kind),
             on=table.in_service,
+            fuel=_fuels(table),
             q_min_mvar=column(table, f"min_q{end}_mvar", -np.inf),
             q_max_mvar=column(table, f"max_q{end}_mvar", np.inf),
             **columns,
@@ -63,6 +70,7 @@ def generators(net: Any, ids: Ints) -> tuple[GenTable, dict[int, float]]:
         rows("xward", behind_wards, net.xward.vm_pu, p_max_mw=0),
         rows("dcline", links.from_bus, links.vm_from_pu, "_from", p_max_mw=0),
         rows("dcline", links.to_bus, links.vm_to_pu, "_to", p_max_mw=0),
+        *(_static_generators(net[kind], kind) for kind in STATIC_GENERATORS),
     ]
     columns = {
         name: np.concatenate([getattr(table, name) for table in tables]) for name in tables[0].columns()
@@ -72,16 +80,50 @@ def generators(net: Any, ids: Ints) -> tuple[GenTable, dict[int, float]]:
     return GenTable.of(**columns), slack_deg
 
 
+def _fuels(table: Any) -> list[str]:
+    return [_FUELS.get(str(kind).lower(), "") for kind in table.get("type", [""] * len(table))]
+
+
+def _static_generators(table: Any, kind: str) -> GenTable:
+    """Storage counts as a load does. Only `sgen` has limits in pandapower's power flow."""
+    scaling = column(table, "scaling", 1) * (-1 if kind == "storage" else 1)
+    phases = ("_a", "_b", "_c") if kind == "asymmetric_sgen" else ("",)
+    p_mw, q_mvar = (
+        scaling * sum(table[name.format(phase)].to_numpy(float) for phase in phases)
+        for name in ("p{}_mw", "q{}_mvar")
+    )
+    limits = {
+        f"q_{end}_mvar": column(table, f"{end}_q_mvar", unlimited) * np.where(scaling > 0, scaling, 1)
+        for end, unlimited in (("min", -np.inf), ("max", np.inf))
+        if kind == "sgen"
+    }
+    can_rise = (column(table, "controllable", 0) != 0) & (kind == "sgen")
+    return GenTable.of(
+        bus=table.bus,
+        name=names_of(table, kind),
+        on=table.in_service,
+        p_mw=p_mw,
+        q_mvar=q_mvar,
+        p_min_mw=p_mw.clip(max=0),
+        p_max_mw=np.where(can_rise, column(table, "max_p_mw", p_mw), p_mw).clip(min=0),
+        fixed_q=True,
+        fuel=_fuels(table),
+        **limits,
+    )
+
+
 def branches(net: Any, ids: Ints, source: str) -> BranchTable:
     from pandapower.pypower import idx_brch as at
 
     matrix = net._ppc["branch"].real.T
     names, rating_mva = np.full(matrix.shape[1], "", object), np.zeros(matrix.shape[1])
-    is_transformer = np.zeros(matrix.shape[1], bool)
+    is_transformer, length_km = np.zeros(matrix.shape[1], bool), np.zeros(matrix.shape[1])
     for kind, (first, end) in net._pd2ppc_lookups["branch"].items():
         table = net.switch[net._impedance_bb_switches] if kind == "switch" else net[kind]
         names[first:end] = names_of(table, kind) * (3 if kind == "trafo3w" else 1)
         rating_mva[first:end], is_transformer[first:end] = _rating_mva(net, kind), kind.startswith("trafo")
+        length_km[first:end] = table.length_km if kind == "line" else 0
+    rating_mva = np.nan_to_num(rating_mva, posinf=0)
     on: Flags = matrix[at.BR_STATUS] > 0
     if (lopsided := on & ((matrix[at.BR_R_ASYM] != 0) | (matrix[at.BR_X_ASYM] != 0))).any():
         raise InputError(
@@ -101,7 +143,9 @@ def branches(net: Any, ids: Ints, source: str) -> BranchTable:
         tap=np.where(matrix[at.TAP] == 0, 1, matrix[at.TAP]),
         shift_deg=matrix[at.SHIFT],
         is_transformer=is_transformer,
-        rating_mva=np.nan_to_num(rating_mva, posinf=0),
+        rating_mva=rating_mva,
+        rated_by_current=rating_mva > 0,  # pandapower loads transformers by their current too
+        length_km=length_km,
     )
 
 

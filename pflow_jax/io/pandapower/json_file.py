@@ -7,18 +7,15 @@ and numbers are taken, so nothing that a file names is ever imported.
 import contextlib
 import inspect
 import io
-import json
 import logging
-import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import quoted
-from pflow_jax.io.limits import MAX_NESTING
+from pflow_jax.io.json_text import parse_json
 
-_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]', re.DOTALL)
 _TRUSTED_PACKAGES = (
     "builtins",
     "geojson",
@@ -52,17 +49,19 @@ def using_pandapower(source: str) -> Iterator[Any]:
 
 
 def read_net(text: str, source: str) -> Any:
-    content = _parsed(text, source)
+    content = parse_json(text, source)
     while isinstance(content, dict) and content.get("_class") == "pandapowerNet":
         _check_module(content, "the net", source)
         content = content.get("_object")
-        content = _parsed(content, source) if isinstance(content, str) else content
+        content = parse_json(content, source) if isinstance(content, str) else content
     if not isinstance(content, dict) or not isinstance(content.get("bus"), dict):
         raise InputError(source, "line 1: this JSON file is not a pandapower net, since it has no bus table")
     for name, value in content.items():
         _check_module(value, f"the entry {quoted(name)}", source)
     with using_pandapower(source) as pandapower:
         net = pandapower.create_empty_network()
+        if "_module" not in content["bus"]:
+            content = _of_release_1(content, net)
         net["format_version"] = content.get("version", "2.0.0")
         net.update(
             {name: _entry(name, value, source) for name, value in content.items() if not _is_unused(name)}
@@ -76,6 +75,21 @@ def read_net(text: str, source: str) -> Any:
     return net
 
 
+def _of_release_1(content: dict[str, Any], empty: Any) -> dict[str, Any]:
+    """Release 1 wrote each table as a plain dictionary of columns, and the net's own figures as another."""
+    import pandas
+
+    entries = dict(content.get("parameters", {}).get("parameter", {}))
+    for name, value in content.items():
+        if not isinstance(value, dict):
+            entries[name] = value
+        elif isinstance(empty.get(name), pandas.DataFrame) and value and not _is_unused(name):
+            entries[name] = table = pandas.DataFrame.from_dict(value)
+            table.index = table.index.astype("int64")
+            table.sort_index(inplace=True)
+    return {"version": 1.0} | entries
+
+
 def _imported(source: str) -> Any:
     try:
         import pandapower
@@ -84,20 +98,6 @@ def _imported(source: str) -> Any:
             source, "reading pandapower nets needs that package: pip install pandapower"
         ) from None
     return pandapower
-
-
-def _parsed(text: str, source: str) -> Any:
-    depth = 0
-    for token in _STRING_OR_BRACKET.finditer(text):
-        depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(text[token.start()], 0)
-        if depth > MAX_NESTING:
-            line = text.count("\n", 0, token.start()) + 1
-            raise InputError(source, f"line {line}: the JSON nests deeper than the limit of {MAX_NESTING}")
-    try:
-        return json.loads(text)
-    except ValueError as error:
-        cause = f"line {getattr(error, 'lineno', 1)}: this is not valid JSON: {getattr(error, 'msg', error)}"
-        raise InputError(source, cause) from None
 
 
 def _check_module(value: Any, place: str, source: str) -> None:

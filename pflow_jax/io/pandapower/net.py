@@ -10,10 +10,19 @@ from scipy.cluster.hierarchy import DisjointSet
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import quoted
 from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.pandapower.characteristics import fix_impedances_at_taps
 from pflow_jax.io.pandapower.controllers import with_controllers
-from pflow_jax.io.pandapower.elements import branches, column, dclines, generators, names_of
+from pflow_jax.io.pandapower.elements import (
+    STATIC_GENERATORS,
+    branches,
+    column,
+    dclines,
+    generators,
+    names_of,
+)
 from pflow_jax.io.pandapower.json_file import using_pandapower
 from pflow_jax.io.start import with_estimated_voltages
+from pflow_jax.io.static_generators import with_static_generators_placed
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import (
     BusTable,
@@ -26,7 +35,6 @@ from pflow_jax.network.validation import find_islands, name_buses, validate
 
 _UNMODELLED = "svc tcsc ssc vsc vsc_stacked vsc_bipolar b2b_vsc bi_vsc line_dc source_dc load_dc"
 _APPROXIMATED = {
-    "sgen storage asymmetric_sgen": "Static generators and storage are netted off their buses' loads.",
     "asymmetric_load asymmetric_sgen": "Unbalanced loads and generators count with the sum of their phases.",
     "dcline": "DC lines are fixed MW injections; a generator of 0 MW holds the voltage at each end.",
 }
@@ -46,6 +54,7 @@ def read_pandapower(original: Any, source: str) -> Grid:
         _check(original, source)
         net = copy.deepcopy(original)
         merged_into = _take_out_ties(net)
+        fix_impedances_at_taps(net)
         _convert(net)
         ids = _bus_numbers(net)
         gen, slack_deg = generators(net, ids)
@@ -54,7 +63,8 @@ def read_pandapower(original: Any, source: str) -> Grid:
             source, float(net.sn_mva), bus, gen, branches(net, ids, source), dclines(net), _warnings(net)
         )
     validate(grid)
-    return with_controllers(with_estimated_voltages(_without_unsupplied(grid)), net)
+    grid = with_estimated_voltages(with_static_generators_placed(_without_unsupplied(grid)))
+    return with_controllers(grid, net)
 
 
 def _any_in_service(net: Any, table: str) -> bool:
@@ -79,11 +89,6 @@ def _check(net: Any, source: str) -> None:
             errors += [
                 f"{table} {index}: bus {bus} is not in the bus table" for index, bus in unknown.items()
             ]
-    for table in ("trafo", "trafo3w"):
-        old = net[table].index[column(net[table], "tap_dependent_impedance", 0) != 0]
-        errors += [
-            f"{table} {index}: tap_dependent_impedance is not read; use tap_dependency_table" for index in old
-        ]
     if not (_any_in_service(net, "ext_grid") or (net.gen.slack & net.gen.in_service).any()):
         errors.append("there is no slack bus; add an ext_grid, or mark a gen as slack")
     if errors:
@@ -108,13 +113,15 @@ def _convert(net: Any) -> None:
     from pandapower.converter.pypower import to_ppc
     from pandapower.pd2ppc import _pd2ppc
 
-    # Unlike pandapower's power flow, its converter would clip static generators to their reactive limits.
-    net.sgen = net.sgen.drop(columns=["min_q_mvar", "max_q_mvar"], errors="ignore")
+    # These become generators, and must stay out of their buses' loads.
+    static = {kind: net[kind] for kind in STATIC_GENERATORS}
+    net.update({kind: table.iloc[:0] for kind, table in static.items()})
     net.pop("q_capability_characteristic", None)
     options = {name: value for name, value in net.user_pf_options.items() if name in _MODEL_OPTIONS}
     to_ppc(net, init="flat", mode="pf", check_connectivity=False, **options)
     # That has set the options, but returns only what is in service.
     net["_ppc"] = _pd2ppc(net)[0]
+    net.update(static)
 
 
 def _rows_of_buses(net: Any) -> Ints:
@@ -143,7 +150,7 @@ def _buses(net: Any, ids: Ints, merged_into: Ints, gen: GenTable, slack_deg: dic
     roles = [
         ~padded(net.bus.in_service.to_numpy(bool), True),
         np.isin(numbers, list(slack_deg)),
-        np.isin(numbers, gen.bus),
+        np.isin(numbers, gen.bus[~gen.fixed_q]),
     ]
     load = {"p": matrix[idx_bus.PD], "q": matrix[idx_bus.QD]}
     shares = {
@@ -187,7 +194,7 @@ def _warnings(net: Any) -> tuple[str, ...]:
     ]
     if unused := [str(name) for name in net.user_pf_options if name not in _MODEL_OPTIONS]:
         found.append(f"These user_pf_options are not applied: {', '.join(unused)}.")
-    if column(net.gen, "reactive_capability_curve", 0).any():
+    if any(column(table, "reactive_capability_curve", 0).any() for table in (net.gen, net.sgen)):
         found.append("Reactive capability curves are not read: the limits are min_q_mvar and max_q_mvar.")
     return tuple(found)
 

@@ -8,31 +8,33 @@ from scipy.cluster.hierarchy import DisjointSet
 from pflow_jax.io import converters
 from pflow_jax.io.builder import GridBuilder
 from pflow_jax.io.fields import Fields
+from pflow_jax.io.psse.layouts import VERSIONS, field_names
 from pflow_jax.io.psse.records import Line, RawFile
 from pflow_jax.network.tables import BusType
 from pflow_jax.powerflow.controls.plants import RemoteControl, Statcom
 
-_LINK = "NAME MDC RDC SETVL VSCHD - RCOMP"
-_CONVERTER = "IP NB ANMX ANMN RC XC EBAS TR TAP"
 _POWER_CONTROL = 1
 _HOLDS_DC_VOLTAGE, _HOLDS_POWER = 1, 2
 _BRIDGE_RATIO = 3 * math.sqrt(2) / math.pi
 # A larger angle shows that the stored tap and voltage are not a solution.
 _LARGEST_CREDIBLE_ANGLE_DEG = 45.0
+_NO_CONVERTER = (
+    "The DC converters at {} have no bridges or no voltage, so they transfer fixed MW and no Mvar."
+)
 _ADDED = "The STATCOMs and VSC converters at {} are added as generators of 0 MW that hold the voltage."
 
 
 def add_devices(builder: GridBuilder, raw: RawFile) -> None:
-    for kind, names, converter_names, add in (
-        ("two-terminal DC line", _LINK, _CONVERTER, _add_link),
-        ("VSC DC line", "NAME MDC RDC", raw.names("VSC converter"), _add_vsc_link),
+    for kind, converter, add in (
+        ("two-terminal DC line", "converter", _add_link),
+        ("VSC DC line", "VSC converter", _add_vsc_link),
     ):
         lines = raw.sections[kind]
         for head, *ends in zip(lines[::3], lines[1::3], lines[2::3], strict=True):
-            link = head.fields(kind, names)
+            link = head.fields(kind, raw.names(kind))
             with builder.errors.gathering():
                 try:
-                    add(builder, link, [end.fields(kind, converter_names) for end in ends])
+                    add(builder, link, [end.fields(kind, raw.names(converter)) for end in ends])
                 except ValueError as error:
                     raise link.error(str(error)) from None
     for device in raw.records("FACTS device"):
@@ -54,6 +56,10 @@ def _add_link(builder: GridBuilder, link: Fields, ends: list[Fields]) -> None:
     if not mode or not (setting := link.number("SETVL")):
         builder.add_dcline(link.line, buses, on=False)
         return
+    if mode == _POWER_CONTROL and not link.number("VSCHD", 0):
+        builder.note(_NO_CONVERTER, buses[0])
+        builder.add_dcline(link.line, buses, on=True, p_mw=abs(setting))
+        return
     r_ohm, compounding_ohm, held_kv = link.number("RDC"), link.number("RCOMP", 0), link.positive("VSCHD")
     # The voltage is held RCOMP up the line from the inverter. A negative power is set at the inverter.
     upstream_ohm = r_ohm * (setting > 0) - compounding_ohm
@@ -73,6 +79,9 @@ def _converter(
     builder: GridBuilder, end: Fields, dc_kv: float, dc_ka: float, sign: int
 ) -> tuple[float, float]:
     """Return the AC side's MW, and the Mvar absorbed at the angle that the stored tap and voltage give."""
+    if not (end.number("NB", 0) and end.number("EBAS", 0)):
+        builder.note(_NO_CONVERTER, end.whole("IP"))
+        return dc_kv * dc_ka, 0.0
     bridges, vm_pu = end.positive("NB"), builder.bus(end.line, end.whole("IP"))["vm_pu"]
     dc_kv += sign * 2 * bridges * end.number("RC", 0) * dc_ka
     drop_kv = converters.commutation_drop_kv(bridges, end.number("XC", 0), dc_ka)
@@ -168,7 +177,7 @@ def _refuse_unmodelled(builder: GridBuilder, raw: RawFile) -> None:
     lines, at = raw.sections[kind], 0
     with builder.errors.gathering():
         while at < len(lines):
-            link = lines[at].fields(kind, "NAME NCONV NDCBS NDCLN MDC")
+            link = lines[at].fields(kind, raw.names(kind))
             at += 1 + sum(abs(link.whole(name)) for name in ("NCONV", "NDCBS", "NDCLN"))
             if link.whole("MDC", 0):
                 builder.errors.add(str(link.error(f"{link.text('NAME')} {advice}")))
@@ -192,16 +201,20 @@ def _check_substations(builder: GridBuilder, lines: list[Line]) -> None:
         _check_substation(builder, nodes[1:], switches, terminals)
 
 
+def _records(kind: str, lines: list[Line]) -> list[Fields]:
+    return [line.fields(kind, field_names(kind, VERSIONS[-1])) for line in lines]
+
+
 def _check_substation(
     builder: GridBuilder, nodes: list[Line], switches: list[Line], terminals: list[Line]
 ) -> None:
-    joined = DisjointSet(line.fields("node", "NI").whole("NI") for line in nodes)
-    for switch in (line.fields("substation switch", "NI NJ - - - STATUS") for line in switches):
+    joined = DisjointSet(node.whole("NI") for node in _records("node", nodes))
+    for switch in _records("substation switch", switches):
         ends = switch.whole("NI"), switch.whole("NJ", 0)
         if switch.whole("STATUS", 1) and all(end in joined for end in ends):
             joined.merge(*ends)
     sections: dict[int, collections.Counter[int]] = collections.defaultdict(collections.Counter)
-    for terminal in (line.fields("substation terminal", "I NI") for line in terminals):
+    for terminal in _records("substation terminal", terminals):
         if (node := terminal.whole("NI")) in joined:
             bus = terminal.whole("I")
             sections[bus][joined[node]] += 1

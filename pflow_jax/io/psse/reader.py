@@ -1,13 +1,16 @@
-"""Build a grid from a RAW file. Branches are in its order: lines, switching devices, then transformers."""
+"""Build a grid from a RAW or RAWX file. Branches are lines, switching devices, then transformers."""
 
 import itertools
 import math
 
+from pflow_jax.errors import InputError
 from pflow_jax.io.builder import GridBuilder
 from pflow_jax.io.controls import switched_shunts
+from pflow_jax.io.errors import RecordError
 from pflow_jax.io.fields import NUMBER, Fields
 from pflow_jax.io.psse.devices import add_devices, held_bus
-from pflow_jax.io.psse.records import split_file
+from pflow_jax.io.psse.rawx import split_rawx
+from pflow_jax.io.psse.records import RawFile, split_file
 from pflow_jax.io.psse.transformers import add_transformers, ratings
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType
@@ -23,8 +26,31 @@ _IN_STEPS, _CONTINUOUS = 1, 2
 
 
 def read_raw(text: str, source: str) -> Grid:
-    raw = split_file(text, source)
-    builder = GridBuilder(source, raw.base_mva)
+    return _read(split_file(text, source), source)
+
+
+def read_rawx(text: str, source: str) -> Grid:
+    return _read(split_rawx(text, source), source)
+
+
+def _read(raw: RawFile, source: str) -> Grid:
+    try:
+        builder, is_change = GridBuilder(source, raw.header.positive("SBASE", 100)), raw.header.whole("IC", 0)
+    except RecordError as error:
+        raise InputError(source, str(error)) from None
+    if not is_change:
+        return _build(builder, raw)
+    builder.warnings.append(
+        "IC is not 0, which marks changes to another case; the file is read as a whole one."
+    )
+    try:
+        return _build(builder, raw)
+    except InputError as error:
+        cause = "IC is not 0, so the file may hold only changes to another case; save the whole case"
+        raise InputError(source, [str(raw.header.error(cause)), *error.errors]) from None
+
+
+def _build(builder: GridBuilder, raw: RawFile) -> Grid:
     for kind, add in (
         ("bus", _add_bus),
         ("load", _add_load),
@@ -34,12 +60,15 @@ def read_raw(text: str, source: str) -> Grid:
         ("switching device", _add_switch),
         ("switched shunt", _add_switched_shunt),
         ("area", _note_interchange),
+        ("voltage droop", _note_droop),
     ):
         for record in raw.records(kind):
             with builder.errors.gathering():
                 add(builder, record)
         if kind == "bus":
             builder.errors.check()  # or every record at a bad bus would be reported too
+    for row in builder.branches:
+        row["rated_by_current"] = raw.rates_by_current("NXFRAT")
     add_transformers(builder, raw)
     add_devices(builder, raw)
     return builder.build()
@@ -64,16 +93,21 @@ def _add_bus(builder: GridBuilder, bus: Fields) -> None:
         base_kv=bus.number("BASKV", 0),
         area=bus.whole("AREA", 1),
         zone=bus.whole("ZONE", 1),
+        shunt_g_mw=bus.number("GL", 0),
+        shunt_b_mvar=bus.number("BL", 0),
         vm_min_pu=bus.number("NVLO", 0.9),
         vm_max_pu=bus.number("NVHI", 1.1),
     )
 
 
 def _add_load(builder: GridBuilder, load: Fields) -> None:
-    power = _complex(load, "PL", "QL") - _complex(load, "DGENP", "DGENQ") * bool(load.whole("DGENF", 0))
+    bus, on, power = load.whole("I"), _in_service(load, "STATUS"), _complex(load, "PL", "QL")
     # YQ is a susceptance, so unlike QL and IQ it is negative for an inductive load.
     parts = power, _complex(load, "IP", "IQ"), _complex(load, "YP", "YQ").conjugate()
-    builder.add_load(load.line, load.whole("I"), *(part * _in_service(load, "STATUS") for part in parts))
+    builder.add_load(load.line, bus, *(part * on for part in parts))
+    if on and load.whole("DGENF", 0) and (generated := _complex(load, "DGENP", "DGENQ")):
+        name = f"distributed generation of load {bus}-{load.text('ID', '1')}"
+        builder.add_static_gen(load.line, bus, generated, name=name)
 
 
 def _add_fixed_shunt(builder: GridBuilder, shunt: Fields) -> None:
@@ -105,19 +139,21 @@ def _add_switched_shunt(builder: GridBuilder, shunt: Fields) -> None:
 def _add_generator(builder: GridBuilder, gen: Fields) -> None:
     bus, on, vm_pu = builder.bus(gen.line, gen.whole("I")), _in_service(gen, "STAT"), gen.number("VS", 1)
     held = held_bus(builder, bus["id"], gen.whole("IREG", 0))
-    if bus["type"] == BusType.PV or (on and bus["type"] == BusType.SLACK and held != bus["id"]):
+    fixed_q = gen.whole("WMOD", 0) == _FIXED_POWER_FACTOR and bus["type"] != BusType.SLACK
+    is_plant = bus["type"] == BusType.PV or (on and bus["type"] == BusType.SLACK and held != bus["id"])
+    if is_plant and not fixed_q:
         with builder.reading_control():
             share_pct = gen.number("RMPCT", 100) or 100
             builder.add_plant(RemoteControl(bus["id"], held, vm_pu, share_pct, line=gen.line), on)
     if held != bus["id"]:
         vm_pu = bus["vm_pu"]
-    if on and bus["type"] == BusType.PQ:
+    if on and bus["type"] == BusType.PQ and not fixed_q:
         builder.note(
             "The generators at {} stand on a load bus, and inject their stored MW and Mvar.", bus["id"]
         )
     q_min_mvar, q_max_mvar = _reactive_limits(gen)
     at_limit = min(abs(gen.number("QG", 0) - limit) for limit in (q_min_mvar, q_max_mvar)) < 0.01
-    if on and at_limit and bus["type"] == BusType.PV and abs(vm_pu - bus["vm_pu"]) > 1e-3:
+    if on and at_limit and not fixed_q and bus["type"] == BusType.PV and abs(vm_pu - bus["vm_pu"]) > 1e-3:
         builder.note(_AT_LIMIT, bus["id"])
     p_max_mw, p_min_mw = gen.number("PT", _UNLIMITED), gen.number("PB", -_UNLIMITED)
     builder.add_gen(
@@ -126,7 +162,8 @@ def _add_generator(builder: GridBuilder, gen: Fields) -> None:
         name=f"{bus['id']}-{gen.text('ID', '1')}",
         on=on,
         p_mw=gen.number("PG", 0),
-        q_mvar=gen.number("QG", 0),
+        q_mvar=q_max_mvar if fixed_q else gen.number("QG", 0),
+        fixed_q=fixed_q,
         vm_pu=vm_pu,
         p_min_mw=-math.inf if p_min_mw == -_UNLIMITED else p_min_mw,
         p_max_mw=math.inf if p_max_mw == _UNLIMITED else p_max_mw,
@@ -153,12 +190,15 @@ def _ends(record: Fields) -> tuple[int, int, str]:
 def _add_line(builder: GridBuilder, line: Fields) -> None:
     if NUMBER.fullmatch(line.texts.get("NAME", "")):
         raise line.error(
-            "a number stands where versions 34 and 35 have a name; is the header's version right?"
+            "a number stands where version 34 and later have a name; is the header's version right?"
         )
+    # A writer that leaves BP out has the metered end there, and a length after it.
+    if is_bypassed := line.texts.get("BP") == "1" and line.texts.get("MET") in ("1", "2"):
+        builder.note("The branches from {} are bypassed, and have no impedance.", _ends(line)[0])
     builder.add_branch(
         line.line,
         *_ends(line),
-        complex(line.number("R", 0), line.number("X")),
+        0j if is_bypassed else complex(line.number("R", 0), line.number("X")),
         on=_in_service(line, "ST"),
         b_pu=line.number("B", 0),
         g_from_pu=line.number("GI", 0),
@@ -171,9 +211,19 @@ def _add_line(builder: GridBuilder, line: Fields) -> None:
 
 def _add_switch(builder: GridBuilder, switch: Fields) -> None:
     closed = bool(switch.code("STAT", 1, range(3)))  # 2 is stuck closed
+    if switch.text("RSETNAM"):
+        builder.note("Rating sets are not read: the switching devices from {} are unrated.", _ends(switch)[0])
     builder.add_branch(
         switch.line, *_ends(switch), 1j * switch.number("X", 1e-4), on=closed, **ratings(switch)
     )
+
+
+def _note_droop(builder: GridBuilder, droop: Fields) -> None:
+    if droop.whole("STATUS", 1):
+        builder.note(
+            "Voltage droop control is not applied at {}: its generators hold their set point.",
+            droop.whole("REGBUS", 0),
+        )
 
 
 def _note_interchange(builder: GridBuilder, area: Fields) -> None:

@@ -1,4 +1,4 @@
-"""Split a RAW file into its sections and records, and name their fields as the PSS/E manual does."""
+"""Split a RAW file into its sections and records."""
 
 import re
 from collections.abc import Iterator
@@ -6,36 +6,23 @@ from typing import NamedTuple
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import RecordError, quoted
-from pflow_jax.io.fields import Fields
+from pflow_jax.io.fields import NUMBER, Fields
 from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.psse.layouts import OPTIONAL, SECTIONS, VERSIONS, field_names, section_order
 
-VERSIONS = range(32, 36)
-_TOKEN = re.compile(r"""'[^']*+'|"[^"]*+"|[^\s,'"/]++|[,'"]|/.*""")
-_RATINGS = {False: "RATE1 RATE2 RATE3", True: "RATE1 RATE2 RATE3" + " -" * 9}
-_OWNERS = " -" * 8
-# The sections in their order, each with what the comment after its closing 0 calls it.
-_SECTIONS = {
-    "bus": "BUS DATA",
-    "load": "LOAD",
-    "fixed shunt": "FIXED",
-    "generator": "GENERATOR",
-    "branch": "(NON.TRANSFORMER )?BRANCH",
-    "switching device": "(SYSTEM )?SWITCHING",
-    "transformer": "TRANSFORMER (?!IMP)",
-    "area": "AREA",
-    "two-terminal DC line": "TWO.TERMINAL",
-    "VSC DC line": "VSC|VOLTAGE SOURCE",
-    "impedance correction": "(TRANSFORMER )?IMPEDANCE",
-    "multi-terminal DC line": "MULTI.TERMINAL",
-    "multi-section line": "MULTI.SECTION",
-    "zone": "ZONE",
-    "inter-area transfer": "INTER.AREA",
-    "owner": "OWNER",
-    "FACTS device": "FACTS",
-    "switched shunt": "SWITCHED SHUNT",
-    "GNE device": "GNE",
-    "induction machine": "INDUCTION",
-}
+# PSS/E writes an apostrophe in a name as it is, so the quotation mark that closes the name is told by what
+# follows it. The first of these spellings that leaves no stray mark counts.
+_TOKENS = [
+    re.compile(rf"""{text}|[^\s,'"/]++|[,'"]|/.*""")
+    for text in (
+        r"""(?<![^\s,])(?:'[^']*+'|"[^"]*+")(?![^\s,/])""",
+        r"""(?:^|(?<=,))[ \t]*+(?:'.{0,100}?'|".{0,100}?")(?=[ \t]*+(?:[,/]|$))""",
+        r"""(?<![^\s,])(?:'.{0,100}?'|".{0,100}?")(?![^\s,/])""",
+        r"""'[^']*+'|"[^"]*+\"""",
+    )
+]
+_VERSION_IN_COMMENT = re.compile(r"/.*?PSS.{0,6}?E[- ]([0-9]{2})\b")
+_ADVICE = f"versions {VERSIONS[0]} to {VERSIONS[-1]} are read, so save the case as one of those"
 
 
 class Line(NamedTuple):
@@ -50,36 +37,31 @@ class Line(NamedTuple):
 
 class RawFile(NamedTuple):
     version: int
-    base_mva: float
+    header: Fields
     sections: dict[str, list[Line]]
     """`substation` has every line of that section, with the zeros that close its parts."""
 
     def records(self, kind: str) -> Iterator[Fields]:
         """Yield the records of a section that has one line for each."""
-        names = self.names(kind)
-        return (line.fields(kind, names) for line in self.sections[kind])
+        for line in self.sections[kind]:
+            yield line.fields(kind, field_names(kind, _layout_version(kind, line, self.version)))
 
     def names(self, kind: str) -> str:
-        since_34, since_35 = self.version >= 34, self.version >= 35
-        ratings, node = _RATINGS[since_34], "-" * since_35
-        blocks = " ".join(f"{f'S{k}' * since_35} N{k} B{k}" for k in range(1, 9))
-        return {
-            "bus": "I NAME BASKV IDE AREA ZONE - VM VA NVHI NVLO",
-            "load": "I ID STATUS - - PL QL IP IQ YP YQ" + " - - - DGENP DGENQ DGENF" * since_34,
-            "fixed shunt": "I ID STATUS GL BL",
-            "generator": f"I ID PG QG QT QB VS IREG {node}{' -' * 6} STAT RMPCT PT PB {node}{_OWNERS} "
-            "WMOD WPF",
-            "branch": f"I J CKT R X B {'NAME' * since_34} {ratings} GI BI GJ BJ ST",
-            "switching device": f"I J CKT X {ratings} STAT",
-            "transformer": f"I J K CKT CW CZ CM MAG1 MAG2 - NAME STAT {_OWNERS} - ZCOD",
-            "winding": f"WINDV NOMV ANG {ratings} COD CONT {node} RMA RMI VMA VMI NTP TAB CR CX",
-            "area": "I ISW PDES",
-            "FACTS device": "NAME I J MODE - - VSET SHMX - - - - - - RMPCT - - - - FCREG",
-            "switched shunt": f"I {node} MODSW - STAT VSWHI VSWLO SWREM {node} - - BINIT {blocks}",
-            "VSC converter": "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS - - - MAXQ MINQ "
-            f"REMOT {node} RMPCT",
-            "induction machine": "I ID STAT",
-        }[kind]
+        return field_names(kind, self.version)
+
+    def rates_by_current(self, flag: str) -> bool:
+        """`XFRRAT` tells for transformers, and `NXFRAT` for the other branches."""
+        return bool(NUMBER.fullmatch(self.header.texts.get(flag, ""))) and self.header.number(flag) > 0
+
+
+def _layout_version(kind: str, line: Line, version: int) -> int:
+    """Versions 29 and 30 often go unnamed, and writers of 36 may keep the records of 35."""
+    is_text = [value[:1] in ("'", '"') for value in line.values[:13]] if kind == "switched shunt" else []
+    if is_text and version <= 30:
+        return 29 if any(is_text[5:6]) else 30 if any(is_text[6:7]) else version
+    if is_text and version == 36:
+        return 35 if len(line.values) > 12 and NUMBER.fullmatch(line.values[12]) else 36
+    return 35 if kind == "switching device" and version == 36 and len(line.values) > 12 else version
 
 
 def split_file(text: str, source: str) -> RawFile:
@@ -92,37 +74,65 @@ def split_file(text: str, source: str) -> RawFile:
     try:
         if first is None:
             raise RecordError("line 1: there are no records")
-        version, base_mva = _header(_split(*lines[first]))
+        header = _split(*lines[first]).fields("header", field_names("header", VERSIONS[-1]))
+        version = _version(header, lines[first][1])
+        _check_titles(lines[first + 1 : first + 3])
         body = [(number, line) for number, line in lines[first + 3 :] if line.strip()]
-        return RawFile(version, base_mva, _sections(_without_options(body, version), version, lines[-1][0]))
+        sections = _sections(_without_options(body, version), version, lines[-1][0])
+        if version <= 30:
+            _refuse_older_layout(sections)
+        return RawFile(version, header, sections)
     except RecordError as error:
         raise InputError(source, str(error)) from None
 
 
 def _split(number: int, text: str) -> Line:
     """Commas or blanks part the values, and a slash begins a comment."""
+    for pattern in _TOKENS:
+        if "'" not in (tokens := pattern.findall(text)) and '"' not in tokens:
+            break
+    else:
+        raise RecordError(f"line {number}: a quotation mark is not closed")
     values, after_comma = [], True
-    for token in _TOKEN.findall(text):
+    for token in tokens:
         if token[0] == "/":
             break
-        if token in ("'", '"'):
-            raise RecordError(f"line {number}: a quotation mark is not closed")
         if token != "," or after_comma:
-            values.append("" if token == "," else token)
+            values.append("" if token == "," else token.lstrip())
         after_comma = token == ","
     return Line(number, values)
 
 
-def _header(line: Line) -> tuple[int, float]:
-    header = line.fields("header", "IC SBASE REV")
-    advice = f"versions {VERSIONS[0]} to {VERSIONS[-1]} are read, so save the case as one of those"
-    if "REV" not in header:
-        raise header.error(f"there is no version number, as in PSS/E RAW version 30 and older; {advice}")
-    if (version := int(header.number("REV"))) not in VERSIONS:
-        raise header.error(f"this is PSS/E RAW version {version}; {advice}")
-    if header.whole("IC", 0) != 0:
-        raise header.error("IC is not 0, so the file holds changes to another case; save the whole case")
-    return version, header.positive("SBASE", 100)
+def _version(header: Fields, text: str) -> int:
+    """Before version 31 the header has no field for it."""
+    said = _VERSION_IN_COMMENT.search(text[:500])
+    if (version := int(header.number("REV", int(said[1]) if said else 30))) not in VERSIONS:
+        raise header.error(f"this is PSS/E RAW version {version}; {_ADVICE}")
+    return version
+
+
+def _check_titles(titles: list[tuple[int, str]]) -> None:
+    """A bus that stood in place of a title would be lost."""
+    for count, (number, text) in enumerate(titles):
+        try:
+            bus, name, *rest = _split(number, text).values
+        except (RecordError, ValueError):
+            continue
+        has_figures = all(NUMBER.fullmatch(value or "0") for value in rest)
+        if bus.isdecimal() and has_figures and (len(rest) >= 5 or (rest and name[:1] in ("'", '"'))):
+            missing = ("both title lines are", "the second title line is")[count]
+            raise RecordError(
+                f"line {number}: this is a bus record, so {missing} missing; the header must be followed by "
+                "two title lines, which may be blank"
+            )
+
+
+def _refuse_older_layout(sections: dict[str, list[Line]]) -> None:
+    """Older versions have the name late in a bus record, or a ratio and an angle in a branch record."""
+    older = [line for line in sections["bus"] if any(value[:1] == "'" for value in line.values[9:10])]
+    older += [line for line in sections["branch"] if any("." in value for value in line.values[13:14])]
+    if older:
+        raise RecordError(f"line {older[0].number}: this record is of a version before 29; {_ADVICE}")
 
 
 def _without_options(body: list[tuple[int, str]], version: int) -> list[tuple[int, str]]:
@@ -135,14 +145,14 @@ def _without_options(body: list[tuple[int, str]], version: int) -> list[tuple[in
 
 
 def _sections(body: list[tuple[int, str]], version: int, last_line: int) -> dict[str, list[Line]]:
-    sections: dict[str, list[Line]] = {kind: [] for kind in (*_SECTIONS, "substation")}
-    order = [kind for kind in sections if kind != "switching device" or version >= 34]
+    sections: dict[str, list[Line]] = {kind: [] for kind in SECTIONS}
+    order = section_order(version)
     owed = 0
     for number, text in body:
         line, kind = _split(number, text), order[0]
         if not line.values:
             continue
-        if line.values[0].upper() == "Q":
+        if line.values[0].upper() == "Q" or (kind == "substation" and kind in _named(text, "END OF ")):
             if owed:
                 break
             return sections
@@ -154,7 +164,8 @@ def _sections(body: list[tuple[int, str]], version: int, last_line: int) -> dict
             continue
         _check_closing_comment(number, text, kind)
         del order[0]
-        if order[0] == "switching device" and re.search("BEGIN TRANSFORMER", text, re.IGNORECASE):
+        following = _named(text, "BEGIN ")
+        while order[0] in OPTIONAL and following and order[0] not in following:
             del order[0]
     if "switched shunt" in order:
         raise RecordError(f"line {last_line}: the file ends inside the {order[0]} data; is it cut short?")
@@ -175,10 +186,15 @@ def _further_lines(kind: str, line: Line) -> int:
     return 2 if kind in ("two-terminal DC line", "VSC DC line") else 0
 
 
+def _named(text: str, marker: str) -> list[str]:
+    """Return the sections that a comment names after the marker."""
+    said = text.upper().partition(marker)[2]
+    return [kind for kind, (_, pattern) in SECTIONS.items() if re.match(pattern, said)] if said else []
+
+
 def _check_closing_comment(number: int, text: str, kind: str) -> None:
     """A section that is missing or out of order would shift every later one."""
-    _, _, said = text.upper().partition("END OF ")
-    named = [other for other, pattern in _SECTIONS.items() if re.match(pattern, said)]
+    named = _named(text, "END OF ")
     if named and kind not in named:
         raise RecordError(
             f"line {number}: the {kind} data should end here, but the line says {quoted(text.strip())}"

@@ -12,7 +12,6 @@ from pflow_jax.io.psse.records import Line, RawFile
 from pflow_jax.powerflow.controls.phase import PhaseShifter
 from pflow_jax.powerflow.controls.taps import TapChanger
 
-_IMPEDANCES = "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"
 _WINDINGS_OUT = {0: (0, 1, 2), 1: (), 2: (1,), 3: (2,), 4: (0,)}
 _RATIO_CONTROLS = (1, 2)
 _HOLDS_VOLTAGE, _HOLDS_MW = 1, 3
@@ -39,16 +38,18 @@ def add_transformers(builder: GridBuilder, raw: RawFile) -> None:
     corrections: Corrections = {}
     with builder.errors.gathering():
         corrections = _read_corrections(raw)
-    lines = iter(raw.sections["transformer"])
+    lines, first = iter(raw.sections["transformer"]), len(builder.branches)
     for line in lines:
         head = line.fields("transformer", raw.names("transformer"))
-        impedances = next(lines).fields("transformer", _IMPEDANCES)
+        impedances = next(lines).fields("transformer", raw.names("impedances"))
         ends = "IJK" if head.whole("K", 0) else "IJ"
         fields = [_winding_fields(next(lines), raw) for _ in ends]
         with builder.errors.gathering():
             windings = [_winding(builder, head, end, own) for end, own in zip(ends, fields, strict=True)]
             add = _add_three_windings if len(ends) == 3 else _add_two_windings
             add(builder, head, impedances, windings, corrections)
+    for row in builder.branches[first:]:
+        row["rated_by_current"] = raw.rates_by_current("XFRRAT")
 
 
 def _winding_fields(line: Line, raw: RawFile) -> Fields:

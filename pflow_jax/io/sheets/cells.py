@@ -14,18 +14,18 @@ from typing import Any, NamedTuple
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.limits import MAX_CELLS, MAX_FILE_BYTES, MAX_ROWS
-from pflow_jax.io.sheets.numbers import DecimalMark, Percent, readings
+from pflow_jax.io.sheets.numbers import UNSAVED, DecimalMark, Percent, readings
 from pflow_jax.io.text import decode, read_bytes
 
 ZIP_MARK = b"PK\x03\x04"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _EXCEL_ROWS = 2**20
-_SAMPLE_LINES = 200
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**22
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[^\n\w]*\n', re.IGNORECASE)
 _NO_DELIMITER = "\x1f"
 # Full-width characters become ASCII, and zero-width ones are dropped.
 _LOOKALIKES = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | dict.fromkeys((0x200B, 0xFEFF))
-_FORMULA = "a formula with no saved result"
+_CALCULATES_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 
 class Row(NamedTuple):
@@ -69,17 +69,30 @@ class Frame(NamedTuple):
 TableSource = str | Path | Frame
 
 
-def read_pages(path: TableSource) -> list[Page]:
+class Csv(NamedTuple):
+    source: str
+    text: str
+    delimiter: str
+
+    def page(self) -> Page:
+        # Semicolons and tabs go with either decimal mark.
+        rows = list(_csv_rows(self.text, self.delimiter, self.source))
+        return Page("", rows, None if self.delimiter in ";\t" else ".")
+
+
+def open_table(path: TableSource) -> Csv | list[Page]:
+    """Return the pages of a workbook or a frame, or a CSV file whose cells are yet to be read."""
     if isinstance(path, Frame):
         return [path.page]
     data, source = read_bytes(path), str(path)
     if data.startswith(_OLD_EXCEL_MARK):
         raise InputError(source, "this is an old or encrypted Excel file; save it as .xlsx or CSV")
-    pages = (
-        _workbook_pages(data, source)
-        if data.startswith(ZIP_MARK)
-        else [_csv_page(decode(data, source), source)]
-    )
+    return _workbook_pages(data, source) if data.startswith(ZIP_MARK) else _csv(decode(data, source), source)
+
+
+def read_pages(path: TableSource, opened: Csv | list[Page] | None = None) -> list[Page]:
+    source, opened = str(path), open_table(path) if opened is None else opened
+    pages = [opened.page()] if isinstance(opened, Csv) else opened
     if not (pages := [page for page in pages if page.rows]):
         raise InputError(source, "the file is empty")
     return pages
@@ -95,28 +108,27 @@ def plain_text(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_LOOKALIKES)).strip()
 
 
-def _trimmed(cells: list[Any]) -> list[Any]:
+def trimmed(cells: list[Any]) -> list[Any]:
     cells = [plain_text(cell) if isinstance(cell, str) else cell for cell in cells]
     while cells and cells[-1] == "":
         cells.pop()
     return cells
 
 
-def _csv_page(text: str, source: str) -> Page:
+def _csv(text: str, source: str) -> Csv:
     if declared := _DECLARED_DELIMITER.match(text):
         text = text[declared.end() - 1 :]
     delimiter = declared[1] if declared and declared[1] in ",;\t|" else _find_delimiter(text)
     if (n_rows := text.count("\n")) > MAX_ROWS or n_rows + text.count(delimiter) > MAX_CELLS:
         raise InputError(source, f"the table is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
-    # Semicolons and tabs go with either decimal mark.
-    return Page("", list(_csv_rows(text, delimiter, source)), None if delimiter in ";\t" else ".")
+    return Csv(source, text, delimiter)
 
 
 def _csv_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
-        for cells in map(_trimmed, reader):
+        for cells in map(trimmed, reader):
             # An open quotation mark would swallow the rows after it.
             if any(cell.count("\n") and cell.count(delimiter) >= len(cells) - 1 > 0 for cell in cells):
                 raise InputError(source, f"line {line}: a quotation mark is not closed on its line")
@@ -130,7 +142,9 @@ def _csv_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
 def _find_delimiter(text: str) -> str:
     """Return the first delimiter that splits most lines. A comma may instead be a decimal mark."""
     filled = (
-        line.strip() for line in io.StringIO(text) if line.strip(" \t\n,;") and not line.startswith("# ")
+        line.strip()
+        for line in io.StringIO(text[:_SAMPLE_CHARACTERS])
+        if line.strip(" \t\n,;") and not line.startswith("# ")
     )
     lines = [re.sub(r'"[^"]*"', "x", line) for line in itertools.islice(filled, _SAMPLE_LINES)]
     for delimiter in "\t;,|":
@@ -156,10 +170,14 @@ def _workbook_pages(data: bytes, source: str) -> list[Page]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
                 raise InputError(source, f"the workbook unpacks to more than {MAX_FILE_BYTES // 2**20} MiB")
+            books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+            # A program that cannot calculate stores 0 for each formula, and asks for them to be calculated.
+            is_stale = any(_CALCULATES_ON_LOAD.search(archive.read(name)) for name in books)
         with warnings.catch_warnings(action="ignore"):
             pages = _sheets(data, source, results=False)
-            if any(_FORMULA in row.cells for page in pages for row in page.rows):
-                return list(map(_with_results, pages, _sheets(data, source, results=True)))
+            if any(UNSAVED in row.cells for page in pages for row in page.rows):
+                both = zip(pages, _sheets(data, source, results=True), strict=True)
+                return [_with_results(formulas, results, is_stale) for formulas, results in both]
             return pages
     except InputError:
         raise
@@ -182,7 +200,7 @@ def _sheets(data: bytes, source: str, results: bool) -> list[Page]:
                     source, f"row {line}: the workbook has more than the limit of {MAX_CELLS:,} cells"
                 )
             values = [_cell_value(cell) for cell in cells]
-            if values := values if results else _trimmed(values):
+            if values := values if results else trimmed(values):
                 rows.append(Row(line, values))
         pages.append(Page(sheet.title, rows, None))
     return pages
@@ -190,7 +208,7 @@ def _sheets(data: bytes, source: str, results: bool) -> list[Page]:
 
 def _cell_value(cell: Any) -> Any:
     if cell.data_type == "f":
-        return _FORMULA
+        return UNSAVED
     if cell.value is None:
         # A formula whose result is empty text differs from one with no result.
         return " " if cell.data_type in ("s", "str") else ""
@@ -199,10 +217,10 @@ def _cell_value(cell: Any) -> Any:
     return cell.value
 
 
-def _with_results(formulas: Page, results: Page) -> Page:
-    saved, rows = dict(results.rows), []
+def _with_results(formulas: Page, results: Page, is_stale: bool) -> Page:
+    saved, rows, no_result = dict(results.rows), [], ("", 0) if is_stale else ("",)
     for line, cells in formulas.rows:
         both = zip(cells, saved[line], strict=False)
-        if cells := _trimmed([cell if result == "" else result for cell, result in both]):
+        if cells := trimmed([cell if result in no_result else result for cell, result in both]):
             rows.append(Row(line, cells))
     return formulas._replace(rows=rows)

@@ -60,6 +60,8 @@ def _heading(label: Any) -> str:
 
 
 def _cells(column: Any) -> list[Any]:
+    if column.dtype == np.float64 and not column.hasnans:
+        return list(column.tolist())
     return ["" if missing else _cell(x) for x, missing in zip(column.array, column.isna(), strict=True)]
 
 

@@ -1,10 +1,12 @@
 """Find where a table of numbers begins, when the names of its columns are not known beforehand."""
 
 import re
+from collections.abc import Callable
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.sheets.cells import Frame, Page, Row, TableSource, usual_width
-from pflow_jax.io.sheets.numbers import readings
+from pflow_jax.io.sheets.bulk import read_bulk
+from pflow_jax.io.sheets.cells import Csv, Frame, Page, Row, TableSource, open_table, usual_width
+from pflow_jax.io.sheets.numbers import UNSAVED, readings
 from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing
 from pflow_jax.io.sheets.times import is_time
 
@@ -13,11 +15,26 @@ _SAMPLE_ROWS = 200
 _DAMAGED_VALUE = re.compile(r"(?:\S* )?[^\w\s]?[0-9]*[.,][0-9]+\S*|[-+]?[Ii]nf(?:inity)?|#[A-Z]\S*[!?]")
 
 
-def find_table(path: TableSource, names: tuple[str, ...]) -> Sheet:
-    """Return the table below any titles. In a workbook, a sheet with one of these names goes first."""
+def find_table(
+    path: TableSource, names: tuple[str, ...], find_columns: Callable[[Sheet], list[int]]
+) -> Sheet:
+    """Return the table below any titles. In a workbook, a sheet with one of these names goes first.
+
+    `find_columns` says which columns are read as numbers.
+    """
     if isinstance(path, Frame):
         return Sheet(path.name, path.page, path.page.rows[0], 1)
-    page = choose_page(path, names, lambda page: _first_data_row(page) is not None)
+    opened = open_table(path)
+    if isinstance(opened, Csv) and (
+        sheet := read_bulk(opened, lambda page: _below_titles(path, page), find_columns)
+    ):
+        return sheet
+    return _below_titles(
+        path, choose_page(path, names, lambda page: _first_data_row(page) is not None, opened)
+    )
+
+
+def _below_titles(path: TableSource, page: Page) -> Sheet:
     first = _first_data_row(page)
     if first is None:
         raise InputError(str(path), f"line {page.rows[0].line}: there is no column of numbers below")
@@ -32,7 +49,8 @@ def find_table(path: TableSource, names: tuple[str, ...]) -> Sheet:
 
 
 def is_number(cell: object) -> bool:
-    return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, int | float)
+    """A formula with no result counts, so that it is reported."""
+    return bool(readings(cell)) or cell == UNSAVED if isinstance(cell, str) else isinstance(cell, int | float)
 
 
 def _is_value(cell: object) -> bool:

@@ -7,6 +7,10 @@ from typing import Literal
 
 DecimalMark = Literal[".", ","]
 
+UNSAVED = "a formula with no saved result"
+"""Stands in a workbook's cell for such a formula."""
+HOW_TO_SAVE = "open the workbook in a spreadsheet program, let it calculate, and save it"
+
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _GROUP_MARKS: dict[DecimalMark, str] = {".": ",", ",": "."}
 _PATTERNS: dict[DecimalMark, re.Pattern[str]] = {
@@ -51,7 +55,7 @@ def to_number(cell: object, mark: DecimalMark | None) -> float:
         return cell if isinstance(cell, float) else float(cell)
     found = readings(cell.strip()) if isinstance(cell, str) else {}
     if not found:
-        raise ValueError("is not a number")
+        raise ValueError(f"cannot be read; {HOW_TO_SAVE}" if cell == UNSAVED else "is not a number")
     if len(set(found.values())) == 1:
         return next(iter(found.values()))
     if mark is None:

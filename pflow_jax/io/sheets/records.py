@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -9,13 +10,19 @@ from typing import Any, NamedTuple
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import ErrorList, RecordError, quoted
 from pflow_jax.io.sheets.cells import Page, TableSource
-from pflow_jax.io.sheets.numbers import DecimalMark, Percent, to_number
-from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing, key_of
+from pflow_jax.io.sheets.numbers import HOW_TO_SAVE, UNSAVED, DecimalMark, Percent, to_number
+from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing, key_of, words
+from pflow_jax.io.sheets.totals import drop_totals
+from pflow_jax.io.sheets.units import factors_of
 
 _TITLE_ROWS = 50
 _LARGEST_WHOLE = 2**53
 _PERCENT_SUFFIX = re.compile(r"(in)?(pct|percent)$")
 _LIST_SEPARATOR = re.compile(r"[\s|;/\[\]]+")
+_WITH_UNIT = re.compile(r"(.*[0-9]) ?([a-z]+)", re.IGNORECASE)
+_OUTAGE_DATA = re.compile(
+    r"mtt[frb]|mtbf|^efor|repair|unavail|forcedout|(?:outage|failure)(?:rate|freq|prob|dur)"
+)
 _NOT_MISSPELT = ("country", "county", "status", "state")
 
 
@@ -48,6 +55,8 @@ class Record:
     """Names a field of this row in a message, or the row itself for ""."""
     marks: Mapping[str, DecimalMark | None]
     in_percent: frozenset[str] = frozenset()
+    factors: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    """From a column's unit to its field's, where they differ."""
 
     def __contains__(self, field: str) -> bool:
         return field in self.cells
@@ -56,6 +65,8 @@ class Record:
         return RecordError(f"{self.place(field)}: {cause}")
 
     def text(self, field: str) -> str:
+        if self.cells.get(field) == UNSAVED:
+            raise self.error(field, f"{quoted(UNSAVED)} cannot be read; {HOW_TO_SAVE}")
         return " ".join(as_text(self.cells.get(field, ""))[:100].split())
 
     def number(self, field: str) -> float:
@@ -90,8 +101,9 @@ class Record:
         return [item for row in rows for item in (row if isinstance(row, list | tuple) else [row])]
 
     def _number(self, field: str, cell: Any, percent: bool = False) -> float:
-        if isinstance(cell, str) and field.endswith(("_mw", "_h")):  # the field's own unit may follow
-            cell = re.sub(f"(?i)(?<=[0-9]) ?{field.rpartition('_')[2]}$", "", cell)
+        factor, units = self.factors.get(field, 1.0), factors_of(field)
+        if isinstance(cell, str) and (own := _WITH_UNIT.fullmatch(cell[:100])) and own[2].lower() in units:
+            cell, factor = own[1], units[own[2].lower()]
         try:
             value = to_number(cell, self.marks.get(field, "."))
         except ValueError as error:
@@ -100,7 +112,7 @@ class Record:
             raise self.error(field, f"{quoted(cell)} cannot be a percentage")
         if value < 0:
             raise self.error(field, f"{value:g} is negative")
-        return value
+        return value if factor == 1 else value * factor
 
     def _fraction(self, field: str, cell: Any) -> float:
         value = self._number(field, cell, percent=True)
@@ -118,6 +130,8 @@ class Records(NamedTuple):
     columns: dict[str, str]
     """For a table, the header that each field was read from."""
     unused: list[str]
+    warnings: tuple[str, ...] = ()
+    """Of rows and columns that were left out, where the user may not expect it."""
 
 
 def read_records(source: TableSource | InlineRows, schema: Schema) -> Records:
@@ -171,6 +185,13 @@ def _tabled(path: TableSource, schema: Schema) -> Records:
     sheet = Sheet(str(path), page, page.rows[at], at + 1 + bool(units))
     columns = _match(sheet.header, schema)
     _refuse_doubtful_headers(sheet, columns, schema)
+    factors = {field: _factor(sheet, schema, field, column, units) for field, column in columns.items()}
+    summed = [
+        columns[field]
+        for field in ("capacity_mw", "outages_per_yr", "forced_outage_rate")
+        if field in columns
+    ]
+    warnings = drop_totals(sheet, summed[:1])
     marks = {field: sheet.mark(column) for field, column in columns.items()}
     in_percent = frozenset(
         field
@@ -185,20 +206,68 @@ def _tabled(path: TableSource, schema: Schema) -> Records:
             return f"{at}, {sheet.label(columns[field]) if field in columns else field}" if field else at
 
         filled = {field: cells[column] for field, column in columns.items() if not is_missing(cells[column])}
-        records.append(Record(line, filled, place, marks, in_percent))
+        records.append(Record(line, filled, place, marks, in_percent, factors))
     unused = [name for column, name in enumerate(sheet.header) if name and column not in columns.values()]
-    return Records(records, ErrorList(str(path)), {f: sheet.header[c] for f, c in columns.items()}, unused)
+    read_from = {field: sheet.header[column] for field, column in columns.items()}
+    if alike := [quoted(name) for name in unused if _looks_like_ours(name, schema, columns)]:
+        used = ", ".join(map(quoted, read_from.values()))
+        warnings.append(f"In {sheet.name}, these columns are not used: {', '.join(alike)}. Only {used} are.")
+    return Records(records, ErrorList(str(path)), read_from, unused, tuple(warnings))
 
 
 def _match(header: list[Any], schema: Schema) -> dict[str, int]:
     keys = [key_of(name) for name in header]
     plain = [_PERCENT_SUFFIX.sub("", key) for key in keys]
     columns = {}
-    for field, others in schema.fields.items():
+    for field in schema.fields:
         among = plain if field in ("forced_outage_rate", "probabilities") else keys
-        if found := next((name for name in (key_of(field), *others.split()) if name in among), None):
+        names = _names(field, schema)
+        if found := next((name for name in (*names, *_with_units(field, names)) if name in among), None):
             columns[field] = among.index(found)
     return columns
+
+
+def _names(field: str, schema: Schema) -> tuple[str, ...]:
+    return key_of(field), *schema.fields[field].split()
+
+
+@functools.cache
+def _with_units(field: str, names: tuple[str, ...]) -> dict[str, float]:
+    """Return the headers that name the field with a unit, such as `mttrdays`, and their factors."""
+    stems = (name.removesuffix(field.rpartition("_")[2]) for name in names)
+    units = factors_of(field).items()
+    return {
+        f"{stem}{link}{unit}": factor
+        for stem in stems
+        for link in ("", "in")
+        for unit, factor in units
+        if stem
+    }
+
+
+def _factor(sheet: Sheet, schema: Schema, field: str, column: int, units: list[Any]) -> float:
+    """The unit is in the header or in the row below it."""
+    named = _with_units(field, _names(field, schema)).get(key_of(sheet.header[column]))
+    if not factors_of(field) or not (below := key_of(units[column]) if column < len(units) else ""):
+        return named or 1.0
+    factor = factors_of(field).get(below)
+    if factor is None or named not in (None, factor):
+        place = f"{sheet.place(sheet.header_line)}, {sheet.label(column)}"
+        raise InputError(sheet.source, f"{place}: the unit {quoted(units[column])} below it does not fit")
+    return factor
+
+
+def _looks_like_ours(name: str, schema: Schema, columns: dict[str, int]) -> bool:
+    """Outage data always does. Another header does if one of its words names a field that has no column."""
+    absent = {
+        known
+        for field in schema.fields
+        if field not in columns and field in ("count", "in_service", "circuit")
+        for known in _names(field, schema)
+    }
+    return (
+        bool(_OUTAGE_DATA.search(key_of(name))) or "FOR" in name.split() or not absent.isdisjoint(words(name))
+    )
 
 
 def _lacking(header: list[Any], schema: Schema) -> list[tuple[str, ...]]:

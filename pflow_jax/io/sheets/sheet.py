@@ -1,17 +1,23 @@
 """A table's header and body, found among titles and other sheets."""
 
 import functools
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import RecordError, quoted
-from pflow_jax.io.sheets.cells import Page, Row, TableSource, read_pages
-from pflow_jax.io.sheets.numbers import DecimalMark, decimal_mark, to_number
+from pflow_jax.io.sheets.cells import Csv, Page, Row, TableSource, read_pages
+from pflow_jax.io.sheets.numbers import DecimalMark, decimal_mark, readings, to_number
+from pflow_jax.io.sheets.units import is_unit
+from pflow_jax.network.tables import Floats
 
-_UNITS = frozenset(("", "mw", "mwh", "h", "hours", "pu", "pct", "1yr", "yr"))
+_MOST_LISTED = 3
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"))
 
 
@@ -33,7 +39,7 @@ def is_missing(cell: object) -> bool:
 
 def holds_units(row: Row) -> bool:
     """Tell whether a row only gives the units of the header above it."""
-    return any(row.cells) and all(key_of(cell) in _UNITS for cell in row.cells)
+    return any(row.cells) and all(is_unit(key_of(cell)) for cell in row.cells)
 
 
 def as_text(cell: object) -> str:
@@ -45,7 +51,7 @@ class Sheet:
     """The rows of a page from `first_row` on, all of one width, under a header that may be blank."""
 
     def __init__(self, source: str, page: Page, header: Row | None, first_row: int) -> None:
-        self.source, self.page = source, page
+        self.source, self.name, self.page = source, Path(source).name, page
         body = page.rows[first_row:]
         width = len(header.cells) if header else max((len(row.cells) for row in body), default=0)
         self.header = [as_text(cell) for cell in header.cells] if header else [""] * width
@@ -61,11 +67,25 @@ class Sheet:
             raise InputError(source, f"{self.place(self.header_line)}: there are no rows below the header")
         if len(body) * width > 100 * sum(len(row.cells) for row in page.rows):
             raise InputError(source, f"{self.place(self.header_line)}: nearly all cells below are empty")
-        self.rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in body]
+        self.rows: Sequence[Row] = [
+            row if len(row.cells) == width else Row(row.line, row.cells + [""] * (width - len(row.cells)))
+            for row in body
+        ]
         self._marks: dict[int, DecimalMark | None] = {}
+
+    @property
+    def lines(self) -> list[int]:
+        return [row.line for row in self.rows]
 
     def place(self, line: int) -> str:
         return self.page.place(line)
+
+    def places(self, lines: Sequence[int]) -> str:
+        more = f" and {len(lines) - _MOST_LISTED:,} more" * (len(lines) > _MOST_LISTED)
+        return ", ".join(map(self.place, lines[:_MOST_LISTED])) + more
+
+    def drop(self, rows: Collection[int]) -> None:
+        self.rows = [row for at, row in enumerate(self.rows) if at not in rows]
 
     def label(self, column: int) -> str:
         return f"column {quoted(self.header[column])}" if self.header[column] else f"column {column + 1}"
@@ -76,10 +96,38 @@ class Sheet:
     def number(self, row: Row, column: int) -> float:
         cell = row.cells[column]
         try:
-            return to_number(cell, self.mark(column))
+            return self._number(cell, column)
         except ValueError as error:
             cause = "the cell is empty" if cell == "" else f"{quoted(cell)} {error}"
             raise RecordError(f"{self.place(row.line)}, {self.label(column)}: {cause}") from None
+
+    def plain_numbers(self, column: int) -> Floats | None:
+        """Return a column whose cells are all finite numbers already."""
+        is_plain = set(map(type, cells := self.column(column))) == {float}
+        return values if is_plain and (np.abs(values := np.array(cells)) < 1e300).all() else None
+
+    def values(self, column: int) -> Floats:
+        """Return a column's numbers, with NaN for any other cell. Equal cells are read once."""
+        if (plain := self.plain_numbers(column)) is not None:
+            return plain
+        cells = self.column(column)
+        # Of the cells that are not text, True equals 1 and a list is no key.
+        keys = [cell if isinstance(cell, str) else (at,) for at, cell in enumerate(cells)]
+        known = dict(zip(keys, cells, strict=True))
+        for key, cell in known.items():
+            try:
+                known[key] = self._number(cell, column)
+            except ValueError:
+                known[key] = math.nan
+        return np.array([known[key] for key in keys], float)
+
+    def _number(self, cell: Any, column: int) -> float:
+        try:
+            return to_number(cell, None)  # few cells need the mark, which may take a search
+        except ValueError:
+            if isinstance(cell, str) and readings(cell):
+                return to_number(cell, self.mark(column))
+            raise
 
     def mark(self, column: int) -> DecimalMark | None:
         """Return the decimal mark that this column shows, or else the whole table."""
@@ -97,9 +145,14 @@ class Sheet:
         return None if commas else self.page.usual_mark
 
 
-def choose_page(path: TableSource, names: Collection[str], fits: Callable[[Page], bool]) -> Page:
+def choose_page(
+    path: TableSource,
+    names: Collection[str],
+    fits: Callable[[Page], bool],
+    opened: Csv | list[Page] | None = None,
+) -> Page:
     """Return a CSV file, or a workbook's only sheet that fits, or the one that has one of these names."""
-    pages = read_pages(path)
+    pages = read_pages(path, opened)
     fitting = [page for page in pages if fits(page)] or pages[:1]
     named = [page for page in fitting if set(words(page.name)) & set(names)]
     if len(chosen := named or fitting) > 1:

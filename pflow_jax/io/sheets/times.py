@@ -34,6 +34,7 @@ _CLOCK = re.compile(
 )
 _PART = "(?:[0-9]{1,4}|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)"
 _DATE = re.compile(rf"(?:[a-z]+,? )?{_PART}[-/. ]+{_PART}[-/., ]+[0-9]{{1,4}}", re.IGNORECASE)
+_NUMERIC_DATE = re.compile(r"[0-9]+[-/.][0-9]+[-/.][0-9]+")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
 _FORMATS = ("%Y %m %d", "%Y%m%d", "%Y %b %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y")
 _FORMATS_WITH_NAMES = ("%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y")
@@ -103,6 +104,8 @@ def read_times(sheet: Sheet, columns: dict[int, str], order_matters: bool) -> Ti
     if clock_s is None or (not clock_s.any() and parts.keys() & {"hour", "period"}):
         clock_s = _counted_clock(sheet, parts)
     times = sorted((dates + clock_s.astype("m8[s]") for dates in candidates), key=_unevenness)
+    if not clock_s.any():
+        times = [_with_hours(days) for days in times]
     if order_matters and len(times) > 1 and _unevenness(times[0]) == _unevenness(times[1]):
         row = int(np.argmax(times[0] != times[1]))
         cause = f"the date may be {times[0][row].astype('M8[D]')} or {times[1][row].astype('M8[D]')}"
@@ -112,13 +115,21 @@ def read_times(sheet: Sheet, columns: dict[int, str], order_matters: bool) -> Ti
     return times[0]
 
 
+def _with_hours(days: Times) -> Times:
+    """Where a date with no time of day usually has 24 rows, those are its hours."""
+    starts = np.flatnonzero(np.append(True, days[1:] != days[:-1]))
+    counts = np.diff(np.append(starts, len(days)))
+    rank = np.arange(len(days)) - np.repeat(starts, counts)
+    return days + rank % 24 * HOUR if 24 in counts else days
+
+
 def numbers_in(sheet: Sheet, column: int) -> NDArray[np.float64]:
-    errors, values = ErrorList(sheet.source), []
-    for row in sheet.rows:
+    errors, values = ErrorList(sheet.source), sheet.values(column)
+    for at in np.flatnonzero(np.isnan(values)).tolist():
         with errors.gathering():
-            values.append(sheet.number(row, column))
+            sheet.number(sheet.rows[at], column)
     errors.check()
-    return np.array(values)
+    return values.copy()
 
 
 def _unevenness(times: Times) -> tuple[int, float]:
@@ -141,15 +152,26 @@ def split_stamp(cell: Any) -> tuple[str, int | None]:
     return text[: clock.start()].rstrip("T, "), 3600 * hours + 60 * int(minute) + int(second or 0) - offset_s
 
 
+def _split_stamps(cells: list[Any]) -> tuple[list[str], list[int | None]]:
+    """A long series repeats a few times of day, which after dates of ten characters are parsed once."""
+    if set(map(type, cells)) == {str}:
+        dates, tails = [cell[:10] for cell in cells], [cell[10:] for cell in cells]
+        clocks = {tail: split_stamp(dates[0] + tail) for tail in set(tails)}
+        if all(map(_NUMERIC_DATE.fullmatch, set(dates))) and all(x[0] == dates[0] for x in clocks.values()):
+            return dates, [clocks[tail][1] for tail in tails]
+    both = list(map(split_stamp, cells))
+    return [date for date, _ in both], [seconds for _, seconds in both]
+
+
 def _stamps(sheet: Sheet, column: int) -> tuple[list[Times], NDArray[np.int64] | None]:
     """Return the dates that a column may mean, if any, and its times of day, if any."""
     first = as_text(sheet.rows[0].cells[column])
     if readings(first) and not re.fullmatch("(19|20)[0-9]{6}", first):
         return _serial_stamps(numbers_in(sheet, column))
-    dates, seconds = zip(*map(split_stamp, sheet.column(column)), strict=True)
+    dates, seconds = _split_stamps(sheet.column(column))
     # Spreadsheets print midnight as a bare date.
     clock_s = np.array([s or 0 for s in seconds]) if any(s is not None for s in seconds) else None
-    return _parse_dates(sheet, list(dates)) if any(dates) else [], clock_s
+    return _parse_dates(sheet, dates) if any(dates) else [], clock_s
 
 
 def _serial_stamps(numbers: NDArray[np.float64]) -> tuple[list[Times], NDArray[np.int64] | None]:
@@ -164,25 +186,27 @@ def _serial_stamps(numbers: NDArray[np.float64]) -> tuple[list[Times], NDArray[n
 
 
 def _dates(sheet: Sheet, columns: list[int]) -> list[Times]:
-    return _parse_dates(sheet, ["-".join(as_text(row.cells[c]) for c in columns) for row in sheet.rows])
+    parts = zip(*(map(as_text, sheet.column(column)) for column in columns), strict=True)
+    return _parse_dates(sheet, list(map("-".join, parts)))
 
 
 def _parse_dates(sheet: Sheet, texts: list[str]) -> list[Times]:
     """Return the dates under each format that fits every row and gives other dates than the rest."""
     plain = {text: " ".join(re.findall(r"[^\W_]+", _WEEKDAY.sub("", text))) for text in dict.fromkeys(texts)}
     dotted = re.match(r"[0-9]+\.", texts[0])  # never written with the month first
-    found, furthest = {}, ""
+    position = {text: at for at, text in enumerate(plain)}
+    found, furthest, day_of_row = {}, "", np.array([position[text] for text in texts])
     most_parsed = -1
     for form in (form for form in _FORMATS + _FORMATS_WITH_NAMES if not (dotted and form.startswith("%m"))):
         parsed = {}
         try:
             for text, fields in plain.items():
-                parsed[text] = np.datetime64(datetime.datetime.strptime(fields, form), "s")
+                parsed[text] = datetime.datetime.strptime(fields, form)
         except ValueError:
             if len(parsed) > most_parsed:
                 most_parsed, furthest = len(parsed), text
         else:
-            found[tuple(parsed.values())] = np.array([parsed[text] for text in texts])
+            found[tuple(parsed.values())] = np.array(list(parsed.values()), "M8[s]")[day_of_row]
     if not found:
         place = sheet.place(sheet.rows[texts.index(furthest)].line)
         raise InputError(

@@ -10,6 +10,9 @@ import numpy as np
 
 from pflow_jax.kinds.adequacy.capacity import CapacityTable, Unit
 
+# A level that just meets the allowed shortfall must not miss it by rounding: 0.1³ is above 0.001.
+_ROUNDING = 1e-11
+
 
 class Firm(NamedTuple):
     capacity_mw: float
@@ -32,9 +35,9 @@ def firm_capacity(table: CapacityTable, shortfall: float) -> Firm:
     """E[(d − G)⁺] − εd is convex, and linear between two levels: find where it last crosses zero."""
     capacity_mw, at_most = table.capacity_mw, np.cumsum(table.probability)
     excess_mw = np.append(0, np.cumsum(at_most[:-1] * np.diff(capacity_mw))) - shortfall * capacity_mw
-    last = np.flatnonzero(excess_mw <= 0)[-1]
+    last = np.flatnonzero(excess_mw <= _ROUNDING * shortfall * capacity_mw)[-1]
     slope = at_most[last] - shortfall
-    beyond_mw = -excess_mw[last] / slope if slope > 0 else 0.0
+    beyond_mw = max(-excess_mw[last], 0) / slope if slope > 0 else 0.0
     return Firm(float(capacity_mw[last] + beyond_mw), int(table.steps[last]), float(slope))
 
 

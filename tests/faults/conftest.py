@@ -1,0 +1,3 @@
+from tests.io.conftest import saved
+
+__all__ = ["saved"]
