@@ -48,8 +48,13 @@ class GridBuilder:
         self._static_gens: list[Row] = []
         self._last_id = 0
 
+    @property
+    def compensators(self) -> list[Row]:
+        return [row for row, _ in self._compensators]
+
     def bus(self, line: int, number: int) -> Row:
-        if number not in self.buses or self.buses[number].get("internal"):
+        """A record on a line of the file cannot mean a bus that the reader added."""
+        if number not in self.buses or (line and self.buses[number].get("internal")):
             raise RecordError(f"line {line}: bus {number} is not in the bus table")
         return self.buses[number]
 
@@ -160,7 +165,7 @@ class GridBuilder:
             self.source,
             self.base_mva,
             table_of(BusTable, self.buses.values()),
-            table_of(GenTable, self.gens + [row for row, _ in self._compensators] + self._static_gens),
+            table_of(GenTable, self.gens + self.compensators + self._static_gens),
             table_of(BranchTable, self.branches),
             table_of(DcLineTable, self.dclines),
             (*self.warnings, *(text.format(name_buses(buses)) for text, buses in self._notes.items())),

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,31 +20,37 @@ from pflow_jax.network.validation import find_warnings, validate
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Grid
 
 
-def load_case(source: CaseSource) -> tuple[Grid, OperatingPoint]:
+def load_case(source: CaseSource, *, snapshot: Any = None) -> tuple[Grid, OperatingPoint]:
     """Return a grid and the operating point stored with it.
 
-    `source` is a built-in name (`ieee14`, `rts79`, `ieee118`), a PYPOWER dictionary, a pandapower net, a
-    `Grid`, or the path of a MATPOWER, PSS/E RAW, IEEE CDF, ANAREDE or pandapower file. `grid.warnings` says
-    what was approximated. A case that cannot be used raises an `InputError` that lists its errors.
+    `source` is a built-in name (`ieee14`, `rts79`, `ieee118`), a PYPOWER dictionary, a network of pandapower,
+    pypowsybl or PyPSA, a `Grid`, or the path of a MATPOWER, PSS/E RAW or RAWX, IEEE CDF, ANAREDE, pandapower,
+    CGMES, XIIDM, UCTE-DEF or PyPSA file. `snapshot` is one of a PyPSA network's `snapshots`. `grid.warnings`
+    says what was approximated. A case that cannot be used raises an `InputError` that lists its errors.
     """
-    grid = read_grid(source)
+    grid = read_grid(source, snapshot)
     return grid, stored_point(grid)
 
 
-def read_grid(source: CaseSource) -> Grid:
+def read_grid(source: CaseSource, snapshot: Any = None) -> Grid:
     """Return the grid of `load_case` alone, which needs no 64-bit JAX."""
-    if isinstance(source, Grid):
+    is_built_in = isinstance(source, str) and source in cases.NAMES
+    if snapshot is None and isinstance(source, Grid):
         return source
-    if isinstance(source, str) and source in cases.NAMES:
-        return cases.built_in_grid(source)
-    if isinstance(source, str | os.PathLike):
-        from pflow_jax.io.formats import read_case_file
+    if snapshot is None and is_built_in:
+        return cases.built_in_grid(str(source))
+    from pflow_jax.io import formats
 
-        path = Path(source)
-        _refuse_misspelt_name(path)
-        return _finished(read_case_file(path), path.name)
+    if isinstance(source, str | os.PathLike) and not is_built_in:
+        _refuse_misspelt_name(path := Path(source))
+        return _finished(formats.read_case_file(path, snapshot), path.name)
+    if _is_network(source, "pypsa"):
+        return _finished(grid := formats.read_pypsa(source, snapshot), grid.name)
+    formats.refuse_snapshot(snapshot, "case")
+    if _is_network(source, "pypowsybl.network"):
+        return _finished(grid := formats.powsybl.read_live_network(source), grid.name)
     if not isinstance(source, Mapping):
-        wanted = "a built-in name, a path, a Grid, a PYPOWER dictionary or a pandapower net"
+        wanted = "a built-in name, a path, a Grid, or a case of PYPOWER, pandapower, pypowsybl or PyPSA"
         raise InputError("case", f"expected {wanted}, not {type(source).__name__}")
     from pflow_jax.io.matpower import read_struct
     from pflow_jax.io.pandapower.net import read_pandapower
@@ -51,6 +58,10 @@ def read_grid(source: CaseSource) -> Grid:
     is_net = "ext_grid" in source
     grid = read_pandapower(source, "pandapower net") if is_net else read_struct(source, "PYPOWER case")
     return _finished(grid, grid.name)
+
+
+def _is_network(source: object, module: str) -> bool:
+    return isinstance(source, getattr(sys.modules.get(module), "Network", ()))
 
 
 def _refuse_misspelt_name(path: Path) -> None:

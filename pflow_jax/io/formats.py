@@ -1,9 +1,10 @@
 """Tell a case file's format from its content, and only failing that from its name."""
 
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.anarede.reader import read_pwf
@@ -12,15 +13,19 @@ from pflow_jax.io.mat_file import read_mat
 from pflow_jax.io.matpower import read_m
 from pflow_jax.io.pandapower.json_file import read_net
 from pflow_jax.io.pandapower.net import read_pandapower
+from pflow_jax.io.powsybl import files as powsybl
 from pflow_jax.io.psse.reader import read_raw, read_rawx
+from pflow_jax.io.pypsa import read_pypsa
 from pflow_jax.io.text import decode, read_bytes
 from pflow_jax.network.grid import Grid
 
 _SAMPLE_CHARACTERS = 2**20
-_MAT = "MATPOWER .mat"
+_MAT, _CGMES, _PYPSA = "MATPOWER .mat", "CGMES", "PyPSA"
 _OTHER_FORMATS = {
     ".sav": "a binary saved case; export it as PSS/E RAW or ANAREDE .pwf",
     ".p": "a pickle, which could run code; save the net with pandapower.to_json",
+    ".h5": "an HDF5 store, whose pickles could run code; save a PyPSA network with export_to_netcdf",
+    ".gz": "compressed; unpack it first",
     ".pwb": "PowerWorld's binary format; export it as PSS/E RAW",
     ".epc": "PSLF's format; export it as PSS/E RAW",
     ".py": "a program, which is never run; in Python, pass its dictionary to load_case",
@@ -48,6 +53,13 @@ _TEXT_FORMATS = (
         re.compile(r'\s*+\{(?!.*"caseid"\s*+:)\s*+"', re.DOTALL).match,
         lambda text, source: read_pandapower(read_net(text, source), source),
     ),
+    _TextFormat(
+        "XIIDM", ".xiidm", re.compile(r"\s*+<.{0,2000}?schema/iidm/", re.DOTALL).match, powsybl.read_xiidm
+    ),
+    _TextFormat(
+        _CGMES, ".rdf", re.compile(r"\s*+<.{0,2000}?iec\.ch/TC57", re.DOTALL).match, powsybl.refuse_profile
+    ),
+    _TextFormat("UCTE-DEF", ".uct", re.compile(r"\s*+##[CN]\s(?:.*\n)*?##Z").match, powsybl.read_ucte),
     _TextFormat("IEEE CDF", ".cdf", BUS_HEADING.search, read_cdf),
     _TextFormat(
         "ANAREDE", ".pwf", re.compile(r"^(?:DBAR|DLIN)\b", re.MULTILINE | re.IGNORECASE).search, read_pwf
@@ -64,9 +76,9 @@ _TEXT_FORMATS = (
 
 def case_format(path: Path) -> str | None:
     """Return the name of the file's format, or None if it does not look like a case."""
-    data = read_bytes(path)
-    if _is_mat(data, path):
-        return _MAT
+    data = b"" if path.is_dir() else read_bytes(path)
+    if name := _binary_format(data, path):
+        return name
     try:
         found = _text_format(decode(data, str(path)), path)
     except InputError:
@@ -74,11 +86,15 @@ def case_format(path: Path) -> str | None:
     return found.name if found else None
 
 
-def read_case_file(path: Path) -> Grid:
-    """Return the grid in a file, not yet validated."""
-    data, source = read_bytes(path), str(path)
-    if _is_mat(data, path):
-        return read_mat(data, source)
+def read_case_file(path: Path, snapshot: Any = None) -> Grid:
+    """Return the grid in a file or a folder, not yet validated."""
+    is_folder = os.path.isdir(path) and _binary_format(b"", path)
+    data, source = b"" if is_folder else read_bytes(path), str(path)
+    if (binary := _binary_format(data, path)) == _PYPSA:
+        return read_pypsa(path, snapshot)
+    refuse_snapshot(snapshot, source)
+    if binary:
+        return read_mat(data, source) if binary == _MAT else powsybl.read_cgmes(path)
     try:
         text = decode(data, source).replace("\xa0", " ")  # as left by copying from a web page
     except InputError:
@@ -89,7 +105,7 @@ def read_case_file(path: Path) -> Grid:
     if not (found := _text_format(text, path)):
         refuse_other_format(path)
         names = ", ".join(known.name for known in _TEXT_FORMATS)
-        raise InputError(source, f"line 1: this is not a case in a known format ({names}, {_MAT})")
+        raise InputError(source, f"line 1: this is not a case in a known format ({names}, {_MAT}, {_PYPSA})")
     return found.read(text, source)
 
 
@@ -99,10 +115,22 @@ def refuse_other_format(path: Path) -> None:
         raise InputError(str(path), f"this is {what}")
 
 
-def _is_mat(data: bytes, path: Path) -> bool:
-    return bool(re.match(rb"MATLAB [0-9.]+ MAT-file", data)) or (
-        path.suffix.lower() == ".mat" and b"\0" in data[:200]
-    )
+def refuse_snapshot(snapshot: Any, source: str) -> None:
+    if snapshot is not None:
+        raise InputError(source, "only a PyPSA network has snapshots to choose from")
+
+
+def _binary_format(data: bytes, path: Path) -> str | None:
+    """Return the format of a folder, or of a file that is not text."""
+    if os.path.isdir(path):
+        return _PYPSA if os.path.isfile(path / "buses.csv") else _CGMES if powsybl.holds_cgmes(path) else None
+    suffix = path.suffix.lower()
+    if re.match(rb"MATLAB [0-9.]+ MAT-file", data) or (suffix == ".mat" and b"\0" in data[:200]):
+        return _MAT
+    if data.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")) and suffix not in _OTHER_FORMATS:
+        return _PYPSA
+    # A workbook is a zip file too.
+    return _CGMES if data.startswith(b"PK\x03\x04") and b"[Content_Types].xml" not in data else None
 
 
 def _text_format(text: str, path: Path) -> _TextFormat | None:

@@ -2,6 +2,8 @@
 
 MAX_FILE_BYTES = 256 * 2**20
 """Also bounds what a compressed file (.mat, .xlsx) unpacks to. The 82,000-bus USA case has 22 MiB."""
+MAX_CGMES_BYTES, MAX_CGMES_FILES = 2**30, 1000
+"""Of a CGMES model, unpacked."""
 MAX_BUSES = 500_000
 MAX_ROWS = 2_000_000
 MAX_CELLS = 50_000_000

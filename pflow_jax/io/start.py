@@ -10,9 +10,20 @@ from scipy.sparse import linalg
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
 from pflow_jax.network.tables import BusType
+from pflow_jax.network.validation import find_islands, name_buses
 
 _STIFF_PU = 1e-3
 _ABSURD_CURRENT_PU = 30.0
+
+
+def without_unsupplied(grid: Grid) -> Grid:
+    """Isolate the islands that have no slack bus, which pandapower and its like leave dead."""
+    island, bus = find_islands(grid), grid.bus
+    dead = ~np.isin(island, island[grid.slack_buses]) & (bus.type != BusType.ISOLATED)
+    own = bus.id[dead & ~bus.internal]
+    warnings = (f"No slack bus supplies {name_buses(own)}, now marked as isolated.",) if own.size else ()
+    bus = bus.replace(type=np.where(dead, BusType.ISOLATED, bus.type))
+    return dataclasses.replace(grid, bus=bus, warnings=grid.warnings + warnings)
 
 
 def with_estimated_voltages(grid: Grid) -> Grid:

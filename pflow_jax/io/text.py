@@ -35,7 +35,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise InputError(str(path), "this is a folder, not a file")
-        _check_size(path, status.st_size)
+        check_size(path, status.st_size)
         with path.open("rb") as file:
             # A pipe has no size beforehand.
             data = file.read() if stat.S_ISREG(status.st_mode) else file.read(MAX_FILE_BYTES + 1)
@@ -45,7 +45,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise
     except (OSError, ValueError) as error:
         raise InputError(str(path), f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
-    _check_size(path, len(data))
+    check_size(path, len(data))
     return data
 
 
@@ -90,7 +90,7 @@ def _decode_narrow(data: bytes) -> str:
     return data.decode("utf-8" if accented > stray else "ascii", "surrogateescape").translate(_WINDOWS_1252)
 
 
-def _check_size(path: Path, size: int) -> None:
+def check_size(path: Path, size: int) -> None:
     if size > MAX_FILE_BYTES:
         raise InputError(str(path), f"the file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
 

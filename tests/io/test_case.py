@@ -1,5 +1,6 @@
 import os
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -93,3 +94,13 @@ def test_limits_on_size_and_buses(saved, monkeypatch):
     assert "9 buses; the limit is 4" in refusal(read_grid, case9())
     for name in SAMPLES:
         assert re.search(r"line \d+: .* more than the limit of 4", refusal(read_grid, DATA / name))
+
+
+def test_a_pypsa_file_without_pypsa_says_what_to_install(saved, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pypsa", None)
+    assert "pip install pypsa" in refusal(read_grid, saved(b"\x89HDF\r\n", "network.nc"))
+
+
+def test_only_pypsa_has_snapshots():
+    for source in ("ieee14", DATA / "five_bus.m"):
+        assert "only a PyPSA network has snapshots" in refusal(read_grid, source, 3)

@@ -7,13 +7,11 @@ and numbers are taken, so nothing that a file names is ever imported.
 import contextlib
 import inspect
 import io
-import logging
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import quoted
+from pflow_jax.io.extras import using
 from pflow_jax.io.json_text import parse_json
 
 _TRUSTED_PACKAGES = (
@@ -29,23 +27,8 @@ _TRUSTED_PACKAGES = (
 _DATA_IN_BUILTINS = ("complex", "frozenset", "set", "tuple")
 
 
-@contextlib.contextmanager
-def using_pandapower(source: str) -> Iterator[Any]:
-    """Yield the module, with its logs and warnings silenced and its exceptions raised as `InputError`."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield _imported(source)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            source, f"pandapower cannot convert this net: {type(error).__name__}: {error}"
-        ) from error
-    finally:
-        logger.setLevel(level)
+def using_pandapower(source: str) -> contextlib.AbstractContextManager[Any]:
+    return using("pandapower", source, "pandapower nets")
 
 
 def read_net(text: str, source: str) -> Any:
@@ -79,7 +62,11 @@ def _of_release_1(content: dict[str, Any], empty: Any) -> dict[str, Any]:
     """Release 1 wrote each table as a plain dictionary of columns, and the net's own figures as another."""
     import pandas
 
-    entries = dict(content.get("parameters", {}).get("parameter", {}))
+    # A table that is empty may be left out, but the conversion looks for its old columns.
+    entries = {
+        name: empty[name].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"}) for name in ("gen", "sgen")
+    }
+    entries |= content.get("parameters", {}).get("parameter", {})
     for name, value in content.items():
         if not isinstance(value, dict):
             entries[name] = value
@@ -88,16 +75,6 @@ def _of_release_1(content: dict[str, Any], empty: Any) -> dict[str, Any]:
             table.index = table.index.astype("int64")
             table.sort_index(inplace=True)
     return {"version": 1.0} | entries
-
-
-def _imported(source: str) -> Any:
-    try:
-        import pandapower
-    except ImportError:
-        raise InputError(
-            source, "reading pandapower nets needs that package: pip install pandapower"
-        ) from None
-    return pandapower
 
 
 def _check_module(value: Any, place: str, source: str) -> None:

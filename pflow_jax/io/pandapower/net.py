@@ -1,7 +1,6 @@
 """Build a grid from a pandapower net, under the net's own bus index."""
 
 import copy
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from pflow_jax.io.pandapower.elements import (
     names_of,
 )
 from pflow_jax.io.pandapower.json_file import using_pandapower
-from pflow_jax.io.start import with_estimated_voltages
+from pflow_jax.io.start import with_estimated_voltages, without_unsupplied
 from pflow_jax.io.static_generators import with_static_generators_placed
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import (
@@ -31,7 +30,7 @@ from pflow_jax.network.tables import (
     GenTable,
     Ints,
 )
-from pflow_jax.network.validation import find_islands, name_buses, validate
+from pflow_jax.network.validation import validate
 
 _UNMODELLED = "svc tcsc ssc vsc vsc_stacked vsc_bipolar b2b_vsc bi_vsc line_dc source_dc load_dc"
 _APPROXIMATED = {
@@ -63,7 +62,7 @@ def read_pandapower(original: Any, source: str) -> Grid:
             source, float(net.sn_mva), bus, gen, branches(net, ids, source), dclines(net), _warnings(net)
         )
     validate(grid)
-    grid = with_estimated_voltages(with_static_generators_placed(_without_unsupplied(grid)))
+    grid = with_estimated_voltages(with_static_generators_placed(without_unsupplied(grid)))
     return with_controllers(grid, net)
 
 
@@ -197,13 +196,3 @@ def _warnings(net: Any) -> tuple[str, ...]:
     if any(column(table, "reactive_capability_curve", 0).any() for table in (net.gen, net.sgen)):
         found.append("Reactive capability curves are not read: the limits are min_q_mvar and max_q_mvar.")
     return tuple(found)
-
-
-def _without_unsupplied(grid: Grid) -> Grid:
-    """As in pandapower, an island is energized only if it has a slack bus."""
-    island, bus = find_islands(grid), grid.bus
-    dead = ~np.isin(island, island[grid.slack_buses]) & (bus.type != BusType.ISOLATED)
-    own = bus.id[dead & ~bus.internal]
-    warnings = (f"No slack bus supplies {name_buses(own)}, now marked as isolated.",) if own.size else ()
-    bus = bus.replace(type=np.where(dead, BusType.ISOLATED, bus.type))
-    return dataclasses.replace(grid, bus=bus, warnings=grid.warnings + warnings)
