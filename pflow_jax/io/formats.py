@@ -6,9 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pflow_jax.errors import InputError
 from pflow_jax.io.anarede.reader import read_pwf
 from pflow_jax.io.cdf import BUS_HEADING, read_cdf
+from pflow_jax.io.limits import MAX_CELLS, MAX_ROWS
 from pflow_jax.io.mat_file import read_mat
 from pflow_jax.io.matpower import read_m
 from pflow_jax.io.pandapower.json_file import read_net
@@ -20,6 +23,7 @@ from pflow_jax.io.text import decode, read_bytes
 from pflow_jax.network.grid import Grid
 
 _SAMPLE_CHARACTERS = 2**20
+_SEPARATORS = bytes(chr(code) in " \t\n,;" for code in range(256))
 _MAT, _CGMES, _PYPSA = "MATPOWER .mat", "CGMES", "PyPSA"
 _OTHER_FORMATS = {
     ".sav": "a binary saved case; export it as PSS/E RAW or ANAREDE .pwf",
@@ -106,7 +110,19 @@ def read_case_file(path: Path, snapshot: Any = None) -> Grid:
         refuse_other_format(path)
         names = ", ".join(known.name for known in _TEXT_FORMATS)
         raise InputError(source, f"line 1: this is not a case in a known format ({names}, {_MAT}, {_PYPSA})")
+    if found.name not in ("XIIDM", _CGMES):
+        _check_extent(text, source)
     return found.read(text, source)
+
+
+def _check_extent(text: str, source: str) -> None:
+    """Refuse by counting, which is far quicker than reading up to a limit."""
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(source, f"the file has more than the limit of {MAX_ROWS:,} lines")
+    if len(text) > 2 * MAX_CELLS:
+        parts = np.frombuffer(text.encode("ascii", "replace").translate(_SEPARATORS), bool)
+        if np.count_nonzero(parts[1:] > parts[:-1]) > MAX_CELLS:
+            raise InputError(source, f"the file has more than the limit of {MAX_CELLS:,} values")
 
 
 def refuse_other_format(path: Path) -> None:

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.limits import MAX_NESTING
+from pflow_jax.io.limits import MAX_JSON_LISTS, MAX_NESTING
 
 _BRACKET = re.compile(r'(?:[^][{}"]++|"(?:[^"\\]++|\\.)*+"?)*+([][{}]|\Z)', re.DOTALL)
 
 
 def parse_json(text: str, source: str, numbers_as_text: bool = False) -> Any:
+    if text.count("[") + text.count("{") > MAX_JSON_LISTS:
+        raise InputError(source, f"the JSON has more than the limit of {MAX_JSON_LISTS:,} lists and objects")
     depth = 0
     for token in _BRACKET.finditer(text):
         depth += 1 if token[1] in ("[", "{") else -1

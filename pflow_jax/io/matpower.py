@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pflow_jax.errors import InputError
+from pflow_jax.io.limits import MAX_BUSES, MAX_ERRORS, MAX_ROWS
 from pflow_jax.io.matlab.evaluator import Evaluator
 from pflow_jax.io.matlab.parser import parse
 from pflow_jax.network.grid import Grid
@@ -47,6 +48,7 @@ _UNMODELLED = (
     "branch_r_asym branch_x_asym branch_g_asym branch_b_asym"
 )
 _LARGEST_WHOLE = 2**53
+_MOST_COSTS = 10_000_000
 _DC_LINES = (
     "DC lines are fixed injections of PF, PF less the losses LOSS0 and LOSS1, QF and QT, and hold no "
     "voltage. MATPOWER leaves them out unless toggle_dcline is on."
@@ -99,6 +101,8 @@ def read_struct(case: Mapping[str, Any], source: str, lines: Mapping[str, list[i
         warnings.append(f"These fields of the case are not used: {', '.join(unused)}.")
     tables: dict[str, Any] = {name: table.of(**columns[name]) for name, table in _TABLES.items()}
     costs = _numbers(case.get("gencost", []))
+    if costs is not None and costs.size > _MOST_COSTS:
+        raise InputError(source, f"gencost has {costs.size:,} numbers; the limit is {_MOST_COSTS:,}")
     gencost = (
         tuple(map(tuple, costs.tolist())) if costs is not None and costs.ndim == 2 and costs.size else ()
     )
@@ -127,19 +131,23 @@ def _columns(table: str, value: Any, lines: list[int], errors: list[str]) -> dic
     if matrix is None or matrix.ndim != 2:
         errors.append(f"{first_line}{table} must be a matrix of numbers")
         return {}
+    if len(matrix) > (most := MAX_BUSES if table == "bus" else MAX_ROWS):
+        errors.append(f"{first_line}{table} has {len(matrix):,} rows; the limit is {most:,}")
+        return {}
     matrix = matrix if matrix.size else np.zeros((0, fewest))
     if matrix.shape[1] < fewest:
         errors.append(f"{first_line}{table} has {matrix.shape[1]} columns; it needs at least {fewest}")
         return {}
     # Rows that later statements appended have no line of their own.
-    line = np.array([*lines, *[0] * len(matrix)][: len(matrix)], np.int64)
+    line = np.pad(np.array(lines, np.int64), (0, len(matrix)))[: len(matrix)]
     columns: dict[str, Any] = {"line": line}
     for number, (name, values) in enumerate(zip(COLUMNS[table].split(), matrix.T, strict=False), 1):
         if name in _WHOLE:
+            wrong = (values != np.round(values)) | (np.abs(values) > _LARGEST_WHOLE)
             errors += [
                 f"{f'line {line[row]}: ' if line[row] else ''}{table} row {row + 1}: "
                 f"column {number} ({name}) is {values[row]:g}; it must be a whole number"
-                for row in np.flatnonzero((values != np.round(values)) | (np.abs(values) > _LARGEST_WHOLE))
+                for row in np.flatnonzero(wrong)[:MAX_ERRORS]
             ]
         if name != "-":
             columns[name] = values > 0 if name == "on" else values

@@ -13,7 +13,7 @@ from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable
 _MAY_BE_INFINITE = {"p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "vm_min_pu", "vm_max_pu"}
 # Far outside any real set point, but well inside the values in kV or percent that get typed by mistake.
 SET_POINT_RANGE_PU = (0.2, 3.0)
-_MOST_LISTED = 8
+_MOST_LISTED, _MOST_OF_A_KIND = 8, 1000
 
 
 def validate(grid: Grid, source: str | None = None) -> None:
@@ -95,7 +95,7 @@ def _place(table: Table, row: int) -> str:
 def _each(table: Table, wrong: Flags, cause: str) -> Iterator[str]:
     """Yield an error per wrong row. `cause` may name the row's columns in braces."""
     columns = table.columns()
-    for row in np.flatnonzero(wrong).tolist():
+    for row in np.flatnonzero(wrong)[:_MOST_OF_A_KIND].tolist():
         yield f"{_place(table, row)}: {cause.format_map({name: x[row] for name, x in columns.items()})}"
 
 

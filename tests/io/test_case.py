@@ -96,6 +96,35 @@ def test_limits_on_size_and_buses(saved, monkeypatch):
         assert re.search(r"line \d+: .* more than the limit of 4", refusal(read_grid, DATA / name))
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        (
+            "rows.m",
+            sample("five_bus.m") + "mpc.gen = ones(2200000, 10);",
+            "gen has 2,200,000 rows; the limit",
+        ),
+        ("lines.pwf", "DBAR" + "\n" * 2_000_001, "more than the limit of 2,000,000 lines"),
+        (
+            "line.raw",
+            sample("five_bus.raw", ("'Vale    '", "1," * 6000)),
+            "line 7: it is longer than the limit",
+        ),
+        ("lists.json", '{"a": [' + "[]" * 5_000_000, "more than the limit of 5,000,000 lists"),
+    ],
+    ids=lambda value: value[:10],
+)
+def test_what_is_past_a_limit_is_refused_by_it(name, text, cause, saved):
+    assert cause in refusal(read_grid, saved(text, name))
+
+
+def test_limits_on_values_and_on_a_scripts_length(monkeypatch):
+    monkeypatch.setattr("pflow_jax.io.matlab.scanner.MAX_TOKENS", 20)
+    assert "more than the limit of 20 names, signs and rows" in refusal(read_grid, DATA / "five_bus.m")
+    monkeypatch.setattr("pflow_jax.io.formats.MAX_CELLS", 100)
+    assert "more than the limit of 100 values" in refusal(read_grid, DATA / "five_bus.raw")
+
+
 def test_a_pypsa_file_without_pypsa_says_what_to_install(saved, monkeypatch):
     monkeypatch.setitem(sys.modules, "pypsa", None)
     assert "pip install pypsa" in refusal(read_grid, saved(b"\x89HDF\r\n", "network.nc"))

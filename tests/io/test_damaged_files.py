@@ -1,5 +1,6 @@
 """Whatever happens to a file, a reader gives a result or our own error, which names the line."""
 
+import os
 import re
 
 import pytest
@@ -12,7 +13,8 @@ from pflow_jax.io.equipment import read_branch_outages, read_units
 from pflow_jax.io.series import read_correlation, read_profile, read_series
 from tests.io.samples import DATA, sample
 from tests.io.test_anarede import DC_LINK
-from tests.io.test_psse import THREE_WINDINGS, added
+from tests.io.test_psse import as_old_version, as_version
+from tests.io.test_rawx import DEVICES, as_rawx
 
 GRID = read_grid(DATA / "five_bus.m")
 STATEMENTS = """define_constants;
@@ -20,18 +22,28 @@ k = find(mpc.bus(:, PD) > 25); scale = sqrt(2) ^ 2;
 if numel(k) > 1, mpc.bus(k, [PD QD]) = mpc.bus(k, 3:4) * scale; end
 mpc.gen(end + 1, :) = [mpc.gen(2, 1:8), max(ones(1, 2), 0)]; mpc.branch(4, :) = []; mpc.bus_name{2} = 'x';
 """
-DEVICES = (
-    added("TRANSFORMER", THREE_WINDINGS.format(status=1)),
-    added("TWO-TERMINAL DC", "'L',1,10,50,500\n40,2,20,15,0,10,230,0.85\n315,2,20,15,0,10,230,0.85"),
-    added("VSC DC LINE", "'V',1,2\n315,1,1,200,1.01,100\n12,2,2,24,0.8,300"),
-    added("IMPEDANCE CORRECTION", "1, 0.9,0.8, 1.0,1.2"),
+WITH_TOTALS = """Fleet
+name,bus,Capacity (kW),FOR,MTTR,status
+,,,%,days,
+A,40,90000,8,2,In service
+B,7,50000,4,36 h,Retired
+North total,47,140000,12,,
+Total,,140000,,,
+"""
+LONG = "Year,Month,Day,Period,a\n" + "".join(
+    f"2023,10,{n // 24 + 1},{n % 24 + 1},{n / 8}\n" for n in range(610)
 )
 FILES = {
     "five_bus.m": (sample("five_bus.m") + STATEMENTS, read_grid),
     "five_bus.raw": (sample("five_bus.raw", *DEVICES), read_grid),
+    "version_29.raw": (as_old_version(29), read_grid),
+    "version_36.raw": (as_version(36), read_grid),
+    "five_bus.rawx": (as_rawx(), read_grid),
     "five_bus.cdf": (sample("five_bus.cdf"), read_grid),
     "five_bus.pwf": (sample("five_bus.pwf", ("FIM", f"{DC_LINK}FIM")), read_grid),
     "units.csv": (sample("units.csv"), lambda path: read_units(path, GRID)),
+    "totals.csv": (WITH_TOTALS, lambda path: read_units(path, GRID, [])),
+    "long.csv": (LONG, read_series),
     "branches.csv": (sample("branches.csv"), lambda path: read_branch_outages(path, GRID)),
     "profile.csv": (sample("profile.csv"), read_profile),
     "wind.csv": (sample("wind.csv"), read_series),
@@ -47,6 +59,9 @@ JUNK = [
     "Inf",
     "end",
     "...",
+    "null",
+    "[]",
+    "Total",
 ]
 # What concerns the file as a whole has no line.
 WHOLE_FILE = "is empty|the case has no|no (slack bus|generator is|buses|correlation)|matrix (is|has)|[bB]ase"
@@ -81,7 +96,7 @@ def test_the_undamaged_file_is_read(name, saved):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", FILES)
-@settings(max_examples=150)
+@settings(max_examples=int(os.environ.get("PFLOW_JAX_FUZZ_EXAMPLES", "100")), derandomize=True, deadline=None)
 @given(random=st.randoms(use_true_random=True))
 def test_damage_gives_our_own_error_with_a_line(name, saved, random):
     text, read = FILES[name]

@@ -99,6 +99,7 @@ def test_version_1_has_loose_matrices(saved, five_bus):
         ("x = " + "(" * 40 + "1" + ")" * 40, "deeper than the limit of 32"),
         ("x = " + "-" * 40 + "1", "deeper than the limit of 32"),
         ("x = zeros(1e5, 1e5);", "exceed the limit"),
+        ("s = 'ab'; " + "s = [s s]; s = s{1}; " * 45, "exceed the limit of 10,000 characters"),
         ("x = 1:1e300;", "exceed the limit"),
         ("mpc.bus(4e7, 1) = 1;", "exceed the limit"),
         ("x = zeros(500);" + "y = x;" * 300, "computes far more"),

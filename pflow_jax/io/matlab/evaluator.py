@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.limits import MAX_CELLS, MAX_NESTING
+from pflow_jax.io.limits import MAX_CELLS, MAX_LINE_CHARACTERS, MAX_NESTING
 from pflow_jax.io.matlab import arrays, syntax
 from pflow_jax.io.matlab.arrays import Array, EvaluationError, as_array, as_numbers, as_scalar
 from pflow_jax.io.matlab.indices import INDEX_FUNCTIONS
@@ -213,6 +213,10 @@ class Evaluator:
         if all(isinstance(value, float) for value in values):
             return np.array([values], object if braces else float)
         if all(isinstance(value, str) for value in values):
+            if not braces and sum(map(len, values)) > MAX_LINE_CHARACTERS:
+                raise EvaluationError(
+                    f"the text would exceed the limit of {MAX_LINE_CHARACTERS:,} characters"
+                )
             return np.array([values if braces else ["".join(values)]], object)
         return arrays.concatenate([_cell(value) if braces else as_array(value) for value in values], axis=1)
 

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from pflow_jax.errors import InputError
+from pflow_jax.io.limits import MAX_TOKENS
 
 _TOKEN = re.compile(
     r"""
@@ -36,11 +37,14 @@ class Scanner:
 
     def __init__(self, text: str, source: str) -> None:
         self._text, self._source = _without_block_comments(text), source
-        self._position = 0
+        self._position = self._taken = 0
         self.token = Token("\n", "", 1, 0, False)
         self.take()
 
     def take(self) -> Token:
+        self._taken += 1
+        if self._taken > MAX_TOKENS:
+            raise self.error(f"the file has more than the limit of {MAX_TOKENS:,} names, signs and rows")
         taken, match = self.token, _TOKEN.match(self._text, self._position)
         assert match is not None and match.lastgroup is not None
         kind, start, self._position = match.lastgroup, match.end("space"), match.end()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import RecordError, quoted
 from pflow_jax.io.fields import NUMBER, Fields
-from pflow_jax.io.limits import MAX_BUSES
+from pflow_jax.io.limits import MAX_BUSES, MAX_LINE_CHARACTERS
 from pflow_jax.io.psse.layouts import OPTIONAL, SECTIONS, VERSIONS, field_names, section_order
 
 # PSS/E writes an apostrophe in a name as it is, so the quotation mark that closes the name is told by what
@@ -88,6 +88,8 @@ def split_file(text: str, source: str) -> RawFile:
 
 def _split(number: int, text: str) -> Line:
     """Commas or blanks part the values, and a slash begins a comment."""
+    if len(text) > MAX_LINE_CHARACTERS:
+        raise RecordError(f"line {number}: it is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
     for pattern in _TOKENS:
         if "'" not in (tokens := pattern.findall(text)) and '"' not in tokens:
             break
