@@ -19,6 +19,7 @@ from pflow_jax.io.pandapower.net import read_pandapower
 from pflow_jax.io.powsybl import files as powsybl
 from pflow_jax.io.psse.reader import read_raw, read_rawx
 from pflow_jax.io.pypsa import read_pypsa
+from pflow_jax.io.sheets.cells import ZIP_MARK
 from pflow_jax.io.text import decode, read_bytes
 from pflow_jax.network.grid import Grid
 
@@ -145,8 +146,8 @@ def _binary_format(data: bytes, path: Path) -> str | None:
         return _MAT
     if data.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")) and suffix not in _OTHER_FORMATS:
         return _PYPSA
-    # A workbook is a zip file too.
-    return _CGMES if data.startswith(b"PK\x03\x04") and b"[Content_Types].xml" not in data else None
+    is_workbook = b"[Content_Types].xml" in data or b"opendocument" in data[:200]
+    return _CGMES if data.startswith(ZIP_MARK) and not is_workbook else None
 
 
 def _text_format(text: str, path: Path) -> _TextFormat | None:

@@ -51,7 +51,7 @@ def read_series(path: TableSource, warnings: list[str] | None = None) -> Series:
     warnings += drop_totals(sheet, columns := _value_columns(sheet), is_series=True)
     values, times = _distinct_rows(sheet, columns, warnings, order_matters=True)
     if (placed := _counted_hours(sheet) if times is None else times) is not None:
-        warnings += gap_warnings(sheet, placed)
+        warnings += gap_warnings(sheet, placed, times is not None)
     return Series(tuple(sheet.header[column] for column in columns), values, times)
 
 
@@ -93,7 +93,7 @@ def _distinct_rows(
     """Return the values and the times, with any repeated rows taken out of them and of the sheet."""
     values, times = _values(sheet, columns), read_times(sheet, time_columns(sheet), order_matters)
     placed = _counted_hours(sheet) if times is None else times
-    if placed is None or not (repeats := repeated_rows(sheet, placed, values)).any():
+    if placed is None or not (repeats := repeated_rows(sheet, placed, values, times is not None)).any():
         return values, times
     places = sheet.places(np.compress(repeats, sheet.lines).tolist())
     warnings.append(f"In {sheet.name}, the rows at {places} repeat earlier ones, and are left out.")

@@ -87,6 +87,13 @@ def test_a_gap_is_named_but_not_a_clock_change(series):
     assert series(week("2023-03-25")[:26] + week("2023-03-25")[27:])[1] == []
 
 
+@pytest.mark.parametrize(("day", "hours"), [("2023-10-29", 25), ("2023-03-26", 23)])
+def test_a_day_of_23_or_25_counted_hours(day, hours, series):
+    days = {np.datetime64(day) + later: hours if later == 0 else 24 for later in (-1, 0, 1)}
+    values, warnings = series([f"{d},{h + 1},{h}" for d, n in days.items() for h in range(n)], "date,hour,a")
+    assert (len(values), warnings) == (48 + hours, [])
+
+
 def test_repeats_and_gaps_by_counted_hours_or_by_bare_dates(series):
     hours = [f"{hour},{hour}" for hour in (*range(1, 30), 29, *range(32, 49))]
     values, warnings = series(hours, "hour,a")
@@ -106,6 +113,7 @@ def test_a_net_load_may_be_negative(adequacy, saved):
     "table",
     [
         "bus,capacity_mw,FOR,MTTR\n,MW,,days\n1,100,0.1,2\n1,100,0.1,2",
+        "bus,mw,count,FOR,MTTR,cost\nno.,MW,,,d,$/MWh\n1,100,2,0.1,2,30",
         "bus,capacity_mw,count,FOR,MTTR (days)\n1,100,2,0.1,2",
         "bus,capacity_mw,count,FOR,Repair time in minutes\n1,100,2,0.1,2880",
         "bus,capacity_mw,count,FOR,mttr_h\n1,100,2,0.1,2 days",
@@ -120,6 +128,8 @@ def test_times_and_capacities_in_other_units(table, adequacy, saved):
 def test_units_that_disagree_are_refused(saved):
     table = saved("bus,mw,FOR,mttr_h\n,,,days\n1,100,0.1,2")
     assert "column 'mttr_h': the unit 'days' below it does not fit" in refusal(read_units, table, None)
+    table = saved("bus,mw,outages_per_yr,mttr\n,,1/month,h\n1,100,0.1,2")
+    assert "the unit '1/month' below it does not fit" in refusal(read_units, table, None)
 
 
 def test_a_column_that_looks_like_ours_gets_a_warning(adequacy, saved):
@@ -137,6 +147,7 @@ def test_a_column_that_looks_like_ours_gets_a_warning(adequacy, saved):
         UNITS + ",6,290,4,0.13",
         UNITS.replace("River", "West subtotal,3,250,3,0.09\nRiver") + "Total of the island,6,290,4,0.13",
         UNITS.replace("North", "Total Antwerp"),
+        UNITS.replace("for\n", "for,owner\n").replace("Lake,2,50,2,0.01", "Antwerp,2,50,2,0.01,Total"),
         "bus,mw,count,for,status\n1,200,1,0.08,In service\n2,50,2,0.01,OP\n3,40,1,0.04,1\n3,9,1,0.1,Retired",
     ],
 )

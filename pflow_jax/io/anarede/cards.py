@@ -86,6 +86,9 @@ Lines = Iterator[tuple[int, str]]
 
 
 class Card(Fields):
+    def error(self, cause: str) -> RecordError:
+        return super().error(cause + "; is a field out of its columns?" * cause.endswith("not a number"))
+
     def scaled(self, name: str, decimals: int, default: float | None = None) -> float:
         """Return a number that has implied decimals unless it has a point."""
         value = self.number(name, default)

@@ -75,6 +75,7 @@ class _Tables:
         keys, rows = [str(key).lower() for key in fields], []
         # A table of one row may leave out the outer list.
         for row in [data] if data and not isinstance(data[0], list) else data:
+            # Substation switches may have three ratings in place of their last field.
             if not isinstance(row, list) or (name != "subswd" and len(row) > len(keys)):
                 cause = f'a row of "{name}" must be a list of at most its {len(keys)} fields'
                 raise RecordError(f"line {self._line(row if isinstance(row, list) else data)}: {cause}")

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import ErrorList, RecordError, quoted
 from pflow_jax.io.sheets.cells import Page, TableSource
+from pflow_jax.io.sheets.header import is_number
 from pflow_jax.io.sheets.numbers import HOW_TO_SAVE, UNSAVED, DecimalMark, Percent, to_number
-from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing, key_of, words
+from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, is_missing, key_of, words
 from pflow_jax.io.sheets.totals import drop_totals
-from pflow_jax.io.sheets.units import factors_of
+from pflow_jax.io.sheets.units import factors_of, is_unit
 
 _TITLE_ROWS = 50
 _LARGEST_WHOLE = 2**53
@@ -23,6 +24,7 @@ _WITH_UNIT = re.compile(r"(.*[0-9]) ?([a-z]+)", re.IGNORECASE)
 _OUTAGE_DATA = re.compile(
     r"mtt[frb]|mtbf|^efor|repair|unavail|forcedout|(?:outage|failure)(?:rate|freq|prob|dur)"
 )
+_YEARLY = re.compile(r"(?:y|yr|year|a|ano)$")
 _NOT_MISSPELT = ("country", "county", "status", "state")
 
 
@@ -181,9 +183,10 @@ def _tabled(path: TableSource, schema: Schema) -> Records:
         raise InputError(
             str(path), [f"{page.place(closest.line)}: no column {name} among {found}" for name in lacking]
         )
-    units = page.rows[at + 1].cells if at + 1 < len(page.rows) and holds_units(page.rows[at + 1]) else []
+    columns = _match(page.rows[at].cells, schema)
+    below = page.rows[at + 1].cells if at + 1 < len(page.rows) else []
+    units = below if _gives_units([below[c] for c in columns.values() if c < len(below)]) else []
     sheet = Sheet(str(path), page, page.rows[at], at + 1 + bool(units))
-    columns = _match(sheet.header, schema)
     _refuse_doubtful_headers(sheet, columns, schema)
     factors = {field: _factor(sheet, schema, field, column, units) for field, column in columns.items()}
     summed = [
@@ -213,6 +216,12 @@ def _tabled(path: TableSource, schema: Schema) -> Records:
         used = ", ".join(map(quoted, read_from.values()))
         warnings.append(f"In {sheet.name}, these columns are not used: {', '.join(alike)}. Only {used} are.")
     return Records(records, ErrorList(str(path)), read_from, unused, tuple(warnings))
+
+
+def _gives_units(cells: list[Any]) -> bool:
+    """Only the cells of the columns that are used count, since the others may have any unit."""
+    keys = [key_of(cell) for cell in cells]
+    return not any(map(is_number, cells)) and any(map(is_unit, filter(None, keys) if any(keys) else keys))
 
 
 def _match(header: list[Any], schema: Schema) -> dict[str, int]:
@@ -248,9 +257,10 @@ def _with_units(field: str, names: tuple[str, ...]) -> dict[str, float]:
 def _factor(sheet: Sheet, schema: Schema, field: str, column: int, units: list[Any]) -> float:
     """The unit is in the header or in the row below it."""
     named = _with_units(field, _names(field, schema)).get(key_of(sheet.header[column]))
-    if not factors_of(field) or not (below := key_of(units[column]) if column < len(units) else ""):
+    below = key_of(units[column]) if column < len(units) else ""
+    if not below or not (factors_of(field) or field == "outages_per_yr"):
         return named or 1.0
-    factor = factors_of(field).get(below)
+    factor = factors_of(field).get(below) if factors_of(field) else 1.0 if _YEARLY.search(below) else None
     if factor is None or named not in (None, factor):
         place = f"{sheet.place(sheet.header_line)}, {sheet.label(column)}"
         raise InputError(sheet.source, f"{place}: the unit {quoted(units[column])} below it does not fit")

@@ -12,13 +12,13 @@ _DAY = 24 * HOUR
 _MOST_LISTED = 5
 
 
-def repeated_rows(sheet: Sheet, times: Times, values: Floats) -> Flags:
+def repeated_rows(sheet: Sheet, times: Times, values: Floats, is_dated: bool) -> Flags:
     """Return the rows that repeat an earlier one. Two rows of one time that differ are an error."""
     _, first, group = np.unique(times, return_index=True, return_inverse=True)
     earlier = first[group]
     repeats = earlier != np.arange(len(times))
     days = times.astype("M8[D]")
-    for day in np.unique(days[repeats & may_change_clock(times)]):
+    for day in np.unique(days[repeats & may_change_clock(times) & is_dated]):
         again = repeats & (days == day)
         if np.ptp(times[again]) < HOUR and len(np.unique(times[again])) == again.sum():
             repeats &= ~again
@@ -38,14 +38,14 @@ def repeated_rows(sheet: Sheet, times: Times, values: Floats) -> Flags:
     return repeats
 
 
-def gap_warnings(sheet: Sheet, times: Times) -> list[str]:
+def gap_warnings(sheet: Sheet, times: Times, is_dated: bool) -> list[str]:
     """A gap is a step longer than the usual one. Months and years have no usual step."""
     order = np.argsort(times, kind="stable")
     steps, after = np.diff(times[order]), times[order][1:]
     lengths, counts = np.unique(steps[steps > np.timedelta64(0)], return_counts=True)
     if not lengths.size or (step := lengths[counts.argmax()]) > 7 * _DAY:
         return []
-    gaps = (steps > 1.5 * step) & ~skips_by_calendar(after, steps - step)
+    gaps = (steps > 1.5 * step) & ~(skips_by_calendar(after, steps - step) & is_dated)
     if not gaps.any():
         return []
     places = sheet.places(np.take(sheet.lines, order[1:][gaps]).tolist())
@@ -54,10 +54,11 @@ def gap_warnings(sheet: Sheet, times: Times) -> list[str]:
 
 
 def may_change_clock(times: Times) -> Flags:
-    """Clocks change on a night at the weekend, in spring or in autumn."""
+    """Clocks change on a night at the weekend, in spring or in autumn. A 25th hour falls on the next day."""
     days = times.astype("M8[D]")
     is_night = (times - days <= 4 * HOUR) | (times - days >= 22 * HOUR)
-    return is_night & ~np.is_busday(days) & np.isin(_month(times), (2, 3, 4, 9, 10, 11))
+    is_weekend = ~np.is_busday(days) | ~np.is_busday((times - HOUR).astype("M8[D]"))
+    return is_night & is_weekend & np.isin(_month(times), (2, 3, 4, 9, 10, 11))
 
 
 def skips_by_calendar(times: Times, skipped: NDArray[np.timedelta64]) -> Flags:

@@ -17,6 +17,8 @@ _TOTAL_LABEL = re.compile(f"(?:(?:{_QUALIFIER}) )*(?:{_TOTAL})(?: (?:{_QUALIFIER
 _STATISTIC = "average|avg|mean|max|maximum|min|minimum|peak"
 _MAY_SUM_UP = re.compile(rf"(?<![a-z])(?:{_TOTAL}|{_STATISTIC})(?![a-z])", re.IGNORECASE)
 _FOOT_ROWS = 8
+# Summing the rows above each label takes a time that goes with the square of their number.
+_LONGEST_GROUPED = 20_000
 # A sum that is this many times the largest of its terms is no coincidence.
 _CLEAR_EXCESS = 5
 
@@ -38,9 +40,10 @@ def drop_totals(sheet: Sheet, quantities: Sequence[int], is_series: bool = False
     ):
         numeric = [column for column in range(len(sheet.header)) if not np.isnan(table.values(column)[last])]
         sums_all = table.sums(last, above, numeric)
-        if table.lacks_label(last, above) or (table.outweighs(last, above) and (sums_all or not is_series)):
+        outweighs = table.outweighs(last, above)
+        if sums_all and (outweighs or table.lacks_label(last, above)):
             found.add(last)
-        elif sums_all and len(numeric) > 2:
+        elif outweighs or (sums_all and len(numeric) > 2):
             warnings.append(
                 f"In {sheet.name}, {sheet.place(sheet.lines[last])} is the sum of the rows above and is read "
                 "as data; if it is their total, remove it."
@@ -74,7 +77,8 @@ class _Table:
                     is_statistic = (
                         has_foot and at >= len(cells) - _FOOT_ROWS and re.fullmatch(_STATISTIC, label)
                     )
-                    if _TOTAL_LABEL.fullmatch(label) or is_statistic or self._closes_group(at, label, found):
+                    is_total = _TOTAL_LABEL.fullmatch(label) and self._first_word(at) == cell
+                    if is_total or is_statistic or self._closes_group(at, label, found):
                         found.add(at)
         return found
 
@@ -91,9 +95,13 @@ class _Table:
         each = map(self.values, self._quantities)
         return any(abs(x[at]) > _CLEAR_EXCESS * np.abs(x[above]).max() > 0 for x in each)
 
+    def _first_word(self, at: int) -> str:
+        """A row's label comes first. A later `Total` may be an owner's name."""
+        return next(x for x in self._sheet.rows[at].cells if isinstance(x, str) and x[:1] > "9")
+
     def _closes_group(self, at: int, label: str, totals: set[int]) -> bool:
         """A subtotal sums the rows since the last one, and a grand total all the rows of data."""
-        if self._is_series or not re.search(rf"\b(?:{_TOTAL})\b", label):
+        if at > _LONGEST_GROUPED or not re.search(rf"\b(?:{_TOTAL})\b", label):
             return False
         earlier = [row for row in totals if row < at]
         groups = np.arange(max(earlier, default=-1) + 1, at), np.delete(np.arange(at), earlier)
