@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.errors import ErrorList, RecordError, quoted
-from pflow_jax.io.sheets.cells import Page, TableSource
+from pflow_jax.io.sheets.cells import Page, Row, TableSource
 from pflow_jax.io.sheets.header import is_number
 from pflow_jax.io.sheets.numbers import HOW_TO_SAVE, UNSAVED, DecimalMark, Percent, to_number
-from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, is_missing, key_of, words
+from pflow_jax.io.sheets.sheet import Sheet, as_text, choose_page, holds_units, is_missing, key_of, words
 from pflow_jax.io.sheets.totals import drop_totals
 from pflow_jax.io.sheets.units import factors_of, is_unit
 
@@ -184,8 +184,7 @@ def _tabled(path: TableSource, schema: Schema) -> Records:
             str(path), [f"{page.place(closest.line)}: no column {name} among {found}" for name in lacking]
         )
     columns = _match(page.rows[at].cells, schema)
-    below = page.rows[at + 1].cells if at + 1 < len(page.rows) else []
-    units = below if _gives_units([below[c] for c in columns.values() if c < len(below)]) else []
+    units = next((row.cells for row in page.rows[at + 1 : at + 2] if _gives_units(row, columns)), [])
     sheet = Sheet(str(path), page, page.rows[at], at + 1 + bool(units))
     _refuse_doubtful_headers(sheet, columns, schema)
     factors = {field: _factor(sheet, schema, field, column, units) for field, column in columns.items()}
@@ -218,10 +217,12 @@ def _tabled(path: TableSource, schema: Schema) -> Records:
     return Records(records, ErrorList(str(path)), read_from, unused, tuple(warnings))
 
 
-def _gives_units(cells: list[Any]) -> bool:
-    """Only the cells of the columns that are used count, since the others may have any unit."""
-    keys = [key_of(cell) for cell in cells]
-    return not any(map(is_number, cells)) and any(map(is_unit, filter(None, keys) if any(keys) else keys))
+def _gives_units(row: Row, columns: dict[str, int]) -> bool:
+    """Columns that are not used may have any unit."""
+    cells = [row.cells[column] for column in columns.values() if column < len(row.cells)]
+    return holds_units(row) or (
+        not any(map(is_number, cells)) and any(map(is_unit, filter(None, map(key_of, cells))))
+    )
 
 
 def _match(header: list[Any], schema: Schema) -> dict[str, int]:
