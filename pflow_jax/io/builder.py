@@ -62,9 +62,8 @@ class GridBuilder:
         if number in self.buses:
             raise RecordError(f"line {line}: bus {number} is already on line {self.buses[number]['line']}")
         if len(self.buses) >= MAX_BUSES:
-            raise InputError(
-                self.source, f"line {line}: the case has more than the limit of {MAX_BUSES:,} buses"
-            )
+            place = f"line {line}: " * bool(line)
+            raise InputError(self.source, f"{place}the case has more than the limit of {MAX_BUSES:,} buses")
         shunt = {"shunt_g_mw": 0.0, "shunt_b_mvar": 0.0}
         self.buses[number] = {
             "line": line,

@@ -51,7 +51,10 @@ class RawFile(NamedTuple):
 
     def rates_by_current(self, flag: str) -> bool:
         """`XFRRAT` tells for transformers, and `NXFRAT` for the other branches."""
-        return bool(NUMBER.fullmatch(self.header.texts.get(flag, ""))) and self.header.number(flag) > 0
+        try:
+            return self.header.number(flag, 0) > 0
+        except RecordError:  # some writers put a date or a remark there
+            return False
 
 
 def _layout_version(kind: str, line: Line, version: int) -> int:

@@ -108,7 +108,7 @@ def plain_text(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_LOOKALIKES)).strip()
 
 
-def trimmed(cells: list[Any]) -> list[Any]:
+def _trimmed(cells: list[Any]) -> list[Any]:
     cells = [plain_text(cell) if isinstance(cell, str) else cell for cell in cells]
     while cells and cells[-1] == "":
         cells.pop()
@@ -128,7 +128,7 @@ def _csv_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
-        for cells in map(trimmed, reader):
+        for cells in map(_trimmed, reader):
             # An open quotation mark would swallow the rows after it.
             if any(cell.count("\n") and cell.count(delimiter) >= len(cells) - 1 > 0 for cell in cells):
                 raise InputError(source, f"line {line}: a quotation mark is not closed on its line")
@@ -200,7 +200,7 @@ def _sheets(data: bytes, source: str, results: bool) -> list[Page]:
                     source, f"row {line}: the workbook has more than the limit of {MAX_CELLS:,} cells"
                 )
             values = [_cell_value(cell) for cell in cells]
-            if values := values if results else trimmed(values):
+            if values := values if results else _trimmed(values):
                 rows.append(Row(line, values))
         pages.append(Page(sheet.title, rows, None))
     return pages
@@ -221,6 +221,6 @@ def _with_results(formulas: Page, results: Page, is_stale: bool) -> Page:
     saved, rows, no_result = dict(results.rows), [], ("", 0) if is_stale else ("",)
     for line, cells in formulas.rows:
         both = zip(cells, saved[line], strict=False)
-        if cells := trimmed([cell if result in no_result else result for cell, result in both]):
+        if cells := _trimmed([cell if result in no_result else result for cell, result in both]):
             rows.append(Row(line, cells))
     return formulas._replace(rows=rows)
