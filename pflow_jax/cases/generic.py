@@ -9,7 +9,7 @@ from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
 
 WARNING = (
-    "The outage rates of the {} are generic, by type and size. They show how the grid behaves, but its own "
+    "The outage rates of {} are generic, by type and size. They show how the grid behaves, but its own "
     "records may give a risk several times as large or as small."
 )
 NO_LIMIT = 9000

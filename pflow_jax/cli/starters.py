@@ -50,7 +50,7 @@ _LOADS = """
 buses = "all"  # or a list of bus numbers
 distribution = "normal"  # or "discrete", with values and probabilities
 std_pct = 5
-# correlation = 0.5  # between every pair of these loads
+correlation = 0.5  # between every pair of these loads
 """
 
 _AC = """
@@ -86,6 +86,18 @@ _TARGET = """
 target_cov = 0.05  # stop at a standard error of 5%
 """
 
+_PLAIN = """
+[method]
+name = "monte-carlo"  # with many outages in each sample, failures are common; "auto" is for rare ones
+{stop}
+max_seconds = 600
+"""
+_ROUGH = "target_cov = 0.1  # stop at a standard error of 10%"
+_FIRST_LOOK = (
+    "samples = 1000  # an unstable state takes seconds here; target_cov = 0.1 in place of this needs 100"
+)
+_LARGE_BUSES = 400
+
 _DISTRIBUTION = """
 # Without an [[output]], every voltage and flow is described.
 # [[output]]
@@ -110,7 +122,7 @@ def starter(case: str, kind: str) -> str:
         text += _LOADS
     else:
         hourly = kind in ("adequacy", "reliability") and cases.built_in_profile(case) is not None
-        text += _DEMAND.format(profile="case" if hourly else "peak", forecast_std_pct=5 * is_ac)
+        text += _DEMAND.format(profile="case" if hourly else "peak", forecast_std_pct=3 * is_ac)
     if is_ac:
         return text + _on_ac(grid, kind, is_rated)
     if kind == "adequacy":
@@ -120,7 +132,14 @@ def starter(case: str, kind: str) -> str:
     )
     if grid.controls:
         text += '\n# With network = "ac", let the case\'s controls act:\n# [solver]\n# controls = true\n'
-    return f'{text}\n[operation]\nnetwork = "{"dc" if is_rated else "none"}"  # {reason}\n{_TARGET}'
+    return (
+        f'{text}\n[operation]\nnetwork = "{"dc" if is_rated else "none"}"  # {reason}\n{_method(grid, kind)}'
+    )
+
+
+def _method(grid: Grid, kind: str) -> str:
+    stop = _FIRST_LOOK if kind == "stability" else _ROUGH
+    return _TARGET if grid.n_bus < _LARGE_BUSES else _PLAIN.format(stop=stop)
 
 
 def _relative(case: str) -> str:
@@ -158,13 +177,18 @@ def _on_ac(grid: Grid, kind: str, is_rated: bool) -> str:
     limits = "true" if q_limits else "false  # with them, the case itself has no solution"
     text = _AC.format(q_limits=limits) + _CONTROLS * bool(grid.controls)
     if kind != "risk":
-        return text + (_TARGET if kind == "stability" else _DISTRIBUTION)
+        return text + (_method(grid, kind) if kind == "stability" else _DISTRIBUTION)
     broken = {key: [x[key] for x in base["violations"] if key in x] for key in ("branch", "bus")}
     if not is_rated:
         text += "\n# The case has no ratings, so an overload needs a limit of your own on flow_mva.\n"
     elif np.count_nonzero(grid.branch.on * grid.branch.rating_mva) > len(broken["branch"]):
-        text += _OVERLOAD.format(quantity="loading_pct", excluded=_excluded(broken["branch"]))
-    return text + _VOLTAGE.format(limits=_voltage_limits(grid), excluded=_excluded(broken["bus"])) + _TARGET
+        quantity = "current_pct" if grid.branch.rated_by_current.any() else "loading_pct"
+        text += _OVERLOAD.format(quantity=quantity, excluded=_excluded(broken["branch"]))
+    return (
+        text
+        + _VOLTAGE.format(limits=_voltage_limits(grid), excluded=_excluded(broken["bus"]))
+        + _method(grid, kind)
+    )
 
 
 def _voltage_limits(grid: Grid) -> str:

@@ -20,6 +20,10 @@ from pflow_jax.uncertainty.inputs import Draw
 
 _REPAIRS = 10_000  # for all events together
 _LEAST_HITS, _MOST_HITS = 512, 4096
+_AMPLE_BUDGET, _LEAST_COSTLY_HITS = (
+    50_000,
+    64,
+)  # where the search can afford fewer evaluations, so can repairs
 _USUAL_SAMPLES = 32_768
 _LEAST_EFFECTIVE_HITS = 4
 _MOST_SETS = 50
@@ -47,7 +51,7 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
     def outages(draws: Draw) -> np.ndarray:
         return np.hstack([draws.count, 1 - draws.choice[:, failing_choices, 0]])
 
-    is_exact = _is_exact(found)
+    is_exact, thrift = _is_exact(found), min(problem.events.structure.budget / _AMPLE_BUDGET, 1)
     own: list[list[Any]] = [[] for _ in hits]
     samples, wanted = np.zeros(len(hits)), np.where(hits > 0, np.inf, 0)
     for draws, weight in first_samples(found, key):
@@ -56,8 +60,9 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
         for part in np.flatnonzero(wanted > 0):
             rows = np.flatnonzero(failed[:, part])
             if len(rows) and not is_exact:
-                most = _REPAIRS / len(hits) / (1 + outages(draws)[rows].sum(1).mean())
-                wanted[part] = min(wanted[part], np.clip(most, _LEAST_HITS, _MOST_HITS))
+                most = _REPAIRS * thrift / len(hits) / (1 + outages(draws)[rows].sum(1).mean())
+                least = max(_LEAST_HITS * thrift, _LEAST_COSTLY_HITS)
+                wanted[part] = min(wanted[part], np.clip(most, least, _MOST_HITS))
             rows = rows[: int(min(np.ceil(wanted[part]), len(rows)))]
             own[part].append(take((draws, weight), rows))
             samples[part], wanted[part] = samples[part] + size, wanted[part] - len(rows)

@@ -185,6 +185,10 @@ class _Resolver:
             lambda: part("compensators", equipment.read_compensators, own.compensators, none.compensators),
             lambda: self._common_mode(grid) if self.spec.outages.common_mode else (),
         )
+        if typical := [
+            name for name in ("units", "branches") if getattr(self.spec.outages, name) == "generic"
+        ]:
+            self.warnings.append(generic.WARNING.format(" and ".join(typical)))
         return Outages(units[0], units[1], branches, compensators, *common)
 
     def _generic(self, name: str, grid: Grid) -> Any:
@@ -195,7 +199,6 @@ class _Resolver:
             table := generic.generic_units(grid) if name == "units" else generic.generic_branches(grid)
         ):
             raise place.error(f"{grid.name} has none in service{' with a capacity' * (name == 'units')}")
-        self.warnings.append(generic.WARNING.format(name))
         return (table, ()) if name == "units" else table
 
     def _common_mode(self, grid: Grid) -> Any:

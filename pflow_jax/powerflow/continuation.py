@@ -129,7 +129,7 @@ def _like(layout: Layout, solver: Newton) -> Trace:
 
 def _trace_scenarios(layout: Layout, solver: Newton, inputs: tuple[Any, Array]) -> Trace:
     scenarios = count_scenarios(inputs)
-    tile = min(layout.tile_for(scenarios), _CPU_TILE) if layout.bundle == 1 else layout.tile_for(scenarios)
+    tile = layout.tuning.tile_for_few(layout.tile_for(scenarios), _CPU_TILE, scenarios, layout.n_node)
     wanted = jnp.broadcast_to(inputs[1], scenarios)
     untraced = blank(_like(layout, solver), scenarios)._replace(state=unsolved_states(layout, solver, wanted))
     return over_tiles(

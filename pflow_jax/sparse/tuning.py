@@ -12,6 +12,7 @@ _CPU_TILE = 96
 _ACCELERATOR_TILE = 8192
 _ACCELERATOR_BUNDLE = 256
 _DEFAULT_MEMORY_MB = 2048
+_LARGE_NODES, _SCENARIOS_PER_LANE = 400, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,17 @@ class Tuning:
         On a CPU the first take more of the cache, and the second go alone so that none waits for another.
         """
         return (min(tile, self.tile // 2 or 1), 1) if self.bundle == 1 else (tile, tile)
+
+    def tile_for_few(self, tile: int, widest: int, scenarios: int, n_node: int) -> int:
+        """Return the tile for long iterations that few of a batch's scenarios may need.
+
+        On a large grid an idle lane then costs seconds, which is more than vectors can save.
+        """
+        if self.bundle > 1:
+            return tile
+        return min(
+            tile, widest if n_node < _LARGE_NODES else min(widest, -(-scenarios // _SCENARIOS_PER_LANE))
+        )
 
     @classmethod
     def for_backend(cls) -> "Tuning":

@@ -95,4 +95,4 @@ def _like(variables: Variables) -> Saddle:
 def _tile_for(variables: Variables, scenarios: int) -> int:
     tuning, pattern = variables.layout.tuning, variables.structure.pattern
     tile = tuning.tile_for(scenarios, 32 * (2 * pattern.n_factor_slots + 6 * pattern.n_slots))
-    return min(tile, _CPU_TILE) if tuning.bundle == 1 else tile
+    return tuning.tile_for_few(tile, _CPU_TILE, scenarios, variables.layout.n_node)

@@ -22,8 +22,8 @@ _ROUNDS_RELEASING_ALL = 12
 MOST_ROUNDS = 60
 # A stored setting is rounded: within this share of a step, it stands at a position.
 _ROUNDING = 0.02
-# Switches wait until the mismatch is this small. Devices bring many more, each round of which costs a
-# factorisation. So their first rounds are hasty: they wait less, and bind and release limits together.
+# Switches wait until the mismatch is this small. But each round of them costs a factorisation, so the first
+# rounds are hasty: they wait less, and bind and release limits together.
 _MISMATCH_TO_SWITCH, _MISMATCH_IN_HASTE = 1e-5, 1e-2
 _HASTY_ROUNDS = 4
 
@@ -106,7 +106,7 @@ def next_state(
     assert state is not None
     at_limit, rounds, cautious = state.at_limit, jnp.atleast_2d(rounds), jnp.atleast_2d(cautious)
     near = (mismatch <= max(tol, _MISMATCH_TO_SWITCH))[None]
-    hasty = (rounds < _HASTY_ROUNDS) & ~cautious & (layout.devices is not None)
+    hasty = (rounds < _HASTY_ROUNDS) & ~cautious
     stepped = _of_switches(system, loops=layout.devices.is_stepped) if layout.devices else False
     over, under = ((at_limit == 0) & (excess[:, k] > tol) & np.logical_not(stepped) for k in range(2))
     overshoot = jnp.where(at_limit == 0, 0, jnp.maximum(excess[:, 0], excess[:, 1]))
