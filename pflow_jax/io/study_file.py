@@ -33,7 +33,13 @@ from pflow_jax.study.validation import nearest
 
 Read = TypeVar("Read")
 
-_READERS_THAT_WARN = (equipment.read_units, series.read_profile)
+_READERS_THAT_WARN = (
+    equipment.read_units,
+    equipment.read_branch_outages,
+    equipment.read_compensators,
+    series.read_profile,
+    series.read_series,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +68,9 @@ class StudyFile:
         except InputError:
             raise
         except ValueError as invalid:
-            raise InputError(str(path), f"not valid TOML: {invalid}") from None
+            is_escape = "hex value" in str(invalid) or "Unescaped" in str(invalid)
+            hint = "; write a Windows path in single quotes" * is_escape
+            raise InputError(str(path), f"not valid TOML: {invalid}{hint}") from None
         if isinstance(number := keys.get("format"), int) and number > FORMAT:
             raise InputError(
                 str(path), f"format: this release reads format {FORMAT}, not {number}; upgrade it"

@@ -63,6 +63,7 @@ def assign_bus_types(layout: Layout, gen_on: Array, branch_on: Array, one_refere
     """
     gen, n_gen_node = layout.grid.gen, layout.n_gen_node
     capacity_mw = np.ceil(np.clip(np.maximum(gen.p_max_mw, gen.p_mw), 0, _LARGEST_CAPACITY_MW))
+    capacity_mw = np.where(gen.fixed_q, 0, capacity_mw)  # a static generator cannot carry an island
     node_mw = layout.sum_to_gen_nodes(jnp.where(gen_on, capacity_mw[:, None], 0))
     slack = any_gen(layout, gen_on & layout.gen_is_slack[:, None])
     rank = jnp.where(slack, _LARGEST_CAPACITY_MW + 1, jnp.minimum(node_mw, _LARGEST_CAPACITY_MW))

@@ -172,11 +172,12 @@ class Layout:
 
     @functools.cached_property
     def gen_is_slack(self) -> Flags:
-        return self.grid.bus.type[self.grid.gen_bus] == BusType.SLACK
+        return (self.grid.bus.type[self.grid.gen_bus] == BusType.SLACK) & ~self.grid.gen.fixed_q
 
     @functools.cached_property
     def gen_regulates(self) -> Flags:
-        return self.gen_is_slack | (self.grid.bus.type[self.grid.gen_bus] == BusType.PV)
+        is_pv = self.grid.bus.type[self.grid.gen_bus] == BusType.PV
+        return self.gen_is_slack | (is_pv & ~self.grid.gen.fixed_q)
 
     @functools.cached_property
     def load_shares(self) -> tuple[Floats, Floats] | None:

@@ -12,7 +12,8 @@ _NO_RANGE_MVAR = 1e-9
 
 def share_active(layout: Layout, point: OperatingPoint, node_mw: Array, distributed: bool) -> Array:
     """Return what each generator adds to its schedule: by participation, or else the first takes all."""
-    rank = jnp.where(point.gen_on, layout.grid.n_gen - np.arange(layout.grid.n_gen), 0)
+    order = np.where(layout.grid.gen.fixed_q, 0, layout.grid.n_gen - np.arange(layout.grid.n_gen))
+    rank = jnp.where(point.gen_on, order, 0)
     share = point.gen_on & (rank == layout.max_to_gen_nodes(rank)[layout.gen_node_of_gen])
     if distributed:
         weight = jnp.where(point.gen_on, point.gen_participation, 0)
@@ -26,7 +27,7 @@ def share_reactive(layout: Layout, point: OperatingPoint, node_mvar: Array) -> A
     gen = layout.grid.gen
     # Generators on a PQ bus only take part where an outage has made that bus a reference.
     regulating = point.gen_on & layout.gen_regulates
-    sharing = jnp.where(_node_total(layout, 1.0 * regulating) > 0, regulating, point.gen_on)
+    sharing = jnp.where(_node_total(layout, 1.0 * regulating) > 0, regulating, point.gen_on & ~gen.fixed_q)
     count = jnp.maximum(_node_total(layout, 1.0 * sharing), 1)
     total = node_mvar[layout.gen_node_of_gen]
 

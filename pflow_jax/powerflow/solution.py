@@ -184,7 +184,8 @@ class Solution:
     @_derived
     def gen_at_reference(self) -> Array:
         """Per generator: whether it runs at a bus that is its island's reference."""
-        return self._state.has(GenNodeFlag.REFERENCE)[self._layout.gen_node_of_gen] & self._point.gen_on
+        running = self._point.gen_on & ~self.grid.gen.fixed_q
+        return self._state.has(GenNodeFlag.REFERENCE)[self._layout.gen_node_of_gen] & running
 
     @_derived
     def gen_at_q_limit(self) -> Array:

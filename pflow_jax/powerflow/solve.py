@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from pflow_jax.arrays import flag
@@ -48,6 +49,9 @@ class Network:
         point, layout, wanted = checked(self.grid, point), layout_of(self.grid, solver), flag(where)
         if isinstance(solver, Dc):
             return Solution(layout, solver, dc_state(layout.unloaded, solver, point, wanted), point)
+        if solver.q_limits and (gen := self.grid.gen).fixed_q.any():
+            within = jnp.clip(point.gen_q_mvar, gen.q_min_mvar, gen.q_max_mvar)
+            point = point.replace(gen_q_mvar=jnp.where(gen.fixed_q, within, point.gen_q_mvar))
         base = self.with_base().base
         return Solution(layout, solver, ac_state(layout.unloaded, solver, base, point, wanted), point)
 

@@ -34,7 +34,7 @@ def host_units(study: Study) -> Hosting:
 
 def at_slack(grid: Grid) -> Flags:
     """Return which generators stand at a slack bus."""
-    return np.isin(grid.bus_node[grid.gen_bus], grid.bus_node[grid.slack_buses])
+    return np.isin(grid.bus_node[grid.gen_bus], grid.bus_node[grid.slack_buses]) & ~grid.gen.fixed_q
 
 
 def _own_generators(study: Study) -> Hosting:
@@ -72,7 +72,8 @@ def _listed(grid: Grid, units: UnitTable) -> Hosting:
     idled_mw = gen.p_mw[idled].sum()
     warning = f"The case has {idled_mw:.6g} MW from generators with no listed unit; those run at 0 MW here."
     on, p_max_mw = gen.on | np.isin(np.arange(grid.n_gen), host), np.where(unlimited, np.inf, on_host_mw)
-    grid = dataclasses.replace(grid, gen=gen.replace(on=on, p_min_mw=0.0, p_max_mw=p_max_mw))
+    fixed_q = gen.fixed_q & ~np.isin(np.arange(grid.n_gen), host[~own])  # units known by their bus are plants
+    grid = dataclasses.replace(grid, gen=gen.replace(on=on, p_min_mw=0.0, p_max_mw=p_max_mw, fixed_q=fixed_q))
     warnings = (warning,) * bool(idled.any())
     return Hosting(grid, host, installed_mw, installed_mw * loading[host], unlimited, switch, warnings)
 
