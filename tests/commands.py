@@ -32,7 +32,9 @@ def numbers_of(document, place=""):
     """Flatten a result, without its circumstances."""
     if isinstance(document, dict | list):
         items = document.items() if isinstance(document, dict) else enumerate(document)
-        kept = ((key, value) for key, value in items if place or key not in CIRCUMSTANCES)
+        kept = (
+            (key, value) for key, value in items if (place or key not in CIRCUMSTANCES) and key != "scenarios"
+        )
         return {at: x for key, value in kept for at, x in numbers_of(value, f"{place}/{key}").items()}
     return {place: document}
 

@@ -44,10 +44,11 @@ _BETWEEN_138_AND_230_KV = 180
 def generic_units(grid: Grid) -> UnitTable:
     """Return a unit for each generator in service, but for a slack with no limit.
 
-    Wind and sun never fail, and have their output in the case as their capacity.
+    Wind, sun and static generators never fail, and have their output in the case as their capacity.
     """
     gen = grid.gen
-    types = np.array([_type_of(*own) for own in zip(gen.fuel, gen.unit_type, strict=True)])
+    types = np.array([_type_of(*own) for own in zip(gen.fuel, gen.unit_type, strict=True)], object)
+    types[gen.fixed_q] = "weather"
     unlimited = gen.p_max_mw >= max(NO_LIMIT, grid.bus.load_p_mw.sum())
     capacity_mw = np.where(unlimited | (types == "weather"), gen.p_mw, np.maximum(gen.p_max_mw, gen.p_mw))
     listed = ~(unlimited & np.isin(grid.gen_bus, grid.slack_buses)) & (capacity_mw > 0)

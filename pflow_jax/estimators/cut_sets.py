@@ -12,19 +12,21 @@ from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.batches import in_blocks
 from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.indices import Ratio
+from pflow_jax.estimators.problem import REMEMBERED_SAMPLES
 from pflow_jax.estimators.repairs import repaired
 from pflow_jax.estimators.sampling import Source, host_generator
 from pflow_jax.estimators.sums import pair_sums
 from pflow_jax.execution.blocks import cut_into_blocks
+from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.uncertainty.inputs import Draw
 
 _REPAIRS = 10_000  # for all events together
 _LEAST_HITS, _MOST_HITS = 512, 4096
 _AMPLE_BUDGET, _LEAST_COSTLY_HITS = (
-    50_000,
+    80_000,
     64,
 )  # where the search can afford fewer evaluations, so can repairs
-_USUAL_SAMPLES = 32_768
+_COSTLY_ORDER = 2  # among so few hits, a larger set would not come up twice
 _LEAST_EFFECTIVE_HITS = 4
 _MOST_SETS = 50
 
@@ -41,17 +43,14 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
     rates = np.r_[inputs.failure_rates, 1 - np.asarray(inputs.choice_probabilities)[failing_choices, 0]]
     if not rates.any() or not hits.any():
         return [[CutSet(0 * rates, Estimate(1.0))] * bool(seen) for seen in hits], 0
-    evaluations = 0
+    spent = []
 
     def happens(draws: Draw) -> np.ndarray:
-        nonlocal evaluations
-        evaluations += len(draws.count)
+        spent.append(len(draws.count))
         return in_blocks(problem.happening, draws, problem.events.block_rows)
 
-    def outages(draws: Draw) -> np.ndarray:
-        return np.hstack([draws.count, 1 - draws.choice[:, failing_choices, 0]])
-
-    is_exact, thrift = _is_exact(found), min(problem.events.structure.budget / _AMPLE_BUDGET, 1)
+    is_exact = _is_exact(found)
+    thrift = 1 if is_exact else min(problem.events.structure.budget / _AMPLE_BUDGET, 1)
     own: list[list[Any]] = [[] for _ in hits]
     samples, wanted = np.zeros(len(hits)), np.where(hits > 0, np.inf, 0)
     for draws, weight in first_samples(found, key):
@@ -60,7 +59,12 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
         for part in np.flatnonzero(wanted > 0):
             rows = np.flatnonzero(failed[:, part])
             if len(rows) and not is_exact:
-                most = _REPAIRS * thrift / len(hits) / (1 + outages(draws)[rows].sum(1).mean())
+                most = (
+                    _REPAIRS
+                    * thrift
+                    / len(hits)
+                    / (1 + outages_of(draws, failing_choices)[rows].sum(1).mean())
+                )
                 least = max(_LEAST_HITS * thrift, _LEAST_COSTLY_HITS)
                 wanted[part] = min(wanted[part], np.clip(most, least, _MOST_HITS))
             rows = rows[: int(min(np.ceil(wanted[part]), len(rows)))]
@@ -75,15 +79,15 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
         draws, weight = both
 
         def fails(rows: np.ndarray, out: np.ndarray) -> np.ndarray:
-            (count, derated), trial = np.split(out, [draws.count.shape[1]], axis=1), take(draws, rows)
-            whole = np.arange(trial.choice.shape[2]) == 0
-            trial.choice[:, failing_choices] = np.where(
-                derated[..., None], trial.choice[:, failing_choices], whole
-            )
-            return happens(trial._replace(count=count))[:, part]
+            return happens(with_outages(take(draws, rows), out, failing_choices))[:, part]
 
         # The rarest go first, which leaves the likeliest explanation.
-        needed = repaired(fails, outages(draws), np.argsort(rates, kind="stable"))
+        needed = repaired(
+            fails,
+            outages_of(draws, failing_choices),
+            np.argsort(rates, kind="stable"),
+            np.inf if thrift == 1 else _COSTLY_ORDER,
+        )
         sets, number = np.unique(needed, axis=0, return_inverse=True)
         total, square = (np.bincount(number, weight**power) for power in (1, 2))
         sums = pair_sums(samples[part], 1, total, square, square, total.sum(), square.sum())
@@ -95,20 +99,40 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
         kept = kept[is_exact | (total**2 >= _LEAST_EFFECTIVE_HITS * square)[kept]][:_MOST_SETS]
         return [CutSet(sets[k], Estimate(*map(float, take(shares, k)))) for k in kept]
 
-    return list(map(sets_of, range(len(hits)))), evaluations
+    # Costly repairs are too few to fill a block for each thread, so the parts go side by side.
+    parts = range(len(hits))
+    return in_threads(sets_of, parts) if thrift < 1 else list(map(sets_of, parts)), sum(spent)
+
+
+def outages_of(draws: Draw, failing_choices: Any) -> np.ndarray:
+    return np.hstack([draws.count, 1 - draws.choice[:, failing_choices, 0]])
+
+
+def with_outages(draws: Draw, out: np.ndarray, failing_choices: Any) -> Draw:
+    """Return the draws with no more out than this. A derated unit that stays out keeps its state."""
+    out = np.broadcast_to(out, (len(draws.count), out.shape[-1]))
+    (count, derated), choice = np.split(out, [draws.count.shape[1]], axis=1), np.array(draws.choice)
+    whole = np.arange(choice.shape[2]) == 0
+    choice[:, failing_choices] = np.where(derated[..., None], choice[:, failing_choices], whole)
+    return draws._replace(choice=choice, count=np.array(count))
 
 
 def _is_exact(found: Estimates) -> bool:
-    return found.space is not None and found.samples <= _USUAL_SAMPLES
+    return found.space is not None and found.samples <= REMEMBERED_SAMPLES
 
 
 def first_samples(found: Estimates, key: PRNGKeyArray) -> Iterator[tuple[Draw, np.ndarray]]:
-    """Yield the first samples again, or an enumeration's states: all, or some by the root of their chance."""
+    """Yield the first samples again, or an enumeration's states: all, or some by the root of their chance.
+
+    A sample that is known not to fail has no weight.
+    """
     size, space, rng = found.problem.events.block_rows, found.space, host_generator(key)
-    for block in cut_into_blocks(0, min(found.samples, max(found.samples // 8, _USUAL_SAMPLES)), size):
+    for block in cut_into_blocks(0, min(found.samples, max(found.samples // 8, REMEMBERED_SAMPLES)), size):
         if space is None:
             draws, log_weight = jax.device_get(Source.of(key, found.plan.proposal).draw(block.start, size))
-            yield take((draws, np.exp(log_weight)), slice(block.size))
+            draws, weight = take((draws, np.exp(log_weight)), slice(block.size))
+            weight[np.flatnonzero(found.safe[block.start : block.start + block.size])] = 0
+            yield draws, weight
         elif _is_exact(found):
             yield space.states(block, block.size)
         else:

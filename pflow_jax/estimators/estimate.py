@@ -67,6 +67,7 @@ class Estimates:
     space: Any = None
     """For an enumeration: its states, and then the probability of those that it visited."""
     covered: float | None = None
+    safe: Any = ()
 
     @functools.cached_property
     def indices(self) -> dict[str, Any]:
@@ -186,7 +187,7 @@ def estimate(
             return None
         note_released(problem, plan, runner)
         weight = weight if same else least_weight(plan)
-        old = restored(empty, problem.outputs.migrated(saved.sums, saved.samples, task.group))
+        old = restored(empty, [*problem.outputs.migrated(saved.sums, saved.samples, task.group), empty.safe])
         return lambda new: (
             new if disagree(problem, summarised(old), summarised(new)) else merge_trees(old, new)
         )
@@ -227,7 +228,7 @@ def estimate(
     reached = progress_of(problem, statistics, target, plan)[1]
     reached |= target.samples is not None and done.samples >= target.samples
     counts = samples, done.samples + int(plan.evaluations), reached, done.stop
-    return Estimates(problem, statistics, sums.details, *counts, plan, done.trace)
+    return Estimates(problem, statistics, sums.details, *counts, plan, done.trace, safe=sums.safe)
 
 
 def _without_spreads(tree: Any) -> Any:
@@ -296,4 +297,5 @@ def reduce_block(
         ratios = jnp.exp(controlling[0].log_ratios(controlling[1], draws)).reshape(
             len(log_weight), -1, CONTROLS
         )
-    return Sums(weights.sums((values, ratios), table), outputs.details(draws, values, weights))
+    sums = weights.sums((values, ratios), table)
+    return Sums(sums, outputs.details(draws, values, weights), outputs.safe(values, weights))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from pflow_jax.estimators.structure import Audit
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.uncertainty.inputs import Draw
 
+REMEMBERED_SAMPLES = 32_768
+
 
 class Sums(NamedTuple):
     """What a block is reduced to. Merge them with `merge_trees`."""
@@ -22,12 +24,16 @@ class Sums(NamedTuple):
     outputs: WeightedSums
     """`[part, output]`."""
     details: Any
+    safe: Any
+    """For each of the first samples: 1 if it is known to be in no event, so that it need not be solved again."""
 
 
 class Outputs(eqx.Module):
     """Turns a block's values into outputs, inside `jit`. Keep it small: it is passed at every block."""
 
     names: eqx.AbstractClassVar[tuple[str, ...]]
+    remembered: ClassVar[int] = 0
+    """The length of `Sums.safe`. The first output is the event."""
 
     def __call__(self, values: Any) -> Mapping[str, Array]:
         """Return each named output as `[sample]` or `[sample, part]`."""
@@ -43,6 +49,14 @@ class Outputs(eqx.Module):
     def migrated(self, leaves: list[np.ndarray], samples: int, group: int) -> list[np.ndarray]:
         """Return the leaves of `Sums`, from those that checkpoint formats 1 and 2 kept."""
         return leaves
+
+    def safe(self, values: Any, weights: Weights) -> Array:
+        if not self.remembered or weights.group > 1:  # samples in groups are not drawn again
+            return jnp.zeros(self.remembered, np.uint8)
+        row, event = jnp.arange(self.remembered) - weights.start, self(values)[self.names[0]]
+        return ((row >= 0) & (row < weights.samples) & ~event.reshape(len(event), -1).any(1)[row]).astype(
+            np.uint8
+        )
 
     def stacked(self, values: Any) -> Array:
         """Return `[sample, part, output]`."""
@@ -85,7 +99,8 @@ class Problem:
 
     def empty(self, controls: int = 0) -> Sums:
         width = len(self.outputs.names) + controls
-        return Sums(WeightedSums.empty(self.parts, width), self.outputs.empty_details())
+        safe = np.zeros(self.outputs.remembered, np.uint8)
+        return Sums(WeightedSums.empty(self.parts, width), self.outputs.empty_details(), safe)
 
     def statistics(self, sums: WeightedSums, nominal_weight: float, audit: Audit) -> Statistics:
         found = Statistics(sums, self.outputs.names, nominal_weight, not self.events.inputs.is_random)

@@ -9,12 +9,13 @@ _FEW = 6
 
 
 def repaired(
-    fails: Callable[[np.ndarray, np.ndarray], Any], out: np.ndarray, order: np.ndarray
+    fails: Callable[[np.ndarray, np.ndarray], Any], out: np.ndarray, order: np.ndarray, most: float = np.inf
 ) -> np.ndarray:
     """Try each outage, by its column's `order`, and leave it repaired where `fails(rows, out)` still holds.
 
     Of many outages few are needed, so those are tried in runs, which are halved until one is found that is.
     One may be needed only to offset another, so those that were kept before a repair get a second try.
+    A row that needs more than the `most` is left as it then stands.
     """
     out, untried = out[:, order], out[:, order] > 0
     again, is_first_pass = np.zeros_like(untried), np.ones(len(out), bool)
@@ -28,6 +29,8 @@ def repaired(
         out[rows[still]] = trial[still]
         untried[rows] &= np.where(still[:, None], out[rows] > 0, ~(tried & is_single))
         suspects[rows] = np.where(still, (suspects[rows] - length).clip(min=0), length * (length > 1))
+        is_given_up = ((out > 0) & ~untried).sum(1) > most
+        untried[is_given_up], is_first_pass[is_given_up] = False, False
         again[rows[still]] |= np.arange(len(order)) < tried.argmax(1)[still, None]
         turn = is_first_pass & ~untried.any(1)
         untried[turn], is_first_pass[turn], suspects[turn] = (again & (out > 0))[turn], False, 0

@@ -111,11 +111,11 @@ def read_units(
         )
     table = table_of(UnitTable, [row | {"station": 0} for row in rows])
     if warnings is not None:
-        warnings += [*records.warnings, *(_not_units(grid, table) if grid else ())]
+        warnings += [*records.warnings, *(left_out_warnings(grid, table) if grid else ())]
     return table.replace(station=_station_numbers([row["station"] for row in rows])), tuple(derated)
 
 
-def _not_units(grid: Grid, units: UnitTable) -> Iterator[str]:
+def left_out_warnings(grid: Grid, units: UnitTable) -> Iterator[str]:
     """Listed units take the place of all the case's generators, also of those that are no plants."""
     gen, on = grid.gen, np.asarray(stored_values(grid).gen_on)
     if (drawing := on & (gen.p_mw < 0)).any():

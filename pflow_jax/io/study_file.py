@@ -19,7 +19,7 @@ from pflow_jax.io.sheets.frames import is_pandas
 from pflow_jax.io.stand_ins import Given, with_stand_ins
 from pflow_jax.io.text import read_text
 from pflow_jax.network.contingencies import ListedContingency
-from pflow_jax.network.equipment import Outages
+from pflow_jax.network.equipment import Outages, UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow.controls.checks import warnings_under
@@ -207,7 +207,10 @@ class _Resolver:
             table := generic.generic_units(grid) if name == "units" else generic.generic_branches(grid)
         ):
             raise place.error(f"{grid.name} has none in service{' with a capacity' * (name == 'units')}")
-        return (table, ()) if name == "units" else table
+        if not isinstance(table, UnitTable):
+            return table
+        self.warnings += equipment.left_out_warnings(grid, table)
+        return table, ()
 
     def _common_mode(self, grid: Grid) -> Any:
         from pflow_jax.io.contingencies.in_studies import read_common_mode

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pflow_jax.estimators.cut_sets import CutSet, cut_sets
+from pflow_jax.estimators.cut_sets import cut_sets
 from pflow_jax.estimators.estimate import Estimates
-from pflow_jax.estimators.likeliest import likeliest_failure
+from pflow_jax.estimators.likeliest import FailureSearch
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed
 from pflow_jax.kinds.exports import Exporter
@@ -40,10 +40,8 @@ def contingencies_of(
     each_unit = np.arange(len(units)).repeat(units.count)
     model_row = each_unit if merged_into is None else merged_into[each_unit]
 
-    def entry(found: CutSet) -> dict[str, Any]:
-        out = collections.Counter(
-            labels[item] for item in np.arange(len(labels)).repeat(found.out.astype(int))
-        )
+    def entry(failed: np.ndarray) -> dict[str, Any]:
+        out = collections.Counter(labels[item] for item in np.arange(len(labels)).repeat(failed.astype(int)))
         rows: dict[str, list[int]] = {key: [] for key in OUTAGE_KEYS.values()}
         names = []
         for label, count in sorted(out.items(), key=lambda item: item[0].kind == "unit"):
@@ -59,15 +57,16 @@ def contingencies_of(
                 each_unit[taken] + 1
             ).tolist()
         name = " + ".join(names) or "no outage"
-        return {"name": name, **{key: sorted(own) for key, own in rows.items()}, "share": found.share}
+        return {"name": name, **{key: sorted(own) for key, own in rows.items()}}
 
     def scenarios(part: int) -> list[dict[str, Any]]:
-        (stem, export), files = exporters[part], []
-        for number, own in enumerate(sets[part][:_MOST_SCENARIOS], 1):
-            if number > 1 and own.share.value < _LEAST_EXPORTED_SHARE:
-                break
-            if (draw := likeliest_failure(found, posed.key, part, own.out, derated)) is not None:
-                name, file = entry(own)["name"], f"{stem}_{number}"
+        (stem, export), search, files = exporters[part], FailureSearch(found, posed.key, part, derated), []
+        leading = [x.out for k, x in enumerate(sets[part]) if not k or x.share.value >= _LEAST_EXPORTED_SHARE]
+        if not leading and found.statistics.sums.hits[part, 0]:
+            leading = [out for out in [search.any_outages()] if out is not None]
+        for number, out in enumerate(leading[:_MOST_SCENARIOS], 1):
+            if (draw := search.likeliest(out)) is not None:
+                name, file = entry(out)["name"], f"{stem}_{number}"
                 files.append(
                     {"file": f"scenarios/{file}.m", "contingency": name, "text": export(draw, file, name)}
                 )
@@ -75,7 +74,9 @@ def contingencies_of(
 
     none: Any = [[]] * found.problem.parts, 0
     sets, evaluations = runner.unless_stopped(lambda: cut_sets(found, posed.key, derated), none, needed=True)
-    parts: list[dict[str, Any]] = [{"contingencies": list(map(entry, own))} for own in sets]
+    parts: list[dict[str, Any]] = [
+        {"contingencies": [entry(x.out) | {"share": x.share} for x in own]} for own in sets
+    ]
     for part, keys in enumerate(parts if study.exports else ()):
         keys["scenarios"] = runner.unless_stopped(functools.partial(scenarios, part), list[Any]())
     return parts, evaluations

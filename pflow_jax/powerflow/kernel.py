@@ -60,6 +60,7 @@ def stages_as_needed(layout: Layout, solver: Newton, inputs: Batch) -> State:
     foreseen = is_rehearsal() and max(len(inputs.points.gen_on), len(inputs.points.branch_on)) > 1
     for stage in _later_stages(layout, inputs):
         unsolved = np.asarray(states.status) != Status.CONVERGED.value
+        foreseen &= stage != "damped" or len(inputs.points.load_p_mw) > 1  # outages alone seldom need it
         if foreseen or (unsolved.any() and (unsolved & np.asarray(eligible[stage])).any()):
             states = _compiled_later_stage(layout, solver, stage, inputs, states, eligible[stage])
     return states

@@ -17,6 +17,7 @@ from pflow_jax.compiling.clock import compiling
 from pflow_jax.kinds import KINDS
 from pflow_jax.report.text import show_estimate
 from tests.commands import command
+from tests.powerflow.referees import CASE_FOLDER
 
 TWO_BUSES = """function mpc = two
 mpc.version = '2';
@@ -100,13 +101,33 @@ def test_a_new_study_runs_as_it_is(cli, tmp_path, case, kind):
     )
     assert answer == json.loads((tmp_path / "out" / "result.json").read_text())
     assert pf.load_study(answer["study"]).spec == pf.load_study("s.toml", {"seed": 7}).spec
+    assert any("are generic" in warning for warning in answer["warnings"]) == (case != "rts79")
     if kind == "risk":
-        probability = answer["events"][0]["probability"]
-        assert 1e-5 < probability["value"] < 1e-2 and probability["stderr"] <= 0.01 * probability["value"]
+        for event in answer["events"]:
+            assert 0 < event["probability"]["value"] < 0.5 and event["reached_target"]
         status, printed, _ = cli(
-            "run", "s.toml", "--set", "method.max_samples=2000", "--set", "title=a[red]\x1b[2J"
+            "run", "s.toml", "--set", "method.max_samples=100", "--set", "title=a[red]\x1b[2J"
         )
         assert status == 1 and "a[red]\\x1b[2J" in printed and "±" in printed
+
+
+def test_a_new_study_has_the_cases_limits_less_those_that_it_breaks(cli, tmp_path):
+    """Bus 4 is at 0.95 pu."""
+    case = TWO_BUSES.format(load_mw=59.3).replace("0 0.5 0 0 0", "0 0.5 0 740 0")
+    (tmp_path / "two.m").write_text(case.replace("1.1 0.9];", "1.1 0.97];"))
+    study = tomllib.loads(cli("new", str(tmp_path / "two.m"))[1])
+    assert study["case"] == "two.m" and study["outages"] == {"units": "generic", "branches": "generic"}
+    overload, voltage = study["event"]
+    assert (overload["quantity"], overload["above"], "exclude" in overload) == ("loading_pct", 100, False)
+    assert (voltage["quantity"], voltage["exclude"]) == ("vm_margin_pu", [4])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["risk", "reliability", "stability"])
+def test_a_new_study_of_2000_buses_runs_as_it_is(cli, tmp_path, kind):
+    (tmp_path / "s.toml").write_text(cli("new", str(CASE_FOLDER / "case_ACTIVSg2000.m"), "--kind", kind)[1])
+    status, printed, _ = cli("run", "s.toml", "--json")
+    assert status == 0 and not any("max_seconds" in warning for warning in json.loads(printed)["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -86,6 +86,8 @@ def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
     # Control variates come from the search for causes, as `auto`'s proposal does.
     same_samples = (method.name != "auto" and not method.control_variates) or stored["kind"] == "distribution"
     found, expected = estimates_of(longer), estimates_of(fresh)
+    # The releases kept no sums for these, so they are of the new samples alone.
+    expected = {at: x for at, x in expected.items() if "conditional_means" not in at}
     for at in filter(lambda at: at in expected and (same_samples or HEADLINE.search(at)), found):
         (value, stderr), (other, other_stderr) = found[at], expected[at]
         assert abs(value - other) <= (

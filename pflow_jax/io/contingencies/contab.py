@@ -14,13 +14,7 @@ from pflow_jax.io.matlab.parser import parse
 from pflow_jax.io.text import read_text
 from pflow_jax.network.tables import BusType
 
-_TABLES = "BUS GEN BRCH AREABUS AREAGEN AREABRCH LOAD AREALOAD GENCOST AREAGENCOST"
-_CT = {f"CT_T{name}": k for k, name in enumerate(_TABLES.split(), 1)} | {
-    "CT_REP": 1,
-    "CT_REL": 2,
-    "CT_ADD": 3,
-}
-_NAMED = _CT | {name: number for columns in INDEX_FUNCTIONS.values() for name, number in columns.items()}
+_NAMED = {name: number for columns in INDEX_FUNCTIONS.values() for name, number in columns.items()}
 _STATUS = {
     (_NAMED["CT_TBRCH"], _NAMED["BR_STATUS"]): "branch",
     (_NAMED["CT_TGEN"], _NAMED["GEN_STATUS"]): "gen",
@@ -32,7 +26,6 @@ _COLUMNS = 7
 def read_contab(listing: Listing, path: Path) -> None:
     text = read_text(path)
     script, evaluator = parse(text, listing.source), Evaluator(listing.source, len(text))
-    evaluator.variables |= {name: np.full((1, 1), 1.0 * number) for name, number in _CT.items()}
     evaluator.apply(script.statements)
     name = script.outputs[0] if script.outputs else "contab" if "contab" in evaluator.variables else "chgtab"
     table = evaluator.variables.get(name)

@@ -18,4 +18,13 @@ INDEX_FUNCTIONS = {
     | _numbered("ANGMIN ANGMAX", 12)
     | _numbered("MU_ANGMIN MU_ANGMAX", 20),
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+    "idx_ct": _numbered("CT_LABEL CT_PROB CT_TABLE")
+    | _numbered("CT_TBUS CT_TGEN CT_TBRCH CT_TAREABUS CT_TAREAGEN CT_TAREABRCH")
+    | _numbered("CT_ROW CT_COL CT_CHGTYPE", 4)
+    | _numbered("CT_REP CT_REL CT_ADD")
+    | _numbered("CT_NEWVAL", 7)
+    | _numbered("CT_TLOAD CT_TAREALOAD", 7)
+    | _numbered("CT_LOAD_ALL_PQ CT_LOAD_FIX_PQ CT_LOAD_DIS_PQ CT_LOAD_ALL_P CT_LOAD_FIX_P CT_LOAD_DIS_P")
+    | _numbered("CT_TGENCOST CT_TAREAGENCOST", 9)
+    | {"CT_MODCOST_F": -1, "CT_MODCOST_X": -2},
 }

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import interpolate
 
 from pflow_jax.io.pandapower.controllers import class_and_fields
 from pflow_jax.io.pandapower.elements import column
@@ -31,6 +30,8 @@ def _value(curve: Any, tap: float) -> float:
         return float(np.interp(tap, x, y))
     if name != "SplineCharacteristic":
         raise ValueError(f"a {str(name)[:60]} is not read; use tap_dependency_table")
+    from scipy import interpolate  # slow to import, and seldom needed
+
     if fields.get("interpolator_kind") == "Pchip":
         return float(interpolate.PchipInterpolator(x, y)(tap))
     kind = (fields.get("kwargs") or {}).get("kind", fields.get("kind", "quadratic"))

@@ -1,5 +1,7 @@
 """Solves the base case and every contingency, and lists the limits that each breaks."""
 
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,13 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pflow_jax.compiling.programs import rehearsing
 from pflow_jax.network.contingencies import Interface, ListedContingency, Monitoring
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow.batch import solve_batch
 from pflow_jax.powerflow.controls.checks import locked_warnings
 from pflow_jax.powerflow.options import Solver, Status
 from pflow_jax.powerflow.solution import Solution
+from pflow_jax.sparse.tuning import available_threads
 from pflow_jax.study.elements import branch_label
 
 _NUMBERS_AT_ONCE = 20_000_000
@@ -34,6 +39,18 @@ class Reading(NamedTuple):
     loading_pct: Any
     interface_mw: Any
     locked: Any
+
+
+class _Limits(NamedTuple):
+    """One side of one field of a reading, by element."""
+
+    kind: str
+    field: str
+    sign: int
+    limit: Floats
+    in_base: Floats
+    tolerated: Floats
+    """The most that sign × value may be."""
 
 
 class _Read(eqx.Module):
@@ -61,11 +78,11 @@ def analysed(
 ) -> dict[str, Any]:
     """Return the keys `base`, `contingencies`, worst first, and `warnings`."""
     states, entries = [ListedContingency("base case"), *listed], []
-    base, locked = None, np.zeros(len(grid.controls), int)
-    for state, reading in zip(states, _readings(grid, point, solver, states, watched), strict=True):
-        base = base or reading
+    readings, locked = _readings(grid, point, solver, states, watched), np.zeros(len(grid.controls), int)
+    limits = _limits(watched, base := next(readings))
+    for state, reading in zip(states, itertools.chain([base], readings), strict=True):
         locked += reading.locked
-        entries.append(_entry(grid, state, reading, list(_violations(grid, watched, reading, base))))
+        entries.append(_entry(grid, state, reading, list(_violations(grid, watched, limits, reading))))
     warnings = locked_warnings(grid, locked > 0, f" in up to {locked.max(initial=0):,} of the power flows")
     if not entries[0]["converged"]:
         cause = Status[entries[0]["status"].upper()].message
@@ -88,7 +105,10 @@ def _readings(
         for place, row in enumerate(rows):
             branch_on[place, list(states[row].branches)] = gen_on[place, list(states[row].generators)] = False
         switched = point.replace(branch_on=branch_on, gen_on=gen_on)
-        found = solve_batch(grid, switched, solver, keep=_Read(tuple(watched.interfaces)))
+        solve = functools.partial(solve_batch, grid, switched, solver, keep=_Read(tuple(watched.interfaces)))
+        if not rows[0] and available_threads() > 1:
+            rehearsing()(solve)(threads=1)
+        found = solve()
         yield from map(Reading._make, zip(*jax.device_get(found), strict=True))
 
 
@@ -116,13 +136,10 @@ def _entry(grid: Grid, state: ListedContingency, reading: Reading, violations: l
     }
 
 
-def _violations(grid: Grid, watched: Monitoring, now: Reading, base: Reading) -> Iterator[dict[str, Any]]:
-    """One is new if the base case is within that limit."""
-    if now.status != Status.CONVERGED:
-        return
+def _limits(watched: Monitoring, base: Reading) -> list[_Limits]:
     unknown = 0 if base.status == Status.CONVERGED else np.nan
     ratings_mw = np.array([x.rating_mw for x in watched.interfaces])
-    for kind, field, sign, limits in (
+    sides = (
         ("overload", "loading_pct", 1, np.where(watched.branches, 100, np.inf)),
         ("low voltage", "vm_pu", -1, watched.vm_min_pu),
         ("high voltage", "vm_pu", 1, watched.vm_max_pu),
@@ -130,18 +147,31 @@ def _violations(grid: Grid, watched: Monitoring, now: Reading, base: Reading) ->
         ("voltage rise", "vm_pu", 1, base.vm_pu + unknown + watched.rise_pu),
         ("interface", "interface_mw", 1, ratings_mw),
         ("interface", "interface_mw", -1, -ratings_mw),
-    ):
-        values, before = getattr(now, field), getattr(base, field) + unknown
-        for k in np.flatnonzero(sign * (values - limits) > _ROUNDING * abs(limits)).tolist():
+    )
+    return [
+        _Limits(
+            kind, field, sign, limit, getattr(base, field) + unknown, sign * limit + _ROUNDING * abs(limit)
+        )
+        for kind, field, sign, limit in sides
+        if np.isfinite(limit).any()
+    ]
+
+
+def _violations(
+    grid: Grid, watched: Monitoring, limits: list[_Limits], now: Reading
+) -> Iterator[dict[str, Any]]:
+    """One is new if the base case is within that limit."""
+    for kind, field, sign, limit, in_base, tolerated in limits if now.status == Status.CONVERGED else ():
+        values = getattr(now, field)
+        for k in np.flatnonzero(sign * values > tolerated).tolist():
             if field == "loading_pct":
                 element = {"name": branch_label(grid, k), "branch": k + 1, "unit": "%"}
             elif field == "vm_pu":
                 element = {"name": f"bus {grid.bus_ids[k]}", "bus": int(grid.bus_ids[k]), "unit": "pu"}
             else:
                 element = {"name": watched.interfaces[k].name, "unit": "MW"}
-            numbers = {"value": float(values[k]), "limit": float(limits[k]), "base": float(before[k])}
-            is_new = not sign * (before[k] - limits[k]) > _ROUNDING * abs(limits[k])
-            yield {"kind": kind, **element, **numbers, "new": is_new}
+            numbers = {"value": float(values[k]), "limit": float(limit[k]), "base": float(in_base[k])}
+            yield {"kind": kind, **element, **numbers, "new": not sign * in_base[k] > tolerated[k]}
 
 
 def excess(violation: dict[str, Any]) -> float:

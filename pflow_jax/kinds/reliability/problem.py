@@ -12,7 +12,7 @@ from jax import Array
 from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.events import Score
 from pflow_jax.estimators.indices import Index, Mean, Probability, Ratio
-from pflow_jax.estimators.problem import Outputs, Problem
+from pflow_jax.estimators.problem import REMEMBERED_SAMPLES, Outputs, Problem
 from pflow_jax.estimators.sums import WeightedSums, Weights, pair_sums
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed, limit_state, stream
@@ -42,6 +42,7 @@ class Losses(Outputs):
     """How many have their relevance scored."""
 
     names: ClassVar = "failed", "shed_mw", "frequency", *_BY_CAUSE, "unsolved"
+    remembered: ClassVar = REMEMBERED_SAMPLES
 
     def __call__(self, found: Assessment) -> dict[str, Array]:
         unsolved, total_mw = found.settled_by == SettledBy.NOTHING, found.shed_mw.sum(1)

@@ -1,7 +1,7 @@
 """What drives an event: how the inputs differ when it happens, and which elements it happens at."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from scipy import special
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.estimate import Estimates
 from pflow_jax.estimators.indices import Ratio
+from pflow_jax.estimators.problem import REMEMBERED_SAMPLES
 from pflow_jax.estimators.risk import RiskOutputs
 from pflow_jax.estimators.sums import WeightedSums, Weights, pair_sums
 from pflow_jax.kinds.risk.problem import MonitoredEvent
@@ -34,6 +35,8 @@ class Drivers(RiskOutputs):
     copula: Copula | None
     readings: tuple[int, int] = eqx.field(static=True)
     """How many amounts and outputs end the values. Their sums come last."""
+
+    remembered: ClassVar = REMEMBERED_SAMPLES
 
     @property
     def kept_scores(self) -> int:

@@ -10,7 +10,7 @@ from jax import Array
 from pflow_jax.compiling.programs import compiled
 from pflow_jax.estimators.events import Score
 from pflow_jax.estimators.indices import Index, Mean, Probability
-from pflow_jax.estimators.problem import Outputs, Problem
+from pflow_jax.estimators.problem import REMEMBERED_SAMPLES, Outputs, Problem
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed, limit_state, stream
@@ -39,6 +39,7 @@ class States(Outputs):
     groups: np.ndarray
 
     names: ClassVar = "instability", *STATES, "shed_mw", "cut_off", "cut_off_mw", "unsolved"
+    remembered: ClassVar = REMEMBERED_SAMPLES
 
     @classmethod
     def of(cls, system: System) -> "States":
