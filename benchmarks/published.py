@@ -5,7 +5,7 @@ The quick form takes the smallest system of each source, at a precision of 3% in
 
 import argparse
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -24,24 +24,47 @@ _RISK_NOTES = (
     "Line 8-9: the expected excess leans on states at the edge of solvability, so it depends on the solver.",
     "Line 16-17: the two published expected excesses disagree with each other.",
 )
+_MEANS_NOTES = (
+    "The source's distorted means are those of its final sampling distribution, and have no errors. Ours are "
+    "means given the event, which that distribution tends to for each input, but not for a flow.",
+    "Table 4.2 leaves the discrete load of bus 9 at its usual mean, though it is 5 MW lower in the event. "
+    "That, and bus 4, put the slack of table 4.5 some 7 MW above ours.",
+)
 
 
 def tables(quick: bool = False) -> Iterator[Table]:
     """Yield each table as soon as it is done."""
     cov, systems = (0.03, 1) if quick else (0.01, None)
     with jax.enable_x64(True):
+        yield gaussian_rounds()
         yield gaussian_tail(cov)
     yield from risks(list(figures.EVENTS)[:systems], cov)
-    yield means(list(figures.MEANS)[:systems], 50_000 if quick else 500_000)
+    yield means(list(figures.MEANS)[:systems], cov)
     yield reliability(list(figures.RELIABILITY)[:systems], cov)
     if not quick:
         yield clustering()
         yield from ranking()
 
 
-def gaussian_tail(cov: float) -> Table:
+def gaussian_event() -> pf.Events:
     inputs = pf.Inputs(1, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
-    events = pf.Events.of(lambda draw: (100 + 30 * draw.normal) ** 2 - 40_000, inputs)
+    return pf.Events.of(lambda draw: (100 + 30 * draw.normal) ** 2 - 40_000, inputs)
+
+
+def gaussian_rounds() -> Table:
+    events, method, keys = gaussian_event(), pf.CrossEntropy(), jax.random.split(jax.random.key(0), 9)
+    state, rows = method.init(events, key=keys[0]), []
+    for number, (level, mean) in enumerate(figures.GAUSSIAN_ROUNDS, 1):
+        state = method.step(state, events, key=keys[number])
+        ours = 40_000 + state.levels[-1], 100 + 30 * state.shift.item()
+        rows.append([number, level, round(ours[0]), mean, round(ours[1], 2)])
+    columns = ["Round", "Level, published", "Ours", "Mean, published", "Ours"]
+    note = "Exactly, the first round gives 28,829 and 179.96, and the last a mean of 207.84."
+    return Table("gaussian_rounds", "Castro, table 3.1: the rounds of cross-entropy", columns, rows, [note])
+
+
+def gaussian_tail(cov: float) -> Table:
+    events = gaussian_event()
     (risk,) = pf.estimate_risk(events, key=jax.random.key(0), method=pf.CrossEntropy(), target=pf.Target(cov))
     rows = [
         [
@@ -90,16 +113,42 @@ def risks(studies: list[str], cov: float) -> Iterator[Table]:
     yield Table("evaluations", f"Castro: the evaluations, ours for {cov:.0%}", columns, costs, [note])
 
 
-def means(studies: list[str], samples: int) -> Table:
+def means(studies: list[str], cov: float) -> Table:
     rows = []
     for study in studies:
-        keys, published = tomllib.loads((STUDIES / f"{study}.toml").read_text()), figures.MEANS[study]
-        outputs = [{"quantity": q} | ({"branches": [line]} if line else {}) for _, q, line, _ in published]
-        changes = {"kind": "distribution", "event": [], "output": outputs, "method.samples": samples}
-        for (table, *_, mean), ours in zip(published, pf.run(keys, changes)["outputs"], strict=True):
-            rows.append([table, ours["name"], mean, ours["mean"]])
-    note = "The source gives these without errors."
-    return Table("means", "Castro: mean flows", ["Table", "Quantity", "Published", "Ours"], rows, [note])
+        keys = tomllib.loads((STUDIES / f"{study}.toml").read_text())
+        outputs, published = [], {}
+        for table, quantity, line, *values in figures.MEANS[study]:
+            name = f"{quantity} of {line}" if line else quantity
+            measured = {"quantity": slack_q_mvar if quantity == "slack_q_mvar" else quantity}
+            outputs.append({"name": name} | measured | ({"branches": [line]} if line else {}))
+            published[name] = table, *values
+        for (table, what), by_bus in figures.BUS_MEANS[study].items():
+            published |= {f"{what} at bus {bus}": (table, *values) for bus, values in by_bus.items()}
+            if what == "output":
+                outputs += [{"name": f"output at bus {bus}", "quantity": output_at(bus)} for bus in by_bus]
+        changes = {"event": keys["event"][:1], "output": outputs, "method.target_cov": cov}
+        ours = {row.name: row for row in pf.run(keys, changes).events[0].conditional_means}
+        for name, (table, usual, distorted) in published.items():
+            rows.append([table, name, usual, ours[name].usually, distorted, ours[name].in_the_event])
+    rows.sort(key=lambda row: int(row[0].partition(".")[2]))
+    columns = [
+        "Table",
+        "Quantity",
+        "Published, original",
+        "Ours, usually",
+        "Published, distorted",
+        "Ours, in the event",
+    ]
+    return Table("means", "Castro: the means, usually and in the event", columns, rows, _MEANS_NOTES)
+
+
+def slack_q_mvar(solution: pf.Solution) -> jax.Array:
+    return solution.gen_q_mvar @ solution.gen_at_reference
+
+
+def output_at(bus: int) -> Callable[[pf.Solution], jax.Array]:
+    return lambda solution: solution.gen_p_mw @ (solution.grid.gen.bus == bus)
 
 
 def reliability(studies: list[str], cov: float) -> Table:
@@ -129,7 +178,10 @@ def clustering() -> Table:
     rows = []
     for study, by_classes in figures.CLUSTERING.items():
         path, samples = STUDIES / f"{study}.toml", figures.RELIABILITY[study][0]
-        lolp = pf.run(path, {"method": {"name": "monte-carlo", "samples": samples}})["indices"]["lolp"].value
+        rated = {"operation.ratings": "long-term-after-outage"} if study == "mrts79-reliability" else {}
+        lolp = pf.run(
+            path, rated | {"method": {"name": "monte-carlo", "samples": samples}}
+        ).indices.lolp.value
         for classes, by_algorithm in by_classes.items():
             for algorithm, (evaluated, shortfall_pct) in by_algorithm.items():
                 method = {
@@ -138,7 +190,7 @@ def clustering() -> Table:
                     "clusters": classes,
                     "samples": samples,
                 }
-                ours = pf.run(path, {"method": method, "method.audit_fraction": 0})
+                ours = pf.run(path, rated | {"method": method, "method.audit_fraction": 0})
                 ours_pct = round(100 * (1 - ours["indices"]["lolp"].value / lolp), 2)
                 rows.append(
                     [study, classes, algorithm, evaluated, ours["evaluations"], shortfall_pct, ours_pct]
@@ -152,7 +204,10 @@ def clustering() -> Table:
         "LOLP short by, %, published",
         "Ours",
     ]
-    note = "As published, without the audit: each is set against plain sampling of the same states."
+    note = (
+        "As published, without the audit: each is set against plain sampling of the same states. The doubled "
+        "system has its long-term ratings after an outage, as the published indices imply."
+    )
     return Table("clustering", "Assis, tables 1 and 2: skipping states by clustering", columns, rows, [note])
 
 

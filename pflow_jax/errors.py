@@ -1,6 +1,6 @@
 """The error that bad input raises."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 _MOST_ERRORS_SHOWN = 50
@@ -44,3 +44,9 @@ def gather(*steps: Callable[[], Any]) -> list[Any]:
     if raised:
         raise InputError(raised[0].source, [message for error in raised for message in error.errors])
     return results
+
+
+def first_few(texts: Iterable[str], most: int = 4) -> str:
+    """Join some distinct texts for a message, and count the rest."""
+    texts = list(dict.fromkeys(texts))
+    return "; ".join(texts[:most]) + f"; and {len(texts) - most} more" * (len(texts) > most)

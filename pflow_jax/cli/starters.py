@@ -93,10 +93,9 @@ name = "monte-carlo"  # with many outages in each sample, failures are common; "
 max_seconds = 600
 """
 _ROUGH = "target_cov = 0.1  # stop at a standard error of 10%"
-_FIRST_LOOK = (
-    "samples = 1000  # an unstable state takes seconds here; target_cov = 0.1 in place of this needs 100"
-)
-_LARGE_BUSES = 400
+_FIRST_LOOK = "samples = {}  # a first look, as an unstable state is slow to confirm; or set target_cov"
+_LARGE_BUSES, _LARGE_FOR_STABILITY, _SAMPLES_TIMES_BUSES = 400, 100, 2_000_000
+
 
 _DISTRIBUTION = """
 # Without an [[output]], every voltage and flow is described.
@@ -138,8 +137,9 @@ def starter(case: str, kind: str) -> str:
 
 
 def _method(grid: Grid, kind: str) -> str:
-    stop = _FIRST_LOOK if kind == "stability" else _ROUGH
-    return _TARGET if grid.n_bus < _LARGE_BUSES else _PLAIN.format(stop=stop)
+    if kind == "stability" and grid.n_bus >= _LARGE_FOR_STABILITY:
+        return _PLAIN.format(stop=_FIRST_LOOK.format(max(round(_SAMPLES_TIMES_BUSES // grid.n_bus, -2), 100)))
+    return _TARGET if grid.n_bus < _LARGE_BUSES else _PLAIN.format(stop=_ROUGH)
 
 
 def _relative(case: str) -> str:

@@ -3,12 +3,11 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 
+from pflow_jax.errors import first_few
 from pflow_jax.network.grid import Grid
-from pflow_jax.powerflow.controls.checks import with_controls
+from pflow_jax.powerflow.controls.checks import with_only
 from pflow_jax.powerflow.controls.control import MOST_POSITIONS, Band, Control
 from pflow_jax.powerflow.controls.shunts import SwitchedShunt
-
-_MOST_LISTED = 3
 
 Block = tuple[int, float]
 """A number of equal steps of a shunt, and the Mvar of each."""
@@ -62,10 +61,8 @@ def with_usable_controls(grid: Grid, controls: Iterable[Control], unread: Sequen
             moved.add(equipment)
         place = f"line {control.line}: " * bool(control.line)
         causes += [f"{place}{type(control).__name__}: {cause}" for cause in errors[:1]]
-        usable += [] if errors else [control]
-    if causes := list(dict.fromkeys(causes)):
-        more = f"; and {len(causes) - _MOST_LISTED} more" * (len(causes) > _MOST_LISTED)
-        listed = "; ".join(causes[:_MOST_LISTED]) + more
-        warning = f"These controls cannot be used, and always stay as stored: {listed}."
+        usable += [] if errors else [control.completed(grid)]
+    if causes:
+        warning = f"These controls cannot be used, and always stay as stored: {first_few(causes, 3)}."
         grid = dataclasses.replace(grid, warnings=(*grid.warnings, warning))
-    return with_controls(grid, usable)
+    return with_only(grid, (*grid.controls, *usable))

@@ -111,23 +111,18 @@ def read_units(
         )
     table = table_of(UnitTable, [row | {"station": 0} for row in rows])
     if warnings is not None:
-        warnings += [*records.warnings, *(left_out_warnings(grid, table) if grid else ())]
+        warnings += [*records.warnings, *(left_out_warnings(grid) if grid else ())]
     return table.replace(station=_station_numbers([row["station"] for row in rows])), tuple(derated)
 
 
-def left_out_warnings(grid: Grid, units: UnitTable) -> Iterator[str]:
+def left_out_warnings(grid: Grid) -> Iterator[str]:
     """Listed units take the place of all the case's generators, also of those that are no plants."""
     gen, on = grid.gen, np.asarray(stored_values(grid).gen_on)
-    if (drawing := on & (gen.p_mw < 0)).any():
+    if (drawing := on & (gen.p_mw < 0) & ~gen.fixed_q).any():
         yield (
             f"The case has {-gen.p_mw[drawing].sum():,.6g} MW of dispatchable load, as generators with a "
             f"negative output at {name_buses(gen.bus[drawing])}. A study with listed units leaves it out; to "
             "count it, make it part of the buses' load."
-        )
-    if (static := on & gen.fixed_q & (gen.p_mw > 0) & ~np.isin(gen.bus, units.bus)).any():
-        yield (
-            f"The static generators at {name_buses(gen.bus[static])} give {gen.p_mw[static].sum():,.6g} MW "
-            "in the case. A study with listed units leaves them out; to count them, list them too."
         )
 
 

@@ -209,7 +209,7 @@ class _Resolver:
             raise place.error(f"{grid.name} has none in service{' with a capacity' * (name == 'units')}")
         if not isinstance(table, UnitTable):
             return table
-        self.warnings += equipment.left_out_warnings(grid, table)
+        self.warnings += equipment.left_out_warnings(grid)
         return table, ()
 
     def _common_mode(self, grid: Grid) -> Any:

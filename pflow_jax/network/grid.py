@@ -152,3 +152,9 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid({self.name!r}: {self.n_bus} buses, {self.n_gen} generators, {self.n_branch} branches)"
+
+
+def branch_label(grid: Grid, index: int, reversed_: bool = False) -> str:
+    """Return a branch's row number and ends, such as `branch 6 (3-4)`."""
+    first, second = grid.branch.from_bus[index], grid.branch.to_bus[index]
+    return f"branch {index + 1} ({second}-{first})" if reversed_ else f"branch {index + 1} ({first}-{second})"

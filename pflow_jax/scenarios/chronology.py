@@ -42,7 +42,8 @@ class HourlyLoad(NamedTuple):
             rest_mw[series.buses] = 0
         load_mw = rest_mw.sum() * (np.ones(1) if study.profile is None else study.profile)
         load_mw = sum((series.values_mw for series in loads), load_mw)
-        load_mw, generation_mw = np.broadcast_arrays(load_mw, sum(outputs, np.zeros(1)))
+        static_mw = study.grid.gen.p_mw[study.unlisted_static].sum(keepdims=True)
+        load_mw, generation_mw = np.broadcast_arrays(load_mw, sum(outputs, static_mw))
         return cls(load_mw, generation_mw, period_hours(study))
 
     @property

@@ -7,13 +7,12 @@ from jaxtyping import Array, Float, Int
 
 from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import UnitTable
-from pflow_jax.network.grid import Grid
+from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import Ints
 from pflow_jax.powerflow.controls.shunts import SwitchedShunt
 from pflow_jax.powerflow.options import acting_kinds
 from pflow_jax.scenarios.labels import InputLabel, InputRegister
-from pflow_jax.study.elements import branch_label
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 

@@ -29,12 +29,12 @@ class Hosting(NamedTuple):
 
 def host_units(study: Study) -> Hosting:
     """Without listed units, the case's generators are the units."""
-    return _own_generators(study) if study.outages.units is None else _listed(study.grid, study.outages.units)
+    return _own_generators(study) if study.outages.units is None else _listed(study, study.outages.units)
 
 
 def at_slack(grid: Grid) -> Flags:
     """Return which generators stand at a slack bus."""
-    return np.isin(grid.bus_node[grid.gen_bus], grid.bus_node[grid.slack_buses]) & ~grid.gen.fixed_q
+    return np.isin(grid.gen_node, grid.bus_node[grid.slack_buses]) & ~grid.gen.fixed_q
 
 
 def _own_generators(study: Study) -> Hosting:
@@ -48,8 +48,8 @@ def _own_generators(study: Study) -> Hosting:
     return Hosting(grid, host, installed_mw, grid.gen.p_mw, unlimited, np.full(grid.n_gen, -1))
 
 
-def _listed(grid: Grid, units: UnitTable) -> Hosting:
-    grid = _with_generators_at(grid, np.setdiff1d(units.bus[units.gen < 0], grid.gen.bus))
+def _listed(study: Study, units: UnitTable) -> Hosting:
+    grid = _with_generators_at(study.grid, np.setdiff1d(units.bus[units.gen < 0], study.grid.gen.bus))
     gen, own = grid.gen, units.gen >= 0
     running_first = np.argsort(~gen.on, kind="stable")
     buses, first = np.unique(gen.bus[running_first], return_index=True)
@@ -66,9 +66,10 @@ def _listed(grid: Grid, units: UnitTable) -> Hosting:
     case_mw = np.bincount(switch[switch >= 0], (gen.p_mw * gen.on)[switch >= 0], grid.n_gen)
     loading = np.divide(case_mw, on_host_mw, out=np.zeros(grid.n_gen), where=on_host_mw > 0).clip(max=1)
 
-    slack, node = at_slack(grid), grid.bus_node[grid.gen_bus]
+    slack, node = at_slack(grid), grid.gen_node
     unlimited = slack & ~np.isin(node, node[host])
     idled = gen.on & (switch < 0) & ~slack & (gen.p_mw != 0)
+    idled[study.unlisted_static] = False
     idled_mw = gen.p_mw[idled].sum()
     warning = f"The case has {idled_mw:.6g} MW from generators with no listed unit; those run at 0 MW here."
     on, p_max_mw = gen.on | np.isin(np.arange(grid.n_gen), host), np.where(unlimited, np.inf, on_host_mw)

@@ -13,14 +13,14 @@ from jax import Array
 
 from pflow_jax.errors import gather
 from pflow_jax.network.contingencies import Monitoring
-from pflow_jax.network.grid import Grid
+from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import checked
 from pflow_jax.network.tables import Flags, Ints
 from pflow_jax.powerflow.loading import margin_in
 from pflow_jax.powerflow.solution import Solution, branch_flows, current_mva
 from pflow_jax.powerflow.solve import Network, solve
 from pflow_jax.scenarios import Outcome, Scenarios
-from pflow_jax.study.elements import Place, branch_label, find_areas, find_branches, find_buses
+from pflow_jax.study.elements import Place, find_areas, find_branches, find_buses
 from pflow_jax.study.resolved import Study
 from pflow_jax.study.spec import Quantity
 

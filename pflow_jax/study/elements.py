@@ -83,12 +83,6 @@ def _circuits(grid: Grid, first: int, second: int) -> list[tuple[int, bool]]:
     return [(int(k), not forward[k]) for k in np.flatnonzero(forward | backward)]
 
 
-def branch_label(grid: Grid, index: int, reversed_: bool = False) -> str:
-    """Return a branch's row number and ends, such as `branch 6 (3-4)`."""
-    first, second = grid.branch.from_bus[index], grid.branch.to_bus[index]
-    return f"branch {index + 1} ({second}-{first})" if reversed_ else f"branch {index + 1} ({first}-{second})"
-
-
 def one_per_bus(values: float | Sequence[float], n_bus: int, place: Place) -> Floats:
     """Return one number for each bus of an entry."""
     if np.ndim(values) and len(values) != n_bus:  # type: ignore[arg-type]

@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from pflow_jax.errors import InputError
 from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import Outages
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.point import OperatingPoint, stored_point
+from pflow_jax.network.point import OperatingPoint, stored_point, stored_values
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.powerflow.options import Dc, Newton, Solver
 from pflow_jax.study.elements import Place
@@ -74,6 +75,15 @@ class Study:
     def point(self) -> OperatingPoint:
         """The case's operating point, scaled."""
         return stored_point(self.grid)
+
+    @property
+    def unlisted_static(self) -> Ints:
+        """The static generators that no listed unit stands for. They keep their output, as wind would."""
+        gen, units = self.grid.gen, self.outages.units
+        if units is None:
+            return np.zeros(0, int)
+        static = stored_values(self.grid).gen_on & gen.fixed_q & ~np.isin(gen.bus, units.bus[units.gen < 0])
+        return np.setdiff1d(np.flatnonzero(static), [*units.gen, *self.outages.common_generators]).astype(int)
 
     @property
     def has_custom_code(self) -> bool:

@@ -203,9 +203,13 @@ def test_static_generators_and_storage_stay_apart_from_loads(pp, saved):
     assert grid.gen.p_mw[1:] == pytest.approx([5, 10, 4, -3, 0.6])
     assert (grid.gen.q_max_mvar[1:4].tolist(), grid.gen.fuel[2]) == ([50, 3, 2], "solar")
     # A table of the other generators still stands for them, row for row.
-    units, _ = read_units(saved("bus,mw,for\n0,90,0.1\n1,9,0.1"), grid, warnings := [])
+    units, _ = read_units(table := saved("bus,mw,for\n0,90,0.1\n1,9,0.1"), grid)
     assert units.gen.tolist() == [0, 1]
-    assert "The static generators at bus 2 give 10.6 MW" in warnings[1]
+    # The static ones keep their 16.6 MW, so 38.4 MW are short only with the large unit out.
+    for kind in ({"kind": "adequacy"}, {"kind": "reliability", "operation": {"network": "none"}}):
+        method = {"name": "enumeration"} if "operation" in kind else {}
+        result = pf.run(kind | {"case": grid, "outages": {"units": table}, "method": method})
+        assert result.indices.epns_mw.value == pytest.approx(0.1 * (38.4 - 0.9 * 9))
 
 
 @pytest.mark.slow

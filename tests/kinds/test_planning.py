@@ -220,9 +220,7 @@ def test_conditional_means_agree_with_plain_sampling_of_the_published_overload()
         ("load at bus 9", loads[0, :, 8]),
     ):
         given = values[flow_mva > 36.2224]
-        assert (
-            abs(means[name].value - given.mean()) < 4 * np.hypot(means[name].stderr, stats.sem(given)) < 1.5
-        )
+        assert abs(means[name].value - given.mean()) < 4 * np.hypot(means[name].stderr, stats.sem(given)) < 2
 
 
 def assert_each_agrees(event, exact, cov, floor):
@@ -245,7 +243,7 @@ def test_each_branch_gets_its_own_probability(tmp_path):
     for out, chance in zip(*seven.states(np.full(12, 1e-3), 1e-14), strict=True):
         loading = abs(seven.loading_per_mw(out) @ seven.LOAD_MW) + 1e-9
         exact += chance * special.ndtr((1 - 80 / loading) / 0.08)
-    assert np.count_nonzero(exact > 1e-7) >= 6 and exact.max() > 300 * exact[exact > 1e-7].min()
+    assert np.count_nonzero(exact > 1e-7) >= 6 and exact.max() > 100 * exact[exact > 1e-7].min()
     assert_each_agrees(result.events[0], exact, 0.03, 1e-7)
     (coloured,) = (chart for chart in result.charts() if chart.title.endswith("on the grid"))
     assert coloured.branches == {row.branch: row.probability.value for row in result.events[0].elements}

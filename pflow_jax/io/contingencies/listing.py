@@ -10,9 +10,8 @@ import numpy as np
 from pflow_jax.io.contingencies.finder import Finder
 from pflow_jax.io.errors import RecordError
 from pflow_jax.network.contingencies import ListedContingency, Monitoring
-from pflow_jax.network.grid import Grid
+from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import stored_values
-from pflow_jax.study.elements import branch_label
 
 
 class Skipped(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from pflow_jax.compiling.programs import rehearsing
 from pflow_jax.network.contingencies import Interface, ListedContingency, Monitoring
-from pflow_jax.network.grid import Grid
+from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow.batch import solve_batch
@@ -21,7 +21,6 @@ from pflow_jax.powerflow.controls.checks import locked_warnings
 from pflow_jax.powerflow.options import Solver, Status
 from pflow_jax.powerflow.solution import Solution
 from pflow_jax.sparse.tuning import available_threads
-from pflow_jax.study.elements import branch_label
 
 _NUMBERS_AT_ONCE = 20_000_000
 _ROUNDING = 1e-7  # of a limit: a voltage held at 1.05 is not above 1.05

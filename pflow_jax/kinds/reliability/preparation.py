@@ -5,10 +5,9 @@ import dataclasses
 import numpy as np
 
 from pflow_jax.network.equipment import Outages, UnitTable
-from pflow_jax.network.grid import Grid
+from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.scenarios.contingencies import identical_units
 from pflow_jax.scenarios.generation import host_units
-from pflow_jax.study.elements import branch_label
 from pflow_jax.study.resolved import Study
 
 _WITHOUT_EFFECT = {"ac": (), "dc": ("compensators",), "none": ("branches", "compensators")}

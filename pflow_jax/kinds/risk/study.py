@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pflow_jax.errors import first_few
 from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.adaptation import adapt
 from pflow_jax.estimators.each_limit import estimate_each
@@ -110,10 +111,7 @@ class _Questions:
                     None, [own.caveat(f'"{monitored.name}" at {labels[limit]}', "hit", place)]
                 )
         if short := [labels[limit] for limit in each.short]:
-            self.warnings.append(
-                f'In "{monitored.name}", {len(short)} elements are short of the target: '
-                f"{', '.join(short[:5])}{' and others' * (len(short) > 5)}."
-            )
+            self.warnings.append(f'In "{monitored.name}", these are short of the target: {first_few(short)}.')
         apart = {limit: own.part(place)["probability"] for limit, (own, place) in each.parts.items()}
         entry = event_entry(monitored, self.model, found, part, apart)
         reached = entry["reached_target"] and not short and not self.runner.stopped

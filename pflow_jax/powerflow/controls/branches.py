@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from pflow_jax.network.admittance import branch_admittance
-from pflow_jax.network.grid import Grid
+from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import Ints
 from pflow_jax.powerflow import phasors
@@ -35,7 +35,7 @@ class BranchControl(Control):
         return int(grid.branch.from_bus[self.branch - 1]), int(grid.branch.to_bus[self.branch - 1])
 
     def label(self, grid: Grid) -> str:
-        return "branch {} ({}-{})".format(self.branch, *self.ends(grid))
+        return branch_label(grid, self.branch - 1)
 
     def errors(self, grid: Grid) -> Iterator[str]:
         if not (isinstance(self.branch, numbers.Integral) and 1 <= self.branch <= grid.n_branch):

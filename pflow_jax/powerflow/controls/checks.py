@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pflow_jax.errors import InputError
+from pflow_jax.errors import InputError, first_few
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
 from pflow_jax.network.tables import BusType
@@ -22,7 +22,6 @@ _REMEDY = (
     ' To let it act, set solver.controls to true or ["{}"] in a study, or use --controls or '
     "Newton(controls=True)."
 )
-_MOST_LISTED = 4
 _SAME_TARGET_PU = 1e-4
 
 
@@ -73,7 +72,7 @@ def locked_warnings(grid: Grid, locked: Any, where: str = "") -> list[str]:
     cause = (
         "A band narrower than one step makes a control hunt, and so do controls that work against each other"
     )
-    return [f"These controls hunted{where}, and were locked: {_listed(names)}. {cause}."] if names else []
+    return [f"These controls hunted{where}, and were locked: {first_few(names)}. {cause}."] if names else []
 
 
 def _frozen(grid: Grid) -> dict[str, str]:
@@ -110,14 +109,7 @@ def _conflicts(grid: Grid, devices: Devices) -> Iterator[str]:
     if outranked:
         yield (
             "Where controls hold one bus, generators go first, then taps, then shunts, and continuous before "
-            f"stepped. So these give way: {_listed(outranked)}."
+            f"stepped. So these give way: {first_few(outranked)}."
         )
     if differing:
-        yield f"These controls have different targets for one bus, and hold their mean: {_listed(differing)}."
-
-
-def _listed(names: list[str]) -> str:
-    names = list(dict.fromkeys(names))
-    return "; ".join(names[:_MOST_LISTED]) + f"; and {len(names) - _MOST_LISTED} more" * (
-        len(names) > _MOST_LISTED
-    )
+        yield f"These controls have different targets for one bus, and hold their mean: {first_few(differing)}."

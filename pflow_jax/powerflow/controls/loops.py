@@ -227,7 +227,7 @@ def at_plants(layout: Layout, per_device: Array) -> Array:
     return jnp.where(device[:, None] >= 0, per_device[device.clip(min=0)], jnp.zeros((), per_device.dtype))
 
 
-def stacked(parts: list[Any], axis: int = 0) -> Array:
+def stacked(parts: list[Any]) -> Array:
     """Concatenate arrays of which some may be shared by the scenarios."""
     scenarios = max(part.shape[-1] for part in parts)
-    return jnp.concatenate([jnp.broadcast_to(part, (*part.shape[:-1], scenarios)) for part in parts], axis)
+    return jnp.concatenate([jnp.broadcast_to(part, (*part.shape[:-1], scenarios)) for part in parts])
