@@ -25,7 +25,7 @@ class Sums(NamedTuple):
     """`[part, output]`."""
     details: Any
     safe: Any
-    """For each of the first samples: 1 if it is known to be in no event, so that it need not be solved again."""
+    """For each of the first samples: 1 if it is known to be in no event, so that repairs can skip it."""
 
 
 class Outputs(eqx.Module):

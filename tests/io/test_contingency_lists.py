@@ -51,7 +51,16 @@ POWSYBL = json.dumps(
     indent=1,
 )
 TABLE = "Contingency,Branch,Generator,Bus\ntower,25,,\nunit,,10,\ntower,26,,\nbusbar,,,7\n"
-SUB = "SUBSYSTEM 'WEST'\n JOIN 'LOW'\n  BUSES 1 9\n  KVRANGE 100 140\n END\n BUS 24\nEND\nSYSTEM ONE BUS 7 END\nEND\n"
+SUB = """SUBSYSTEM 'WEST'
+ JOIN 'LOW'
+  BUSES 1 9
+  KVRANGE 100 140
+ END
+ BUS 24
+END
+SYSTEM ONE BUS 7 END
+END
+"""
 MON = """MONITOR BRANCHES IN SUBSYSTEM 'WEST'
 MONITOR TIES FROM SUBSYSTEM ONE
 MONITOR VOLTAGE RANGE SUBSYSTEM WEST 0.97 1.03
@@ -162,7 +171,8 @@ def test_a_list_with_nothing_to_use_is_refused(rts, saved, name, text, cause):
 
 
 def test_rules_subsystems_and_what_to_watch(rts, saved):
-    rules = "SINGLE BRANCH IN SUBSYSTEM WEST\nSKIP\n 2 TO 1\nEND\nDOUBLE UNIT IN SUBSYSTEM 'one'\nSINGLE TIE FROM BUS 7\nEND"
+    rules = "SINGLE BRANCH IN SUBSYSTEM WEST\nSKIP\n 2 TO 1\nEND\n"
+    rules += "DOUBLE UNIT IN SUBSYSTEM 'one'\nSINGLE TIE FROM BUS 7\nEND"
     saved(SUB, "rules.sub"), saved(MON, "rules.MON")
     listed, table = read_list(saved(rules, "rules.con"), rts), rts.branch
     inside = np.isin(table.from_bus, west := [*range(1, 10), 24]) & np.isin(table.to_bus, west)

@@ -196,7 +196,7 @@ def test_the_published_overload_in_mw_and_as_cases(tmp_path):
 
 @pytest.mark.slow
 def test_conditional_means_agree_with_plain_sampling_of_the_published_overload():
-    """The loads are drawn here. The source's slack of 261.5 MW is of a tilt that leaves bus 9's load as it is."""
+    """The source's slack of 261.5 MW is of a tilt that leaves bus 9's load as it is."""
     (grid, point), rng, n = pf.load_case("ieee14"), np.random.default_rng(0), 400_000
     keys, loads = pf.load_study(STUDIES / "ieee14-overload.toml").spec.load, np.zeros((2, n, 14))
     for entry in keys:

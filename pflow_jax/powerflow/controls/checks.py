@@ -112,4 +112,5 @@ def _conflicts(grid: Grid, devices: Devices) -> Iterator[str]:
             f"stepped. So these give way: {first_few(outranked)}."
         )
     if differing:
-        yield f"These controls have different targets for one bus, and hold their mean: {first_few(differing)}."
+        listed = first_few(differing)
+        yield f"These controls have different targets for one bus, and hold their mean: {listed}."
