@@ -87,6 +87,7 @@ def outs(listed):
     ("name", "text"),
     [
         *SAMPLES.items(),
+        ("floats.csv", "name,branch,gen,bus\ntower,25.0,,\nunit,,10.0,\nTower,2.6E+01,,\nbusbar,,,7.0\n"),
         ("pairs.csv", "branches;generators;busbar\n15-21;;\n;10;\n;;7\n"),
         ("cells.csv", 'name,lines,gen,bus\ntower,"25, 26",,\nunit,,10,\nbusbar,,,7\n'),
         ("ends.csv", "name,from,to,ckt,gen,bus\nt,21,15,1,,\nt,15,21,2,,\nu,,,,10,\nb,,,,,7\n"),
@@ -134,6 +135,7 @@ def test_names_rates_and_frames(rts, saved):
             12,
             "of type 'LOAD', is not modelled",
         ),
+        ("a.csv", "tower,26", "tower,", 4, "it names no branch"),
         ("a.csv", "tower,26", "tower,1-24", 4, "no branch between buses 1 and 24"),
     ],
 )

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from pflow_jax.io.contingencies.listing import Entry, Listing
+from pflow_jax.io.equipment import BRANCHES
 from pflow_jax.io.errors import RecordError, quoted
 from pflow_jax.io.failure_data import FAILURE_FIELDS, read_failure
 from pflow_jax.io.sheets.records import Record, Schema, read_records
@@ -14,9 +15,7 @@ CONTINGENCIES = Schema(
     {
         "name": "contingency contingencyname contingencyid label",
         "branches": "branch lines line branchrow",
-        "from_bus": "from fbus frombusid busfrom",
-        "to_bus": "to tbus tobusid busto",
-        "circuit": "ckt circuitid",
+        **{field: BRANCHES.fields[field] for field in ("from_bus", "to_bus", "circuit")},
         "generators": "generator gens gen genrow",
         "buses": "bus busbars busbar",
         **FAILURE_FIELDS,
@@ -42,7 +41,8 @@ def read_table(listing: Listing, source: Any) -> None:
         )
     for record in (record for record in records.rows if record.cells):
         name = record.text("name") or record.place("")
-        entry = entries[name] = entries.get(name) or listing.begin(name, record.line)
+        key = name.casefold().rstrip(".")
+        entry = entries[key] = entries.get(key) or listing.begin(name, record.line)
         with listing.reading(record.line, entry, place=record.place("")):
             if "name" in records.columns and "name" not in record:
                 raise RecordError("it has no name; repeat the name on every row of a contingency")
@@ -50,11 +50,13 @@ def read_table(listing: Listing, source: Any) -> None:
 
 
 def _apply(listing: Listing, entry: Entry, record: Record) -> None:
-    find, circuit = listing.find, record.text("circuit") or None
+    find, circuit = listing.find, _whole(record.text("circuit")) or None
+    if record.cells.keys() <= {"name", "circuit"}:
+        raise RecordError("it names no branch, generator or bus")
     if "buses" in record and "generators" in record:
         raise RecordError("give a bus and a generator rows of their own, under one name")
     if "from_bus" in record or "to_bus" in record:
-        ends = [find.bus(record.text(field)) for field in ("from_bus", "to_bus")]
+        ends = [find.bus(_whole(record.text(field))) for field in ("from_bus", "to_bus")]
         circuits = {k for (k,) in find.circuits(ends, circuit)}
         numbered = {find.row(int(x), "branch") for x in _items(listing, record, "branches") if x.isdecimal()}
         if not numbered <= circuits:
@@ -80,11 +82,17 @@ def _items(listing: Listing, record: Record, field: str) -> list[str]:
     """A cell has one name, or several items between blanks, commas, semicolons or bars."""
     cell = record.cells.get(field, [])
     if isinstance(cell, list | tuple):
-        return [as_text(item) for item in cell]
+        return [_whole(as_text(item)) for item in cell]
     table = {"branches": "branch", "generators": "gen", "buses": "bus"}[field]
     if not (text := as_text(cell).strip()).isdecimal() and listing.find.named(text, table):
         return [text]
-    return [item for item in re.split(r"[\s,;|]+", re.sub(r" ([-–]) ", r"\1", text)) if item]
+    return [_whole(item) for item in re.split(r"[\s,;|]+", re.sub(r" ([-–]) ", r"\1", text)) if item]
+
+
+def _whole(text: str) -> str:
+    """A column with gaps is often saved as floats, so that 7 becomes 7.0."""
+    is_float = re.fullmatch(r"[0-9]{1,15}\.[0-9]*([eE]\+?[0-9]{1,2})?", text) and float(text).is_integer()
+    return str(int(float(text))) if is_float else text
 
 
 def _elements(listing: Listing, item: str, table: str, circuit: str | None = None) -> list[int]:
