@@ -5,7 +5,7 @@ The quick form takes the smallest system of each source, at a precision of 3% in
 
 import argparse
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -29,6 +29,7 @@ _MEANS_NOTES = (
     "means given the event, which that distribution tends to for each input, but not for a flow.",
     "Table 4.2 leaves the discrete load of bus 9 at its usual mean, though it is 5 MW lower in the event. "
     "That, and bus 4, put the slack of table 4.5 some 7 MW above ours.",
+    "Table 4.8's original means have each unit's availability in them twice: 600 MW × 0.88² is 464.64.",
 )
 
 
@@ -125,8 +126,6 @@ def means(studies: list[str], cov: float) -> Table:
             published[name] = table, *values
         for (table, what), by_bus in figures.BUS_MEANS[study].items():
             published |= {f"{what} at bus {bus}": (table, *values) for bus, values in by_bus.items()}
-            if what == "output":
-                outputs += [{"name": f"output at bus {bus}", "quantity": output_at(bus)} for bus in by_bus]
         changes = {"event": keys["event"][:1], "output": outputs, "method.target_cov": cov}
         ours = {row.name: row for row in pf.run(keys, changes).events[0].conditional_means}
         for name, (table, usual, distorted) in published.items():
@@ -145,10 +144,6 @@ def means(studies: list[str], cov: float) -> Table:
 
 def slack_q_mvar(solution: pf.Solution) -> jax.Array:
     return solution.gen_q_mvar @ solution.gen_at_reference
-
-
-def output_at(bus: int) -> Callable[[pf.Solution], jax.Array]:
-    return lambda solution: solution.gen_p_mw @ (solution.grid.gen.bus == bus)
 
 
 def reliability(studies: list[str], cov: float) -> Table:

@@ -1,5 +1,6 @@
 """`contingency_analysis`: from a case and a list to a result."""
 
+import contextlib
 import dataclasses
 import os
 import time
@@ -14,7 +15,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.io.case import read_grid
 from pflow_jax.io.contingencies.listing import Skipped
 from pflow_jax.io.contingencies.reader import read_list
-from pflow_jax.io.result_file import FORMAT, read_result
+from pflow_jax.io.result_file import FORMAT
 from pflow_jax.io.sheets.frames import is_pandas, read_frame
 from pflow_jax.io.sheets.records import InlineRows
 from pflow_jax.io.stand_ins import given_case
@@ -24,7 +25,7 @@ from pflow_jax.network.point import stored_values
 from pflow_jax.powerflow.controls.checks import warnings_under
 from pflow_jax.powerflow.options import Newton, Solver
 from pflow_jax.report.network import network_of
-from pflow_jax.result import Result
+from pflow_jax.result import Result, load_result
 from pflow_jax.study.elements import Place
 
 _MOST_WARNINGS = 20
@@ -49,8 +50,7 @@ def contingency_analysis(
     have the name of the .con file. `out` is a folder for the result, its tables and a report.
     """
     started, solver = time.monotonic(), Newton() if solver is None else solver
-    if out is not None:
-        _refuse_study_folder(Path(out))
+    earlier = [] if out is None else _earlier_tables(Path(out))
     with jax.enable_x64(True), CompileClock() as compiling:
         grid = (
             given_case(list(case), Place("case", "case")).content
@@ -64,7 +64,7 @@ def contingency_analysis(
     is_ac = isinstance(solver, Newton)
     about_case = warnings_under(grid, solver if isinstance(solver, Newton) else Newton(), is_ac)
     files = [Path(x) for x in (case, source, *listed.files) if isinstance(x, str | os.PathLike)]
-    document = {
+    document: dict[str, Any] = {
         "format": FORMAT,
         "kind": "contingency",
         "title": f"Contingency analysis of {grid.name}",
@@ -83,7 +83,13 @@ def contingency_analysis(
         "hashes": {file.name: sha256_of(file) for file in files if file.is_file()},
         "versions": versions(),
     }
-    return Result(document) if out is None else saved(Result(document), Path(out), {})
+    if out is None:
+        return Result(document)
+    for path in earlier:
+        if sha256_of(path) not in document["hashes"].values():
+            with contextlib.suppress(OSError):  # saving fails too, and says so
+                path.unlink()
+    return saved(Result(document), Path(out), {})
 
 
 def _source(contingencies: Any) -> Any:
@@ -107,7 +113,12 @@ def _left_out(skipped: list[Skipped]) -> list[str]:
     )
 
 
-def _refuse_study_folder(folder: Path) -> None:
-    is_other = os.path.isfile(path := folder / "result.json") and read_result(path)["kind"] != "contingency"
-    if is_other or os.path.isfile(folder / "checkpoint.json"):
+def _earlier_tables(folder: Path) -> list[Path]:
+    """Return those of an earlier analysis. One that this has no rows for would stay, and mislead."""
+    earlier = load_result(folder) if os.path.isfile(folder / "result.json") else None
+    if (earlier and earlier.kind != "contingency") or os.path.isfile(folder / "checkpoint.json"):
         raise InputError(str(folder), "this folder holds a study's result, which would be lost; use another")
+    if earlier is None:
+        return []
+    paths = [folder / f"{table.name}.csv" for table in earlier.tables()]
+    return [path for path in paths if path.is_file() and sha256_of(path) not in earlier.hashes.values()]

@@ -40,7 +40,7 @@ def _study(file: str) -> tuple[list[Table], list[str]]:
         ("Method", study.spec.method.name),
     ]
     for section in ("event", "limit", "output"):
-        for number, asked in enumerate(getattr(study.spec, section, ()), 1):
+        for number, asked in enumerate(getattr(study.spec, section, None) or (), 1):
             key = f"{section}[{number}]"
             rows.append((key, MonitoredQuantity.of(study, asked, key).default_name))
     table = Table("contents", f"{file}: {study.spec.kind} study", ("Item", "As read"), rows)

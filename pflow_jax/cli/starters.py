@@ -166,9 +166,10 @@ def _outages(case: str, grid: Grid, on_network: bool) -> str:
 def _on_ac(grid: Grid, kind: str, is_rated: bool) -> str:
     """Reactive limits are on, unless the case has no solution with them."""
     set_up_jax()
+    watched = Monitoring.of_case(grid)._replace(by_current=bool(grid.branch.rated_by_current.any()))
     for q_limits in (True, False):
         solver = Newton(q_limits=q_limits, distributed_slack=True, controls=bool(grid.controls))
-        base = analysed(grid, stored_values(grid), solver, [], Monitoring.of_case(grid))["base"]
+        base = analysed(grid, stored_values(grid), solver, [], watched)["base"]
         if base["converged"]:
             break
     else:
@@ -182,7 +183,7 @@ def _on_ac(grid: Grid, kind: str, is_rated: bool) -> str:
     if not is_rated:
         text += "\n# The case has no ratings, so an overload needs a limit of your own on flow_mva.\n"
     elif np.count_nonzero(grid.branch.on * grid.branch.rating_mva) > len(broken["branch"]):
-        quantity = "current_pct" if grid.branch.rated_by_current.any() else "loading_pct"
+        quantity = "current_pct" if watched.by_current else "loading_pct"
         text += _OVERLOAD.format(quantity=quantity, excluded=_excluded(broken["branch"]))
     return (
         text

@@ -18,7 +18,7 @@ from pflow_jax.io.case import read_grid
 from pflow_jax.io.sheets.frames import is_pandas
 from pflow_jax.io.stand_ins import Given, with_stand_ins
 from pflow_jax.io.text import read_text
-from pflow_jax.network.contingencies import ListedContingency
+from pflow_jax.network.contingencies import BY_CURRENT, ListedContingency
 from pflow_jax.network.equipment import Outages, UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
@@ -110,6 +110,11 @@ class _Resolver:
                 f"it has {len(profile)} hours but the series have {len(measured[0].values_mw)}; "
                 "an hour is drawn from all of them together, so they need the same rows"
             )
+        asked = (x for key in ("event", "limit", "output") for x in getattr(spec, key, None) or ())
+        by_power = spec.operation.network == "ac" and any(x.quantity == "loading_pct" for x in asked)
+        self.warnings += [BY_CURRENT.format(grid.name)] * bool(
+            by_power and grid.branch.rated_by_current.any()
+        )
         return Study(
             source=self.file.source,
             spec=spec,

@@ -60,7 +60,10 @@ class Exporter:
         notes.append(
             f"The voltages, settings and binding reactive limits are those at {share:.1%} of its load."
         )
-        return matpower_text(stem, grid, scenario.point, outcome.solution, notes, start_only=True)[0]
+        point = scenario.point
+        if self.model.solver.distributed_slack:  # MATPOWER's one slack would take what all units share here
+            point = point.replace(gen_p_mw=np.asarray(outcome.solution.gen_p_mw) / share)
+        return matpower_text(stem, grid, point, outcome.solution, notes, start_only=True)[0]
 
     def _solved(self, draw: Draw, loadings: np.ndarray) -> Any:
         wanted = np.arange(self.rows) < len(loadings)

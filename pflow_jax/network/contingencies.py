@@ -7,6 +7,11 @@ import numpy as np
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Flags, Floats
 
+BY_CURRENT = (
+    "{} rates its branches by current, but loading_pct is of the MVA at the nominal voltage. At 0.95 pu the "
+    "current, which a study has as current_pct, is 5% higher than that."
+)
+
 
 class ListedContingency(NamedTuple):
     """Elements by their indices, from 0. The branches and generators include those of the `buses`."""
@@ -38,11 +43,13 @@ class Monitoring(NamedTuple):
     """From the base case."""
     rise_pu: Floats
     interfaces: list[Interface]
+    by_current: bool = False
+    """Whether a loading is that of the current, and not of the apparent power."""
 
     @classmethod
     def nothing(cls, grid: Grid) -> "Monitoring":
         limits = (np.full(grid.n_bus, sign * np.inf) for sign in (-1, 1, 1, 1))
-        return cls._make([np.zeros(grid.n_branch, bool), *limits, []])
+        return cls._make([np.zeros(grid.n_branch, bool), *limits, [], False])
 
     @classmethod
     def of_case(cls, grid: Grid) -> "Monitoring":

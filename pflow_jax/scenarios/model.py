@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pflow_jax.arrays import array_module
 from pflow_jax.compiling.programs import compiled_quickly
@@ -71,6 +71,8 @@ class Scenarios(eqx.Module):
     shares_by_capacity: bool = eqx.field(static=True, default=False)
     """Whether a distributed slack follows the available capacities, as the case has no factors."""
     base: Base | None = None
+    static_mw: Float[Array, " gen"] | None = None
+    """The output of the static generators that no listed unit stands for."""
 
     @classmethod
     def of(cls, study: Study, grid: Grid | None = None) -> "Scenarios":
@@ -81,6 +83,7 @@ class Scenarios(eqx.Module):
         variations = tuple(build_variations(study, register, np.asarray(loads.mean[0])))
         failures = build_failures(study, hosting.grid, len(hosting.host), register)
         switching = operation.voltage_control == "available" and (hosting.switch >= 0).any()
+        is_static = np.isin(np.arange(hosting.grid.n_gen), study.unlisted_static)
         model = cls(
             grid=hosting.grid,
             solver=study.solver,
@@ -97,6 +100,7 @@ class Scenarios(eqx.Module):
             switch=hosting.switch if switching else None,  # type: ignore[arg-type]
             _names=_Names(register.labels(), hosting.warnings),
             shares_by_capacity=study.solver.distributed_slack and not hosting.grid.gen.participation.any(),
+            static_mw=np.where(is_static, hosting.grid.gen.p_mw, 0) if is_static.any() else None,  # type: ignore[arg-type]
         )
         grid = grid or study.base_grid or with_base(hosting.grid, _nominal_point(_unloaded(model, study)))
         leaves, tree = jax.tree.flatten(dataclasses.replace(model, grid=grid))
@@ -167,6 +171,10 @@ class Scenarios(eqx.Module):
             draw = draw._replace(normal=self.copula(draw.normal))
         p_mw, q_mvar = self.loads(draw)
         conditions = Conditions(self.point.replace(load_p_mw=p_mw, load_q_mvar=q_mvar), jnp.zeros_like(p_mw))
+        if (static_mw := self.static_mw) is not None:
+            if (members := self.failures.common_generators) is not None:
+                static_mw *= left_in_service(draw, members, self.grid.n_gen)
+            conditions = conditions.with_injected(jnp.asarray(self.grid.gen_bus), static_mw)
         for vary in self.variations:
             conditions = vary(conditions, draw.normal)
         return conditions

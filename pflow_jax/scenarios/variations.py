@@ -106,14 +106,6 @@ class SolarPlants(eqx.Module):
         return conditions.with_injected(self.buses, share * self.capacity_mw)
 
 
-class StaticOutput(eqx.Module):
-    buses: Int[Array, " site"]
-    output_mw: Float[Array, " site"]
-
-    def __call__(self, conditions: Conditions, normal: Array) -> Conditions:
-        return conditions.with_injected(self.buses, self.output_mw)
-
-
 class Impedances(eqx.Module):
     normal: Int[Array, " varied"]
     branches: Int[Array, " varied"]
@@ -138,8 +130,6 @@ def build_variations(study: Study, register: InputRegister, mean_p_mw: Floats) -
     spec = study.spec
     if study.profile is not None or study.measured:
         yield _hours(study, register, mean_p_mw)
-    if len(static := study.unlisted_static):
-        yield StaticOutput(study.grid.gen_bus[static], study.grid.gen.p_mw[static])  # type: ignore[arg-type]
     if spec.demand.forecast_std_pct:
         (normal,) = register.add_normals([InputLabel("forecast", "load forecast error")])
         yield ForecastError(normal, np.float64(spec.demand.forecast_std_pct), spec.method.forecast_classes)  # type: ignore[arg-type]

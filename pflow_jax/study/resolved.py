@@ -83,7 +83,7 @@ class Study:
         if units is None:
             return np.zeros(0, int)
         static = stored_values(self.grid).gen_on & gen.fixed_q & ~np.isin(gen.bus, units.bus[units.gen < 0])
-        return np.setdiff1d(np.flatnonzero(static), [*units.gen, *self.outages.common_generators]).astype(int)
+        return np.setdiff1d(np.flatnonzero(static), units.gen)
 
     @property
     def has_custom_code(self) -> bool:

@@ -205,11 +205,11 @@ def test_static_generators_and_storage_stay_apart_from_loads(pp, saved):
     # A table of the other generators still stands for them, row for row.
     units, _ = read_units(table := saved("bus,mw,for\n0,90,0.1\n1,9,0.1"), grid)
     assert units.gen.tolist() == [0, 1]
-    # The static ones keep their 16.6 MW, so 38.4 MW are short only with the large unit out.
+    # The static ones keep their 11.6 MW, so 43.4 MW are short only with the large unit out.
     for kind in ({"kind": "adequacy"}, {"kind": "reliability", "operation": {"network": "none"}}):
         method = {"name": "enumeration"} if "operation" in kind else {}
         result = pf.run(kind | {"case": grid, "outages": {"units": table}, "method": method})
-        assert result.indices.epns_mw.value == pytest.approx(0.1 * (38.4 - 0.9 * 9))
+        assert result.indices.epns_mw.value == pytest.approx(0.1 * (43.4 - 0.9 * 9))
 
 
 @pytest.mark.slow

@@ -57,6 +57,7 @@ SUB = """SUBSYSTEM 'WEST'
   KVRANGE 100 140
  END
  BUS 24
+ KVRANGE 400 500
 END
 SYSTEM ONE BUS 7 END
 END
@@ -165,6 +166,9 @@ def test_an_entry_that_cannot_be_used_goes_whole_and_is_reported(rts, saved, nam
         ("b.json", "{", "not valid JSON"),
         ("b.csv", "name,type,bus\nunit,generator,7\n", "would take out whole buses"),
         ("b.csv", "name,gen,bus\nunit,1,7\n", "rows of their own"),
+        ("b.csv", "name,from,to,id\na,15,21,1\n", "the column 'id' is not known"),
+        ("b.csv", "name,from,to,branch\na,15,21,L2\n", "has no branch 'L2'"),
+        ("b.csv", "name,gen,action\na,1,close\n", "line 2: the action 'close' is not modelled"),
         ("b.mon", MON, "give the .con file"),
     ],
 )
@@ -183,6 +187,7 @@ def test_rules_subsystems_and_what_to_watch(rts, saved):
         [((), x) for x in ((8, 9), (8, 10), (9, 10))],
     )
     assert outs(listed) == [*singles, *pairs, ((10,), ())] and len(singles) == 9 and not listed.skipped
+    assert "outside a JOIN, a range of kV adds" in listed.warnings[1]
     watched = listed.monitoring
     np.testing.assert_array_equal(watched.branches, inside)
     np.testing.assert_array_equal(watched.vm_min_pu, np.where(np.isin(rts.bus_ids, west), 0.97, -np.inf))

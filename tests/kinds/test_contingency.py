@@ -63,6 +63,9 @@ def test_the_single_outages_of_39_buses_agree_with_pypower(cli, tmp_path):
     assert "branch 38 (23-24) at 161.8%" in repr(stored) and "1 do not converge" in repr(stored)
     assert len((tmp_path / "out" / "contingencies.csv").read_text().splitlines()) == 57
     assert "Overloads" in (tmp_path / "out" / "report.html").read_text()
+    assert (tmp_path / "out" / "unsolved.csv").exists()
+    pf.contingency_analysis(CASE39, [{"branches": [k]} for k in range(1, 40)], out=tmp_path / "out")
+    assert not (tmp_path / "out" / "unsolved.csv").exists()
 
 
 def test_a_list_with_its_own_limits_and_a_bad_entry(cli, tmp_path):

@@ -15,7 +15,7 @@ _SELECTORS = " ".join([*_COLUMNS, *_RANGES])
 _KV_ROUNDING = 1e-3
 
 Group = dict[str, Flags]
-"""By kind of selector. Those of one kind add up, and a bus must meet every kind."""
+"""By kind of selector. Those of one kind add up. In a JOIN, a bus must meet every kind."""
 
 
 class Subsystems:
@@ -47,9 +47,13 @@ class Subsystems:
         if not head.take("SUBSYSTEM SYSTEM"):
             raise head.unmodelled()
         name, skipped = head.word().upper(), len(self._listing.skipped)
-        buses = np.zeros(self._listing.grid.n_bus, bool)
-        for group in filter(None, self._groups(head)):
-            buses |= np.logical_and.reduce(list(group.values()))
+        own, *joined = self._groups(head)
+        parts = [*own.values(), *(np.logical_and.reduce(list(group.values())) for group in joined if group)]
+        buses = np.logical_or.reduce([np.zeros(self._listing.grid.n_bus, bool), *parts])
+        if "KV" in own and len(own) > 1:
+            self._listing.warnings.append(
+                f"{self._path}, line {head.line}: outside a JOIN, a range of kV adds to the subsystem."
+            )
         self._buses[name] = buses if len(self._listing.skipped) == skipped else None
 
     def _groups(self, head: Statement) -> list[Group]:

@@ -18,23 +18,26 @@ CONTINGENCIES = Schema(
         **{field: BRANCHES.fields[field] for field in ("from_bus", "to_bus", "circuit")},
         "generators": "generator gens gen genrow",
         "buses": "bus busbars busbar",
+        "action": "",
         **FAILURE_FIELDS,
     },
     (("branches", "from_bus", "generators", "buses"),),
 )
-# Beside one of these, a bus may only say where a unit or a load stands.
-_QUALIFIERS = ("type", "kind", "element", "action", "unit", "units", "machine", "id", "load", "shunt")
+# Beside one of these, buses may only say where a unit, a load or one circuit is.
+_QUALIFIERS = ("type", "kind", "element", "unit", "units", "machine", "id", "load", "shunt")
 _PAIR = re.compile(r"(\d+)[-–](\d+)")
 
 
 def read_table(listing: Listing, source: Any) -> None:
     records, entries = read_records(source, CONTINGENCIES), dict[str, Entry]()
-    if "buses" in records.columns and (doubtful := [x for x in records.unused if key_of(x) in _QUALIFIERS]):
-        records.errors.add(
-            f"the column {quoted(doubtful[0])} is not known, and {quoted(records.columns['buses'])} would "
-            "take out whole buses; name units by their rows, in a column `generators`"
-        )
+    for column in (x for x in records.unused if key_of(x) in _QUALIFIERS):
+        if records.columns.keys() & {"buses", "from_bus"}:
+            records.errors.add(
+                f"the column {quoted(column)} is not known, and without it a row would take out whole buses "
+                "or every circuit; use `circuit`, or name units by their rows in `generators`"
+            )
     records.errors.check()
+    listing.warnings += records.warnings
     if records.unused:
         listing.warnings.append(
             f"These columns of {listing.source} are not used: {', '.join(records.unused)}."
@@ -51,19 +54,21 @@ def read_table(listing: Listing, source: Any) -> None:
 
 def _apply(listing: Listing, entry: Entry, record: Record) -> None:
     find, circuit = listing.find, _whole(record.text("circuit")) or None
-    if record.cells.keys() <= {"name", "circuit"}:
+    if record.cells.keys() <= {"name", "circuit", "action"}:
         raise RecordError("it names no branch, generator or bus")
+    if record.text("action").lower() not in ("", "open", "trip", "disconnect", "remove", "out", "outage"):
+        raise RecordError(f"the action {quoted(record.text('action'))} is not modelled, only an outage")
     if "buses" in record and "generators" in record:
         raise RecordError("give a bus and a generator rows of their own, under one name")
     if "from_bus" in record or "to_bus" in record:
         ends = [find.bus(_whole(record.text(field))) for field in ("from_bus", "to_bus")]
         circuits = {k for (k,) in find.circuits(ends, circuit)}
-        numbered = {find.row(int(x), "branch") for x in _items(listing, record, "branches") if x.isdecimal()}
-        if not numbered <= circuits:
+        named = {k for x in _items(listing, record, "branches") for k in _elements(listing, x, "branch")}
+        if not named <= circuits:
             raise RecordError(
                 f"branch {record.text('branches')} is not between buses {ends[0]} and {ends[1]}"
             )
-        entry.branches |= numbered or circuits
+        entry.branches |= named or circuits
     else:
         for item in _items(listing, record, "branches"):
             entry.branches.update(_elements(listing, item, "branch", circuit))

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from pflow_jax.compiling.programs import rehearsing
-from pflow_jax.network.contingencies import Interface, ListedContingency, Monitoring
+from pflow_jax.network.contingencies import BY_CURRENT, Interface, ListedContingency, Monitoring
 from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow.batch import solve_batch
 from pflow_jax.powerflow.controls.checks import locked_warnings
 from pflow_jax.powerflow.options import Solver, Status
-from pflow_jax.powerflow.solution import Solution
+from pflow_jax.powerflow.solution import Solution, current_mva
 from pflow_jax.sparse.tuning import available_threads
 
 _NUMBERS_AT_ONCE = 20_000_000
@@ -54,6 +54,7 @@ class _Limits(NamedTuple):
 
 class _Read(eqx.Module):
     interfaces: tuple[Interface, ...] = eqx.field(static=True)
+    by_current: bool = eqx.field(static=True)
 
     def __call__(self, solution: Solution) -> Reading:
         grid, vm_pu = solution.grid, jnp.where(solution.energized, solution.vm_pu, jnp.nan)
@@ -64,8 +65,12 @@ class _Read(eqx.Module):
             + solution.p_to_mw[np.array(x.at_to, int)].sum()
             for x in self.interfaces
         ]
+        rating_mva = np.where(grid.branch.rating_mva > 0, grid.branch.rating_mva, np.inf)
+        loading_pct = (
+            100 * current_mva(solution, slice(None)) / rating_mva if self.by_current else solution.loading_pct
+        )
         totals = solution.status, solution.n_islands, solution.lost_load_mw, excess_mw
-        return Reading(*totals, vm_pu, solution.loading_pct, jnp.array(interface_mw), solution.control_locked)
+        return Reading(*totals, vm_pu, loading_pct, jnp.array(interface_mw), solution.control_locked)
 
 
 def analysed(
@@ -88,6 +93,8 @@ def analysed(
         warnings.insert(0, f"The base case has no solution, so every violation counts as new: {cause}.")
     if not grid.branch.rating_mva.any():
         warnings.append(f"{grid.name} has no branch ratings, so no overload can be found.")
+    if grid.branch.rated_by_current.any():
+        warnings.append(BY_CURRENT.format(grid.name))
     ranked = sorted(entries[1:], key=lambda entry: _severity(entry, entries[0]), reverse=True)
     return {"base": entries[0], "contingencies": ranked, "warnings": warnings}
 
@@ -104,7 +111,9 @@ def _readings(
         for place, row in enumerate(rows):
             branch_on[place, list(states[row].branches)] = gen_on[place, list(states[row].generators)] = False
         switched = point.replace(branch_on=branch_on, gen_on=gen_on)
-        solve = functools.partial(solve_batch, grid, switched, solver, keep=_Read(tuple(watched.interfaces)))
+        solve = functools.partial(
+            solve_batch, grid, switched, solver, keep=_Read(tuple(watched.interfaces), watched.by_current)
+        )
         if not rows[0] and available_threads() > 1:
             rehearsing()(solve)(threads=1)
         found = solve()

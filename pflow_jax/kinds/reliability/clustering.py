@@ -81,7 +81,9 @@ def train(posed: Posed, runner: Runner) -> tuple[Plan, dict[str, Any]]:
     study, events, method = posed.study, posed.problem.events, posed.study.spec.method
     system, size, nominal = events.score.system, events.block_rows, events.nominal
     critical, key = critical_branches(study, system), stream(study, _PILOT_STREAM)
-    groups = np.array([x.kind == "branch" and x.element in critical for x in system.model.labels.count], bool)
+    modes = [k for k, entry in enumerate(study.outages.together) if np.isin(entry.branches, critical).any()]
+    rows: Any = {"branch": critical, "common_mode": modes}
+    groups = np.array([x.element in rows.get(x.kind, ()) for x in system.model.labels.count], bool)
 
     def features(block: Block) -> Floats:
         return np.asarray(_features(system, groups, nominal.sample(key, size, block.start)[0]))[: block.size]

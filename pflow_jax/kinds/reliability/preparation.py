@@ -27,6 +27,7 @@ def prepared(study: Study, keep_rows: bool = False) -> tuple[Study, list[str]]:
     if network == "none" and any(entry.branches for entry in outages.together):
         warnings.append('With network = "none", common-mode outages take out their generators alone.')
     names_generators = any(entry.generators or entry.buses for entry in (*outages.together, *study.listed))
+    names_generators |= bool(len(study.unlisted_static))  # a bus's units would stand for those there too
     if network != "ac" and outages.units is not None and not names_generators:
         outages = dataclasses.replace(outages, units=outages.units.replace(gen=-1))
         outages = outages if keep_rows else _with_identical_units_merged(outages, study.grid)
