@@ -25,6 +25,9 @@ from pflow_jax.powerflow.outage import single_outage
 from pflow_jax.powerflow.state import State, state_like, unsolved_states
 from pflow_jax.sparse.batching import count_scenarios, over_tiles, run_kernel
 
+# A tile waits for the scenario that takes the most steps of its taps.
+_CPU_TILE_WITH_STEPS = 16
+
 _Stage = Literal["n-1", "own factors", "damped"]
 
 
@@ -102,6 +105,8 @@ def _later_stage(
 ) -> State:
     inputs, states, eligible = operands
     own_tile, damped_tile = layout.tuning.narrower_tiles(layout.tile_for(len(eligible)))
+    if layout.devices and layout.devices.is_stepped.any() and layout.bundle == 1:
+        own_tile = min(own_tile, _CPU_TILE_WITH_STEPS)
 
     def run(method: Callable[..., State], states: State, rows: Any, tile: int, *extra: Array) -> State:
         solve_tile = functools.partial(method, layout, solver, take(inputs.base, 0), tile, *extra)

@@ -8,9 +8,11 @@ import pytest
 from matpowercaseframes import CaseFrames
 
 import pflow_jax as pf
+from pflow_jax.kinds.contingency.result import Result
 from tests.cli.test_commands import cli as cli
 from tests.io.samples import refusal
 from tests.powerflow.referees import CASE_FOLDER, pypower
+from tests.report.test_typed_results import check_keys
 
 CASE39 = CASE_FOLDER / "case39.m"
 
@@ -59,6 +61,7 @@ def test_the_single_outages_of_39_buses_agree_with_pypower(cli, tmp_path):
     assert [x["name"] for x in result["contingencies"][:2]] == ["generator 10 (bus 39)", "branch 35 (21-22)"]
 
     stored = pf.load_result(tmp_path / "out")
+    check_keys(stored, Result, {})
     assert stored.to_dict() == result and stored.contingencies[1].violations[0].new
     assert "branch 38 (23-24) at 161.8%" in repr(stored) and "1 do not converge" in repr(stored)
     assert len((tmp_path / "out" / "contingencies.csv").read_text().splitlines()) == 57

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 import pflow_jax as pf
 from pflow_jax.io.case import read_grid
+from pflow_jax.kinds.risk.result import Result
 from tests.estimators.problems import agrees
 from tests.io.samples import refusal
 from tests.kinds import random_studies as seven
@@ -19,6 +20,7 @@ from tests.kinds.reliability.test_feeder import CASE as FEEDER
 from tests.kinds.test_contingency import loading_pct, pypower_case
 from tests.kinds.test_risk import LOADS_MW, MEAN_MW, STD_MW, dc_study
 from tests.powerflow.referees import CASE_FOLDER, as_pypower_case, pypower
+from tests.report.test_typed_results import check_keys
 
 STUDIES = Path(__file__).parents[2] / "studies"
 UNITS = [
@@ -247,6 +249,7 @@ def test_each_branch_gets_its_own_probability(tmp_path):
     assert_each_agrees(result.events[0], exact, 0.03, 1e-7)
     (coloured,) = (chart for chart in result.charts() if chart.title.endswith("on the grid"))
     assert coloured.branches == {row.branch: row.probability.value for row in result.events[0].elements}
+    check_keys(result, Result, {})
     assert pf.run(keys, out=tmp_path / "out").to_dict()["events"] == result.to_dict()["events"]
     for scenario in result.events[0].scenarios:
         assert loading_pct(pypower(pypower_case(tmp_path / "out" / scenario.file), dc=True)).max() > 80

@@ -23,14 +23,22 @@ ADEQUACY = {
 }
 # Declared keys that no stored result has: they need other settings.
 NOT_STORED = {
-    "risk.Event": {"below", "bounds", "contingencies", "unexamined"},
-    "risk.Element": {"bus"},
+    "risk.Event": {
+        "below",
+        "bounds",
+        "conditional_means",
+        "floor",
+        "contingencies",
+        "scenarios",
+        "unexamined",
+    },
+    "risk.Element": {"bus", "probability"},
     "risk.Result": {"enumeration"},
     "distribution.Output": {"bus", "below"},
     "distribution.Result": {"enumeration"},
-    "ranking.Result": {"clustering", "convergence", "settled_by", "contingencies", "unexamined"},
-    "reliability.Result": {"contingencies", "unexamined"},
-    "stability.Result": {"contingencies", "unexamined"},
+    "ranking.Result": {"clustering", "convergence", "settled_by", "contingencies", "scenarios", "unexamined"},
+    "reliability.Result": {"contingencies", "scenarios", "unexamined"},
+    "stability.Result": {"contingencies", "scenarios", "unexamined"},
 }
 
 

@@ -29,7 +29,7 @@ def streamed(values, block=10_000):
     blocks = (
         reduce_block(outputs, None, np.zeros(block), x, np.array([0, block]), 1, None) for x in readings
     )
-    sums, (histogram, _) = functools.reduce(merge_trees, map(jax.device_get, blocks))
+    sums, (histogram, _), _ = functools.reduce(merge_trees, map(jax.device_get, blocks))
     indices = Ratio("gap", "solved", offset=outputs.scale.centre), Std("gap", "solved", square="square")
     mean, std = (index.estimate(Statistics(sums, outputs.names)) for index in indices)
     return mean, std, lambda levels: histogram.quantiles(levels, len(values))
