@@ -1,7 +1,8 @@
-"""Read columns of numbers over time: measured series, and hourly load profiles."""
+"""Read columns of numbers over time: measured series, and load profiles."""
 
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,16 @@ from pflow_jax.io.errors import ErrorList, quoted
 from pflow_jax.io.sheets.cells import TableSource
 from pflow_jax.io.sheets.header import find_table, is_number
 from pflow_jax.io.sheets.numbers import Percent
-from pflow_jax.io.sheets.repeats import gap_warnings, may_change_clock, repeated_rows, skips_by_calendar
+from pflow_jax.io.sheets.repeats import gap_warnings, repeated_rows
 from pflow_jax.io.sheets.sheet import Sheet, words
-from pflow_jax.io.sheets.times import HOUR, Times, is_time, numbers_in, read_times, split_stamp, time_columns
+from pflow_jax.io.sheets.steps import timing_of
+from pflow_jax.io.sheets.times import Times, read_times, time_columns
 from pflow_jax.io.sheets.totals import drop_totals
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
+from pflow_jax.network.timing import Timing
 
-__all__ = ["Series", "read_correlation", "read_profile", "read_series"]
+__all__ = ["Profile", "Series", "read_correlation", "read_profile", "read_series"]
 
 _UNIT_OF_WORD = {
     **dict.fromkeys(("mw", "mwh", "gw", "kw", "kwh"), "MW"),
@@ -39,7 +42,13 @@ class Series:
     values: Floats
     """`[row, column]`. A cell with a percent sign holds the fraction."""
     times: Times | None
-    """When each row begins, if the table has dates."""
+    """When each row begins, if the table has dates: in UTC, if they have offsets."""
+    timing: Timing
+
+
+class Profile(NamedTuple):
+    factors: Floats
+    timing: Timing
 
 
 def read_series(path: TableSource, warnings: list[str] | None = None) -> Series:
@@ -50,13 +59,17 @@ def read_series(path: TableSource, warnings: list[str] | None = None) -> Series:
     sheet, warnings = find_table(path, ("series",), _value_columns), [] if warnings is None else warnings
     warnings += drop_totals(sheet, columns := _value_columns(sheet), is_series=True)
     values, times = _distinct_rows(sheet, columns, warnings, order_matters=True)
-    if (placed := _counted_hours(sheet) if times is None else times) is not None:
-        warnings += gap_warnings(sheet, placed, times is not None)
-    return Series(tuple(sheet.header[column] for column in columns), values, times)
+    placed, timing = _counted_hours(sheet) if times is None else times, timing_of(sheet, times)
+    gaps = [] if placed is None else gap_warnings(sheet, placed, times is not None)
+    is_only_out_of_order = placed is not None and len(np.unique(np.diff(np.sort(placed)))) == 1
+    if timing.breaks and not gaps and not is_only_out_of_order:
+        warnings.append(f"In {sheet.name}, {timing.breaks[0][1]}. Every row counts as one such step.")
+    warnings += gaps
+    return Series(tuple(sheet.header[column] for column in columns), values, times, timing)
 
 
-def read_profile(path: TableSource, grid: Grid | None = None, warnings: list[str] | None = None) -> Floats:
-    """Return one factor on the case's load for each hour.
+def read_profile(path: TableSource, grid: Grid | None = None, warnings: list[str] | None = None) -> Profile:
+    """Return one factor on the case's load for each row. The rows must be evenly spaced.
 
     Factors are taken as they are, and percentages are divided by 100. MW, summed over regions if there
     are several, are divided by their peak, so that the case's load is the peak; `warnings` is told if
@@ -67,7 +80,7 @@ def read_profile(path: TableSource, grid: Grid | None = None, warnings: list[str
     warnings, columns = [] if warnings is None else warnings, _load_columns(sheet)
     warnings += drop_totals(sheet, columns, is_series=True)
     values, times = _distinct_rows(sheet, columns, warnings, order_matters=False)
-    _check_hourly(sheet, times)
+    _check_even(sheet, timing := timing_of(sheet, times))
     warnings += _empty_hours(sheet)
     units = {_unit(sheet, column, values.sum(axis=1).max()) for column in columns}
     if len(columns) > 1 and units != {"MW"}:
@@ -81,10 +94,10 @@ def read_profile(path: TableSource, grid: Grid | None = None, warnings: list[str
             "with a surplus, and not as a mark of missing data."
         )
     if units != {"MW"}:
-        return total / 100 if units == {"percent"} else total
+        return Profile(total / 100 if units == {"percent"} else total, timing)
     if not np.isclose(total.max(), case_mw := grid.bus.load_p_mw.sum() if grid else np.nan, rtol=1e-6):
         warnings.append(_rescaling(sheet.name, len(columns), total.max(), case_mw))
-    return total / total.max()
+    return Profile(total / total.max(), timing)
 
 
 def _distinct_rows(
@@ -211,33 +224,13 @@ def _unit(sheet: Sheet, column: int, peak: float) -> str:
     return unit or next((unit for unit, fitting in fits.items() if fitting), "MW")
 
 
-def _check_hourly(sheet: Sheet, times: Times | None) -> None:
-    """Indices count a row as an hour, so other steps, gaps and repeats would falsify them."""
-    timing = time_columns(sheet)
-    steps_h, allowed = np.ones(0), np.ones(0, bool)
-    if times is not None:
-        steps_h = np.diff(times) / HOUR
-        allowed = ((steps_h == 0) & may_change_clock(times[1:])) | skips_by_calendar(
-            times[1:], np.diff(times) - HOUR
-        )
-    elif counters := [column for column, part in timing.items() if part in ("hour", "period", "stamp")]:
-        hours = _hours(sheet, counters[0])
-        steps_h = np.diff(hours)
-        allowed = (hours[1:] <= 1) & np.isin(steps_h, (-23, -167))
-    errors = ErrorList(sheet.source)
-    for column in (column for column, part in timing.items() if part in ("day", "week", "month")):
+def _check_even(sheet: Sheet, timing: Timing) -> None:
+    """Indices give every row the same time, so gaps and uneven steps would falsify them."""
+    errors, parts = ErrorList(sheet.source), time_columns(sheet) if timing.local_times is None else {}
+    for column in (column for column, part in parts.items() if part in ("day", "week", "month")):
         if len(sheet.rows) > 2 and all(a != b for a, b in itertools.pairwise(sheet.column(column))):
-            cause = f"each row is another {timing[column]}; a profile has one row for each hour"
+            cause = f"each row is another {parts[column]}; give one row for each hour, or give dates"
             errors.add(f"{sheet.place(sheet.rows[1].line)}: {cause}")
-    for row in np.flatnonzero((steps_h != 1) & ~allowed)[:5]:
-        cause = (
-            f"this row comes {steps_h[row]:.4g} h after the one before; a profile has one row for each hour"
-        )
-        errors.add(f"{sheet.place(sheet.rows[row + 1].line)}: {cause}")
+    for _, message in timing.breaks[:5]:
+        errors.add(f"{message}; a profile has evenly spaced rows")
     errors.check()
-
-
-def _hours(sheet: Sheet, column: int) -> Floats:
-    if is_time(sheet.rows[0].cells[column]):
-        return np.array([(split_stamp(cell)[1] or 0) / 3600 for cell in sheet.column(column)])
-    return numbers_in(sheet, column)

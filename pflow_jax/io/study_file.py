@@ -22,6 +22,7 @@ from pflow_jax.network.contingencies import BY_CURRENT, ListedContingency
 from pflow_jax.network.equipment import Outages, UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import Floats
+from pflow_jax.network.timing import Timing
 from pflow_jax.powerflow.controls.checks import warnings_under
 from pflow_jax.powerflow.options import Newton
 from pflow_jax.study.elements import Place, find_areas, find_buses
@@ -93,6 +94,8 @@ class _Resolver:
     spec: StudySpec
     hashes: dict[str, str]
     warnings: list[str] = dataclasses.field(default_factory=list)
+    timings: list[tuple[Place, str, Timing]] = dataclasses.field(default_factory=list)
+    """Of each table over time, with its key and its name."""
 
     def study(self) -> Study:
         spec = self.spec
@@ -108,7 +111,7 @@ class _Resolver:
         if profile is not None and measured and len(profile) != len(measured[0].values_mw):
             raise self._place("demand.profile").error(
                 f"it has {len(profile)} hours but the series have {len(measured[0].values_mw)}; "
-                "an hour is drawn from all of them together, so they need the same rows"
+                "they apply together, so they need the same rows"
             )
         asked = (x for key in ("event", "limit", "output") for x in getattr(spec, key, None) or ())
         by_power = spec.operation.network == "ac" and any(x.quantity == "loading_pct" for x in asked)
@@ -122,6 +125,7 @@ class _Resolver:
             outages=scaled_outages(outages, spec, self._place("outages.rate_scale")),
             profile=profile,
             measured=measured,
+            timing=self._timing(),
             correlations=correlations,
             listed=tuple(listed),
             functions={name: x.content for name, x in self.file.objects.items() if callable(x.content)},
@@ -235,7 +239,9 @@ class _Resolver:
     def _profile(self, grid: Grid) -> Floats | None:
         name = self.spec.demand.profile
         if name not in ("peak", "case"):
-            return self._named("demand.profile", name, series.read_profile, grid)
+            factors, timing = self._named("demand.profile", name, series.read_profile, grid)
+            self.timings.append((self._place("demand.profile"), name, timing))
+            return factors
         profile = cases.built_in_profile(self._built_in) if name == "case" else None
         if name == "case" and profile is None:
             cause = f"{self._case_name(grid)} comes with no load profile"
@@ -248,8 +254,20 @@ class _Resolver:
             place = self._place(f"series[{number}]")
             tables.append(self._named(f"{place.key}.table", entry.table, series.read_series))
             _check_same_rows(tables[0], tables[-1], place)
+            self.timings.append((place, entry.table, tables[-1].timing))
             measured += self._columns(grid, entry, tables[-1], place)
         return tuple(measured)
+
+    def _timing(self) -> Timing:
+        """A table that shows no times takes those of the others."""
+        shown = [x for x in self.timings if x[2].local_times is not None or x[2].step_h != 1]
+        _, first, timing = min(shown, key=lambda x: x[2].local_times is None, default=(None, "", Timing()))
+        for place, _, other in shown:
+            if other.step_h != timing.step_h:
+                steps = f"{other.step_h:g} h apart, but those of {first} are {timing.step_h:g} h apart"
+                raise place.error(f"its rows are {steps}; they apply together, so they need the same rows")
+        breaks = ((row, f"{name}, {text}") for _, name, own in self.timings for row, text in own.breaks)
+        return timing._replace(breaks=tuple(breaks))
 
     def _columns(self, grid: Grid, entry: Series, table: series.Series, place: Place) -> list[Measured]:
         is_load, names = entry.quantity == "load", [name.casefold() for name in table.names]
@@ -298,7 +316,7 @@ def _varying(grid: Grid, entry: Any, buses: Any) -> Any:
 
 
 def _check_same_rows(first: series.Series, other: series.Series, place: Place) -> None:
-    reason = "a row is drawn from all the tables together"
+    reason = "the tables apply together, so they need the same rows"
     if len(other.values) != len(first.values):
         raise place.error(
             f"its table has {len(other.values)} rows and the first has {len(first.values)}; {reason}"

@@ -110,15 +110,12 @@ def _correlation(buses: list[int] | None, matrix: Floats) -> Rows:
     ]
 
 
-def _series(title: str, series: Any, profile: Floats | None) -> list[Table]:
+def _series(title: str, series: Any, profile: Any) -> list[Table]:
     facts: Rows = []
     if profile is not None:
-        facts.append(
-            (
-                "As a load profile",
-                f"{len(profile):,} hours, factors {_span(profile)}, mean {profile.mean():.6g}",
-            )
-        )
+        factors, hours = profile.factors, len(profile.factors) * profile.timing.step_h
+        described = f"{hours:,g} hours, factors {_span(factors)}, mean {factors.mean():.6g}"
+        facts.append(("As a load profile", described))
     if series is None:
         return [_facts(title, facts)]
     times = [] if series.times is None else [("Times", f"{series.times[0]} to {series.times[-1]}")]
@@ -127,6 +124,9 @@ def _series(title: str, series: Any, profile: Floats | None) -> list[Table]:
         for number, (name, values) in enumerate(zip(series.names, series.values.T, strict=True), 1)
     ]
     return [
-        _facts(title, [("Rows", f"{len(series.values):,}"), *times, *facts]),
+        _facts(
+            title,
+            [("Rows", f"{len(series.values):,}"), ("Step", f"{series.timing.step_h:g} h"), *times, *facts],
+        ),
         Table("columns", "Columns", ("Name", "Least", "Mean", "Greatest"), columns),
     ]

@@ -92,3 +92,9 @@ class LossOfLoadIndices(Loss):
     lole_h: Estimate
     lolf_per_yr: Estimate | None
     lold_h: Estimate | None
+
+
+class Yearly(Record):
+    lole_h: Estimate
+    eens_mwh: Estimate
+    lolf_per_yr: Estimate | None

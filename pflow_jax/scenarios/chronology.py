@@ -5,28 +5,47 @@ enter it, per unit of its own probability. Summed over the failed states, the mo
 cancel, and what remains is how often failures end. That needs only that no repair causes a failure.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from pflow_jax.estimate import Estimate
 from pflow_jax.network.equipment import HOURS_PER_YEAR, DeratedUnit, FailureTable
 from pflow_jax.network.tables import BusType, Floats
 from pflow_jax.study.resolved import Study
 
+_ABOUT_A_YEAR = 0.01  # 52 weeks and a leap year both pass
+
 
 def period_hours(study: Study) -> float:
     """Return the hours of the profile or of the measured series, or those of a year at a constant peak."""
-    if study.profile is not None:
-        return float(len(study.profile))
-    return float(len(study.measured[0].values_mw)) if study.measured else HOURS_PER_YEAR
+    columns = [*([] if study.profile is None else [study.profile]), *(x.values_mw for x in study.measured)]
+    return len(columns[0]) * study.timing.step_h if columns else HOURS_PER_YEAR
+
+
+def period_warnings(period_h: float) -> list[str]:
+    if abs(period_h / HOURS_PER_YEAR - 1) <= _ABOUT_A_YEAR:
+        return []
+    return [
+        f"The period is {period_h:,g} hours, which is not a year. LOLE, EENS and LOLF (lolf_per_yr) are over "
+        f"that period; `yearly` has them over {HOURS_PER_YEAR:,g} hours like those."
+    ]
+
+
+def yearly(indices: Mapping[str, Estimate | None], period_h: float) -> dict[str, Estimate | None]:
+    """Return the indices that add up over time, for a year of 8,760 hours."""
+    factor, keys = HOURS_PER_YEAR / period_h, ("lole_h", "eens_mwh", "lolf_per_yr")
+    return {key: (x := indices[key]) and Estimate(factor * x.value, factor * x.stderr) for key in keys}
 
 
 class HourlyLoad(NamedTuple):
-    """The system's load, and its measured generation, hour by hour. A constant peak is one row."""
+    """The system's load, and its measured generation, row by row. A constant peak is one row."""
 
     load_mw: Floats
     generation_mw: Floats
     period_h: float
+    step_h: float
 
     @classmethod
     def of(cls, study: Study) -> "HourlyLoad":
@@ -44,7 +63,7 @@ class HourlyLoad(NamedTuple):
         load_mw = sum((series.values_mw for series in loads), load_mw)
         static_mw = study.grid.gen.p_mw[study.unlisted_static].sum(keepdims=True)
         load_mw, generation_mw = np.broadcast_arrays(load_mw, sum(outputs, static_mw))
-        return cls(load_mw, generation_mw, period_hours(study))
+        return cls(load_mw, generation_mw, period_hours(study), study.timing.step_h)
 
     @property
     def net_mw(self) -> Floats:
@@ -57,7 +76,7 @@ class HourlyLoad(NamedTuple):
         """
         _, level, hours = np.unique(self.net_mw.round(9), return_inverse=True, return_counts=True)
         falls = (np.roll(level, -1) < level).astype(float)
-        return np.repeat(np.bincount(level, falls - np.roll(falls, 1)) / hours, hours)
+        return np.repeat(np.bincount(level, falls - np.roll(falls, 1)) / hours, hours) / self.step_h
 
 
 def two_state_rates(table: FailureTable) -> Floats:

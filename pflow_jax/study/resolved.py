@@ -13,6 +13,7 @@ from pflow_jax.network.equipment import Outages
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, stored_point, stored_values
 from pflow_jax.network.tables import Floats, Ints
+from pflow_jax.network.timing import Timing
 from pflow_jax.powerflow.options import Dc, Newton, Solver
 from pflow_jax.study.elements import Place
 
@@ -50,7 +51,7 @@ class Study:
     grid: Grid
     outages: Outages
     profile: Floats | None = None
-    """Hourly factors on every load, or None for a constant peak."""
+    """A factor on every load for each row, or None for a constant peak."""
     measured: tuple[Measured, ...] = ()
     correlations: Mapping[str, Floats] = dataclasses.field(default_factory=dict)
     """The matrices read from tables, by their entries' keys, in the order of those entries' members."""
@@ -70,6 +71,8 @@ class Study:
     """A method from Python, in place of the one that `[method]` names."""
     exports: bool = False
     """Whether failing states are wanted as case files."""
+    timing: Timing = Timing()
+    """Of the rows of the profile and the series."""
 
     @property
     def point(self) -> OperatingPoint:

@@ -177,7 +177,7 @@ def test_a_profiles_sum_is_not_its_peak(header, row, foot, hours, saved):
     load_mw = np.arange(hours) + 11
     rows = [header, *(row.format(*x) for x in enumerate(load_mw, 1)), foot.format(load_mw.sum())]
     profile = read_profile(path := saved("\n".join(rows)), None, warnings := [])
-    np.testing.assert_allclose(profile, load_mw / load_mw.max())
+    np.testing.assert_allclose(profile.factors, load_mw / load_mw.max())
     assert f"the totals at line {hours + 2}" in warnings[0]
     assert read_series(path).values[:, 0].tolist() == load_mw.tolist()
 

@@ -128,7 +128,11 @@ def test_a_series_whose_columns_are_bus_numbers_keeps_every_row():
         ("demand.profile", pd.Series([np.nan, 1]), "row 0, column 1: the cell is empty"),
         ("demand.profile", pd.Series([1, np.inf]), "row 1, column 1: 'inf' is not a number"),
         ("demand.profile", PROFILE.assign(load=np.nan, wind=0.3), "column 'load': the cell is empty"),
-        ("demand.profile", PROFILE.drop(HOURS[1:3]), "row 2024-03-31 02:00:00: this row comes 3 h after"),
+        (
+            "demand.profile",
+            PROFILE.set_axis(HOURS[:3].append(HOURS[3:].shift(2))),
+            "04:00:00: this row comes 3 h",
+        ),
         ("demand.profile", PROFILE[::-1], "this row comes -1 h after"),
         ("demand.profile", PROFILE.set_axis([pd.NaT, *HOURS[1:]]), "row NaT: '' is not a date"),
         ("demand.profile", pd.DataFrame(np.array([[1, 500], [2, 600]])), "is the load?"),

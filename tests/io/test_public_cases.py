@@ -111,7 +111,9 @@ def test_rts_gmlc_works_as_it_is(public_cases):
     assert branches.branch.tolist() == list(range(120))
     assert branches.forced_outage_rate[0] == pytest.approx(0.24 * 16 / (8760 + 0.24 * 16))
     regions = np.loadtxt(folder / "DAY_AHEAD_regional_Load.csv", delimiter=",", skiprows=1)[:, 4:].sum(axis=1)
-    np.testing.assert_allclose(read_profile(folder / "DAY_AHEAD_regional_Load.csv"), regions / regions.max())
+    np.testing.assert_allclose(
+        read_profile(folder / "DAY_AHEAD_regional_Load.csv").factors, regions / regions.max()
+    )
     wind = read_series(folder / "DAY_AHEAD_wind.csv")
     assert (wind.names[0], wind.values.shape, str(wind.times[-1])) == (
         "309_WIND_1",

@@ -27,12 +27,12 @@ HOURS = [datetime.datetime(2025, 3, 4, 22) + datetime.timedelta(hours=n) for n i
     ],
 )
 def test_factors_percent_and_mw_give_one_profile(text, saved):
-    assert read_profile(saved(text)).tolist() == [0.5, 1, 0.75]
+    assert read_profile(saved(text)).factors.tolist() == [0.5, 1, 0.75]
 
 
 def test_factors_are_not_rescaled_but_mw_are_with_a_warning(saved, five_bus):
     warnings = []
-    assert read_profile(saved("load_pct\n50\n110"), five_bus, warnings).tolist() == [0.5, 1.1]
+    assert read_profile(saved("load_pct\n50\n110"), five_bus, warnings).factors.tolist() == [0.5, 1.1]
     read_profile(saved("load_mw\n50\n185"), five_bus, warnings)
     assert not warnings
     read_profile(saved("load_mw\n50\n370"), five_bus, warnings)
@@ -51,7 +51,7 @@ def test_factors_are_not_rescaled_but_mw_are_with_a_warning(saved, five_bus):
         ("load\n50%\n0.8", "line 3, column 'load': some cells have a percent sign"),
         ("load\n0\n-1", "line 2: the load is above 0 in no hour"),
         ("hour,load\n1,0.5\n3,1", "line 3: this row comes 2 h after"),
-        ("time,load\n2025-01-01 00:00,0.5\n2025-01-01 00:15,1", "line 3: this row comes 0.25 h after"),
+        ("time,load\n00:00,0.5\n00:15,1\n00:30,1\n01:30,1", "line 5: this row comes 1 h after"),
         ("hour,north,south\n1,500,600\n2,510,620", "which of 'north', 'south' is the load?"),
         ("week,load\n1,0.5\n2,1\n3,1", "line 3: each row is another week"),
         ("1,0.5\n2,1", "several columns need a header"),
@@ -90,7 +90,7 @@ def test_offsets_serial_numbers_and_workbooks(saved, tmp_path):
 def test_a_date_that_reads_both_ways_is_refused_where_it_matters(saved):
     path = saved("time,load\n01/02/2024 00:00,0.5\n01/02/2024 01:00,1")
     assert "line 2: the date may be 2024-02-01 or 2024-01-02" in refusal(read_series, path)
-    assert read_profile(path).tolist() == [0.5, 1]
+    assert read_profile(path).factors.tolist() == [0.5, 1]
 
 
 def test_series_with_hours_counted_from_one():

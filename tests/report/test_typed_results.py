@@ -36,7 +36,9 @@ NOT_STORED = {
     "risk.Result": {"enumeration"},
     "distribution.Output": {"bus", "below"},
     "distribution.Result": {"enumeration"},
-    "ranking.Result": {"clustering", "convergence", "settled_by", "contingencies", "scenarios", "unexamined"},
+    "ranking.Result": {
+        *["clustering", "convergence", "settled_by", "contingencies", "scenarios", "unexamined", "yearly"]
+    },
     "reliability.Result": {"contingencies", "scenarios", "unexamined"},
     "stability.Result": {"contingencies", "scenarios", "unexamined"},
 }

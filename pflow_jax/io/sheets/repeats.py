@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from pflow_jax.errors import InputError
 from pflow_jax.io.sheets.sheet import Sheet
-from pflow_jax.io.sheets.times import HOUR, Times
+from pflow_jax.io.sheets.times import Times
 from pflow_jax.network.tables import Flags, Floats
+from pflow_jax.network.timing import HOUR
 
 _DAY = 24 * HOUR
 _MOST_LISTED = 5

@@ -11,9 +11,9 @@ from pflow_jax.errors import InputError
 from pflow_jax.io.errors import ErrorList, quoted
 from pflow_jax.io.sheets.numbers import readings
 from pflow_jax.io.sheets.sheet import Sheet, as_text, key_of, words
+from pflow_jax.network.timing import HOUR
 
 Times = NDArray[np.datetime64]
-HOUR = np.timedelta64(3600, "s")
 
 _PARTS = {
     "year": "year yr ano",
@@ -146,10 +146,27 @@ def split_stamp(cell: Any) -> tuple[str, int | None]:
     text = as_text(cell)[:_LONGEST_STAMP]
     if not (clock := _CLOCK.search(text)):
         return text, None
-    hour, minute, second, half, sign, offset_h, offset_min = clock.groups(default="")
+    hour, minute, second, half = clock.groups(default="")[:4]
     hours = int(hour) % 12 + 12 * (half.upper() == "P") if half else int(hour)
-    offset_s = int(f"{sign}1") * (3600 * int(offset_h or 0) + 60 * int(offset_min or 0))
-    return text[: clock.start()].rstrip("T, "), 3600 * hours + 60 * int(minute) + int(second or 0) - offset_s
+    seconds = 3600 * hours + 60 * int(minute) + int(second or 0)
+    return text[: clock.start()].rstrip("T, "), seconds - _offset_s(clock)
+
+
+def _offset_s(clock: re.Match[str] | None) -> int:
+    sign, hours, minutes = clock.groups(default="")[4:] if clock else ("", "", "")
+    return int(f"{sign}1") * (3600 * int(hours or 0) + 60 * int(minutes or 0))
+
+
+def utc_offsets(sheet: Sheet) -> NDArray[np.timedelta64]:
+    """Return what turns the rows' times from UTC back into those of the table's own clock."""
+    for column in (column for column, part in time_columns(sheet).items() if part == "stamp"):
+        if isinstance(sheet.rows[0].cells[column], str):
+            tails = [str(cell)[-6:] for cell in sheet.column(column)]
+            examples = dict(zip(tails, sheet.column(column), strict=True))
+            offsets = {tail: _offset_s(_CLOCK.search(str(cell))) for tail, cell in examples.items()}
+            if any(offsets.values()):
+                return np.array([offsets[tail] for tail in tails], "m8[s]")
+    return np.zeros(len(sheet.rows), "m8[s]")
 
 
 def _split_stamps(cells: list[Any]) -> tuple[list[str], list[int | None]]:

@@ -53,7 +53,7 @@ class UncertainLoad:
     def indices(self, by_hour: Floats) -> Indices:
         """A failure also ends when the load falls below the capacity. The period repeats."""
         lolp, epns_mw, frequency = by_hour.mean(axis=1)
-        frequency += np.maximum(by_hour[0] - np.roll(by_hour[0], -1), 0).mean()
+        frequency += np.maximum(by_hour[0] - np.roll(by_hour[0], -1), 0).mean() / self.hourly.step_h
         order_is_uncertain = self.std_pct > 0 and np.ptp(self.hourly.generation_mw) > 0
         frequency = math.nan if order_is_uncertain else frequency
         return exact_indices(lolp, epns_mw, frequency, self.hourly.period_h)

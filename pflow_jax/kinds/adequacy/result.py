@@ -2,7 +2,7 @@
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.record import Named, Record
-from pflow_jax.report.shared_keys import LossOfLoadIndices, StudyResult
+from pflow_jax.report.shared_keys import LossOfLoadIndices, StudyResult, Yearly
 
 
 class FirmUnit(Record):
@@ -35,6 +35,7 @@ class Result(StudyResult):
     installed_mw: float
     peak_load_mw: float
     indices: LossOfLoadIndices
+    yearly: Yearly | None
     daily_peak_lole_d: Estimate | None
     firm_capacity: FirmCapacity
     added_units: list[AddedUnit]

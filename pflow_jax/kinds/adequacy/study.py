@@ -13,7 +13,8 @@ from pflow_jax.kinds.adequacy.indices import UncertainLoad
 from pflow_jax.kinds.adequacy.spec import AddedUnit
 from pflow_jax.network.equipment import UnitTable
 from pflow_jax.network.tables import Floats
-from pflow_jax.scenarios.chronology import HourlyLoad
+from pflow_jax.network.timing import Timing
+from pflow_jax.scenarios.chronology import HourlyLoad, period_warnings, yearly
 from pflow_jax.scenarios.failures import unit_label
 from pflow_jax.study.resolved import Study
 
@@ -35,19 +36,21 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         f"of {table.lattice.step_mw:g} MW, keeping its mean."
     )
     installed_mw = float(rows.capacity_mw @ rows.count)
+    indices, period_h = load.indices(by_hour), load.hourly.period_h
     return {
         "method": "convolution",
         "evaluations": 0,
         "reached_target": True,
-        "period_h": load.hourly.period_h,
+        "period_h": period_h,
         "installed_mw": installed_mw,
         "peak_load_mw": float(load.hourly.load_mw.max()),
-        "indices": load.indices(by_hour),
-        "daily_peak_lole_d": _daily_peak_lole(by_hour[0]),
+        "indices": indices,
+        "yearly": yearly(indices, period_h),
+        "daily_peak_lole_d": _daily_peak_lole(by_hour[0], study.timing),
         "firm_capacity": _firm(table, rows, kinds, spec.firm_capacity.shortfall),
         "added_units": [_added(unit, spec.scale.generation, units, table, load) for unit in spec.added_unit],
         "outage_table": _outage_table(table, installed_mw),
-        "warnings": [] if table.lattice.exact else [rounded],
+        "warnings": [rounded] * (not table.lattice.exact) + period_warnings(period_h),
     }
 
 
@@ -55,8 +58,12 @@ def _convolve(units: list[Unit]) -> CapacityTable:
     return CapacityTable.empty(Lattice.for_units(units)).with_units(sorted(units))  # short tables first
 
 
-def _daily_peak_lole(lolp: Floats) -> Estimate | None:
-    return None if len(lolp) % 24 else Estimate(float(lolp.reshape(-1, 24).max(axis=1).sum()))
+def _daily_peak_lole(lolp: Floats, timing: Timing) -> Estimate | None:
+    if not timing.has_whole_days(len(lolp)):
+        return None
+    order = np.argsort(timing.times(len(lolp)), kind="stable") if timing.breaks else slice(None)
+    starts = timing._replace(local_times=timing.times(len(lolp))[order]).day_starts(len(lolp))
+    return Estimate(float(np.maximum.reduceat(lolp[order], starts).sum()))
 
 
 def _firm(table: CapacityTable, rows: UnitTable, kinds: list[Unit], shortfall: float) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from pflow_jax.kinds.reliability.system import Assessment, System
 from pflow_jax.operation.dc.exact import SettledBy
 from pflow_jax.operation.dc.problem import FAILURE_MW
 from pflow_jax.scenarios import Scenarios
-from pflow_jax.scenarios.chronology import period_hours
+from pflow_jax.scenarios.chronology import period_hours, period_warnings
 from pflow_jax.scenarios.generation import host_units
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
@@ -120,7 +120,8 @@ def pose(study: Study, runner: Runner, keep_rows: bool = True) -> Posed:
     indices = _indices(period_hours(study), load_mw, policy, system.rates is not None)
     names = {name: (name, 0) for name in indices if not name.startswith(CAUSES)}
     problem = Problem(events, system, losses, indices, nominal_weight=_NOMINAL_WEIGHT, names=names)
-    return Posed(study, model, problem, stream(study, 0), (*warnings, *model.warnings))
+    notes = *warnings, *model.warnings, *period_warnings(period_hours(study))
+    return Posed(study, model, problem, stream(study, 0), notes)
 
 
 def _indices(period_h: float, load_mw: float, policy: str, has_rates: bool) -> dict[str, Index]:

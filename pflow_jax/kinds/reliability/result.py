@@ -10,6 +10,7 @@ from pflow_jax.report.shared_keys import (
     LossOfLoadIndices,
     Scenario,
     StudyResult,
+    Yearly,
 )
 
 
@@ -30,6 +31,7 @@ class Result(StudyResult):
     samples: int
     period_h: float
     indices: LossOfLoadIndices
+    yearly: Yearly | None
     causes: Named[Loss]
     contingencies: list[Contingency]
     scenarios: list[Scenario]

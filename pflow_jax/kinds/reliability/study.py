@@ -19,7 +19,7 @@ from pflow_jax.kinds.reliability.preparation import merged_rows
 from pflow_jax.kinds.reliability.problem import CAUSES, pose
 from pflow_jax.kinds.reliability.system import System
 from pflow_jax.operation.dc.exact import SettledBy
-from pflow_jax.scenarios.chronology import period_hours
+from pflow_jax.scenarios.chronology import period_hours, yearly
 from pflow_jax.study.elements import own_buses
 from pflow_jax.study.resolved import Study
 
@@ -109,10 +109,12 @@ def _document(posed: Posed, found: Estimates, warnings: list[str]) -> dict[str, 
             f"any shedding found. They {_UNSOLVED_RULES[rule]}; operation.unsolved changes that."
         )
     known = {key: x for key, x in indices.items() if key != "lold_h" or math.isfinite(x.value)}
+    system = {key: known.get(key) for key in _INDICES}
     shown = own_buses(grid) | (places[: grid.n_bus, 1, 0] > 0)
     return posed.record(found) | {
         "period_h": period_h,
-        "indices": {key: known.get(key) for key in _INDICES},
+        "indices": system,
+        "yearly": yearly(system, period_h),
         "causes": {cause: {key: indices[f"{cause} {key}"] for key in _LOSS} for cause in CAUSES},
         "buses": [place(grid.bus_ids[row], int(row)) for row in np.flatnonzero(shown)],
         "areas": [place(area, grid.n_bus + row) for row, area in enumerate(np.unique(grid.bus.area))],
