@@ -12,6 +12,7 @@ from pflow_jax.cases.generic import NO_LIMIT, generic_units
 from pflow_jax.cli.console import set_up_jax
 from pflow_jax.errors import InputError
 from pflow_jax.io.case import read_grid
+from pflow_jax.io.pras import read_pras
 from pflow_jax.kinds import KINDS
 from pflow_jax.kinds.contingency.analysis import analysed
 from pflow_jax.network.contingencies import Monitoring
@@ -97,6 +98,23 @@ _FIRST_LOOK = "samples = {}  # a first look, as an unstable state is slow to con
 _LARGE_BUSES, _LARGE_FOR_STABILITY, _SAMPLES_TIMES_BUSES = 400, 100, 2_000_000
 
 
+_STORAGE = """
+[[storage]]  # an example: a tenth of the load, for four hours
+name = "battery"
+bus = {bus}
+power_mw = {power_mw:g}
+energy_mwh = {energy_mwh:g}
+charge_efficiency = 0.85
+
+# [capacity_credit]  # what it is worth in firm MW
+# of = ["battery"]
+"""
+
+_OF_PRAS = """
+[demand]
+added_mw = 0  # a flat block of load in each region
+"""
+
 _DISTRIBUTION = """
 # Without an [[output]], every voltage and flow is described.
 # [[output]]
@@ -110,9 +128,12 @@ name = "auto"  # sampling; quicker and rougher: "convolution", "cumulants", "poi
 def starter(case: str, kind: str) -> str:
     if kind not in KINDS:
         raise InputError("--kind", f"there is no kind {kind!r}; {nearest(kind, KINDS)}")
-    grid = read_grid(case)
+    is_pras = kind == "chronological" and case.lower().endswith(".pras")
+    grid = read_pras(Path(case))[0] if is_pras else read_grid(case)
     title = _quoted(f"{grid.name}: {kind}")
     text = _HEAD.format(format=FORMAT, kind=kind, title=title, case=_quoted(_relative(case)))
+    if kind == "chronological":
+        return text + (_OF_PRAS if is_pras else _hour_by_hour(case, grid))
     is_rated = bool(((grid.branch.rating_mva > 0) & (grid.branch.rating_mva < NO_LIMIT)).any())
     is_ac = kind in ("risk", "distribution", "stability")
     on_network = is_ac or (kind != "adequacy" and is_rated)
@@ -134,6 +155,14 @@ def starter(case: str, kind: str) -> str:
     return (
         f'{text}\n[operation]\nnetwork = "{"dc" if is_rated else "none"}"  # {reason}\n{_method(grid, kind)}'
     )
+
+
+def _hour_by_hour(case: str, grid: Grid) -> str:
+    profile = "peak" if cases.built_in_profile(case) is None else "case"
+    load_mw = grid.bus.load_p_mw * own_buses(grid)
+    power_mw = float(f"{max(load_mw.sum(), 0) / 10:.1g}")
+    store = _STORAGE.format(bus=grid.bus_ids[load_mw.argmax()], power_mw=power_mw, energy_mwh=4 * power_mw)
+    return _outages(case, grid, False) + _DEMAND.format(profile=profile, forecast_std_pct=0) + store
 
 
 def _method(grid: Grid, kind: str) -> str:

@@ -56,7 +56,7 @@ def in_blocks(function: Callable[[Any, Any], Any], arguments: Any, size: int) ->
     return concatenate(in_threads(apply, cut_into_blocks(0, len(jax.tree.leaves(arguments)[0]), size)))
 
 
-def for_each(where: Any, function: Callable[[Any, Any], Array], blank: Any, size: int) -> Array:
+def for_each(where: Any, function: Callable[[Any, Any], Any], blank: Any, size: int) -> Any:
     """Put `function(index, wanted)` in the rows of `blank` at which `where` is true, `size` at a time.
 
     Only those flags come to the host. The rows that are not `wanted` repeat the last.
@@ -66,10 +66,10 @@ def for_each(where: Any, function: Callable[[Any, Any], Array], blank: Any, size
         check_cancelled()
         index = rows[block.start + np.minimum(np.arange(size), block.size - 1)]
         wanted = np.arange(size) < block.size
-        blank = _put(blank, np.where(wanted, index, len(blank)), function(index, wanted))
+        blank = _put(blank, np.where(wanted, index, len(where)), function(index, wanted))
     return blank
 
 
 @functools.partial(compiled, donated=0)
-def _put(values: Array, index: Array, new: Array) -> Array:
-    return values.at[index].set(new, mode="drop")
+def _put(values: Any, index: Array, new: Any) -> Any:
+    return jax.tree.map(lambda old, own: old.at[index].set(own, mode="drop"), values, new)

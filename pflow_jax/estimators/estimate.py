@@ -34,7 +34,6 @@ from pflow_jax.uncertainty.inputs import Draw
 from pflow_jax.uncertainty.points import Sampling, group_size
 
 _LEAST_WEIGHTED_SAMPLES = 4096  # so that the small components, which guard against a missed cause, are drawn
-_UNREACHED_SAMPLES = 16_384
 _PATIENCE = 2**20  # samples that may be spent on bounding the states that were not listed
 _NOTABLE, _GLARING = 0.02, 0.5  # of an estimate
 # Two sets of samples disagree beyond this many errors, if each has at least so many effective hits.
@@ -111,7 +110,8 @@ class Estimates:
         for index, part in itertools.product(targets, range(self.problem.parts)) if self.samples else ():
             name = str(np.broadcast_to(index.target, self.problem.parts)[part])
             if index.within is None and not index.seen(statistics)[part]:
-                bound = f"{name} is below {index.bound(statistics)[part]:.2g} at 95% confidence"
+                most = (np.nan_to_num(index.largest, nan=1) * index.bound(statistics))[part]
+                bound = f"{name} is below {most:.2g} at 95% confidence"
                 found.append(f"No sample showed the event: after {self.samples:,} samples, {bound}.")
             found += filter(None, [self.caveat(name, index.output, part)])
         return found
@@ -142,7 +142,7 @@ def progress_of(problem: Problem, statistics: Statistics, target: Target, plan: 
     if seen.all():
         return done, bounded & (done >= 1)
     hopeless = ~seen & (~np.isnan(problem.by_part(plan.nearest)) | np.isnan(first.estimate(statistics).value))
-    return np.where(hopeless, samples / _UNREACHED_SAMPLES, done), seen & bounded & (done >= 1)
+    return np.where(hopeless, samples / problem.unseen_samples, done), seen & bounded & (done >= 1)
 
 
 def least_weight(plan: Plan) -> float:

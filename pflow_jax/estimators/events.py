@@ -117,6 +117,11 @@ class Events(eqx.Module):
         settings = tuple(map(int, sizes)), unsolved, int(block_size), autodiff, tuple(rough), batches, limits
         return cls(score, inputs, np.arange(limits), np.zeros(limits), *settings)
 
+    @classmethod
+    def without_score(cls, block_size: int, is_random: bool) -> Self:
+        """For a problem that brings its own distribution, so that no method aims at a limit state."""
+        return cls.of(None, Inputs.of(int(is_random)), sizes=[1], block_size=block_size, slow=True)  # type: ignore[arg-type]
+
     def __call__(self, draws: Draw) -> np.ndarray:
         """Return the scores of any number of draws, on the host: `[sample, limit]`."""
         return self.scores(in_blocks(self.evaluate, jax.device_get(draws), self.block_rows))

@@ -37,6 +37,8 @@ class Statistics(NamedTuple):
     controlled: Any = False
     unexamined: Any = 0.0
     """A 95% bound on the probability of failing states that neither the search nor the samples looked at."""
+    control_slopes: Any = None
+    """`[..., k, k]`, if controls were regressed out of the sums."""
 
     def of(self, field: str, output: str) -> Any:
         return getattr(self.sums, field)[..., self.names.index(output)]
@@ -50,7 +52,8 @@ class Statistics(NamedTuple):
         usable = often & often[..., :1] & (np.arange(often.shape[-1]) >= len(self.names))
         if not usable.any() or self.sums.groups <= usable.sum(-1).max() + 2:
             return self
-        return self._replace(sums=self.sums.controlled(usable), controlled=usable.any(-1))
+        sums, slopes = self.sums.controlled(usable), self.sums.control_slopes(usable)
+        return self._replace(sums=sums, controlled=usable.any(-1), control_slopes=slopes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +68,7 @@ class Index:
     """Its name in messages, or one for each part, if it must reach the target."""
     floor: float = 0.0
     """A smaller value needs only the error that this one would."""
+    least_groups: int = _LEAST_GROUPS
 
     def value(self, means: Means) -> Any:
         raise NotImplementedError
@@ -85,6 +89,12 @@ class Index:
         with np.errstate(all="ignore"):
             found = self.value({name: stepped[..., k] for k, name in enumerate(statistics.names)})
         return found.real[..., 0], found.imag / _STEP
+
+    def influence(self, statistics: Statistics) -> Any:
+        """Return the estimate's gradient by the means as they were sampled, before any regression."""
+        gradient, slopes = self.linearised(statistics)[1], statistics.control_slopes
+        gradient = gradient if slopes is None else gradient - (gradient[..., None, :] @ slopes)[..., 0, :]
+        return np.reshape(self.scale, (-1, 1)) * gradient
 
     def estimate(self, statistics: Statistics) -> Any:
         """Return an `Estimate` of arrays."""
@@ -107,7 +117,7 @@ class Index:
             ** 2
         )
         often = statistics.of("effective_samples", self.output) / _LEAST_EFFECTIVE_SAMPLES
-        return np.minimum(np.minimum(precise, often), statistics.sums.groups / _LEAST_GROUPS)
+        return np.minimum(np.minimum(precise, often), statistics.sums.groups / self.least_groups)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -264,4 +274,4 @@ class Std(Ratio):
         # A spread can look precise after a few samples. A mean's error is then to be the same share of it.
         least = np.maximum(statistics.of("effective_samples", self.given), 1e-6) ** -0.5
         precise = (target.cov / np.maximum(np.quantile(covs, self.coverage), least)) ** 2
-        return np.minimum(np.nan_to_num(precise), statistics.sums.groups / _LEAST_GROUPS)
+        return np.minimum(np.nan_to_num(precise), statistics.sums.groups / self.least_groups)

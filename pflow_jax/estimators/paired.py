@@ -60,7 +60,7 @@ class Joint:
 
     @property
     def width(self) -> int:
-        return len(self.samplers[0].outputs.names)
+        return len(self.samplers[0].outputs.names) + self.samplers[0].outputs.controls
 
     def empty(self) -> WeightedSums:
         """`[part, point × output]`."""
@@ -104,7 +104,7 @@ class Paired(NamedTuple):
     def difference_stderr(self, index: str) -> np.ndarray:
         """Return `[part, point, point]`, by the delta method."""
         own = [(point.problem.indices[index], point.statistics) for point in self.points]
-        slopes = np.stack([np.reshape(x.scale, (-1, 1)) * x.linearised(sums)[1] for x, sums in own], 1)
+        slopes = np.stack([x.influence(sums) for x, sums in own], 1)
         between = np.einsum("pai,paibj,pbj->pab", slopes, self.covariance, slopes, optimize=True)
         between *= not all(point.statistics.exact for point in self.points)
         # A point's own error is the larger where it stands for what no sample showed.

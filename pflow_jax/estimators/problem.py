@@ -34,6 +34,8 @@ class Outputs(eqx.Module):
     names: eqx.AbstractClassVar[tuple[str, ...]]
     remembered: ClassVar[int] = 0
     """The length of `Sums.safe`. The first output is the event."""
+    controls: ClassVar[int] = 0
+    """So many control variates, with expectations of 1, follow the named outputs in `stacked`."""
 
     def __call__(self, values: Any) -> Mapping[str, Array]:
         """Return each named output as `[sample]` or `[sample, part]`."""
@@ -83,6 +85,8 @@ class Problem:
     """The index and the part of each estimate that a sweep follows. By default, every index."""
     happens: Callable[[Draw, Any], Any] | None = None
     """As `evaluate`, a quicker way than the limit state to tell if each part's event happens."""
+    unseen_samples: int = 16_384
+    """An event that no method could reach is given up after so many samples."""
 
     def happening(self, draws: Draw, wanted: Any) -> Any:
         """Return `[sample, part]`."""
@@ -98,7 +102,7 @@ class Problem:
         return values if len(values) == self.parts else values[:1].repeat(self.parts)
 
     def empty(self, controls: int = 0) -> Sums:
-        width = len(self.outputs.names) + controls
+        width = len(self.outputs.names) + self.outputs.controls + controls
         safe = np.zeros(self.outputs.remembered, np.uint8)
         return Sums(WeightedSums.empty(self.parts, width), self.outputs.empty_details(), safe)
 

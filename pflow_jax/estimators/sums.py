@@ -15,6 +15,7 @@ from pflow_jax.arrays import array_module, take
 
 _CACHED_NUMBERS = 3072
 _MOST_NARROW_OUTPUTS = 16  # with more, as in a sweep, their products are those of matrices
+_CONSTANT = 1e-9  # a control with a smaller spread shows only rounding
 _CHUNK = 256  # samples: their terms stay in the cache
 
 
@@ -109,11 +110,16 @@ class WeightedSums(NamedTuple):
     def effective_samples(self) -> Any:
         return self.absolute**2 / array_module(self.square).maximum(self.square, 1e-300)
 
+    def control_slopes(self, usable: np.ndarray) -> np.ndarray:
+        """Return `[..., k, k]`: the regression of each output on the `usable` ones."""
+        spread = np.sqrt(np.diagonal(self.comoment, 0, -2, -1).clip(min=0))
+        varies = spread > _CONSTANT * np.sqrt(self.groups)
+        scale = _outer(np.divide(usable, spread, out=np.zeros(usable.shape), where=varies))
+        return self.comoment @ (np.linalg.pinv(self.comoment * scale, hermitian=True) * scale)
+
     def controlled(self, usable: np.ndarray) -> "WeightedSums":
         """Regress the `usable` outputs, whose expectations are 1, out of the others: control variates."""
-        spread = np.sqrt(np.diagonal(self.comoment, 0, -2, -1))
-        scale = _outer(np.divide(usable, spread, out=np.zeros(usable.shape), where=spread > 0))
-        slopes = self.comoment @ (np.linalg.pinv(self.comoment * scale, hermitian=True) * scale)
+        slopes = self.control_slopes(usable)
         freedom = np.maximum(self.groups - 1 - usable.sum(-1), 1)[..., None, None]
         return self._replace(
             mean=self.mean - (slopes @ (self.mean - 1)[..., None])[..., 0],

@@ -30,6 +30,7 @@ _OTHER_FORMATS = {
     ".sav": "a binary saved case; export it as PSS/E RAW or ANAREDE .pwf",
     ".p": "a pickle, which could run code; save the net with pandapower.to_json",
     ".h5": "an HDF5 store, whose pickles could run code; save a PyPSA network with export_to_netcdf",
+    ".pras": 'a PRAS system, which has no network; it is a case for kind = "chronological" alone',
     ".gz": "compressed; unpack it first",
     ".pwb": "PowerWorld's binary format; export it as PSS/E RAW",
     ".epc": "PSLF's format; export it as PSS/E RAW",

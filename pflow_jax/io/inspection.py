@@ -13,6 +13,7 @@ from pflow_jax.io.case import read_grid
 from pflow_jax.io.correlation import holds_correlations, read_labelled_correlation
 from pflow_jax.io.failure_data import read_failure
 from pflow_jax.io.formats import case_format, refuse_other_format
+from pflow_jax.io.pras import read_pras
 from pflow_jax.io.series import read_profile, read_series
 from pflow_jax.io.sheets.cells import read_pages
 from pflow_jax.io.sheets.records import Schema, find_header, read_records
@@ -36,6 +37,8 @@ def inspect_file(source: str, case: str | None = None) -> Inspection:
     path = Path(source)
     if source in cases.NAMES or not path.exists():
         return _case(source, "built in")
+    if path.suffix.lower() == ".pras":
+        return {"source": source, "kind": "PRAS system", "system": read_pras(path)[1], "warnings": []}
     if path.suffix.lower() not in _TABLE_SUFFIXES and (name := case_format(path)):
         return _case(source, name)
     refuse_other_format(path)

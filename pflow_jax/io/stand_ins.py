@@ -22,7 +22,8 @@ from pflow_jax.study.elements import Place
 from pflow_jax.study.fields import is_stand_in
 
 _TABLE_KEY = re.compile(
-    r"outages\.(units|branches|compensators|common_mode)|method\.states|demand\.profile|series\[\d+\]\.table|\w+\[\d+\]\.correlation"
+    r"outages\.(units|branches|compensators|common_mode)|method\.states|demand\.profile|"
+    r"(series|maintenance)\[\d+\]\.table|\w+\[\d+\]\.correlation"
 )
 _QUANTITY_KEY = re.compile(r"(event|output|limit)\[\d+\]\.quantity")
 

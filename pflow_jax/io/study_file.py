@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import os
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,7 +25,7 @@ from pflow_jax.network.tables import Floats
 from pflow_jax.network.timing import Timing
 from pflow_jax.powerflow.controls.checks import warnings_under
 from pflow_jax.powerflow.options import Newton
-from pflow_jax.study.elements import Place, find_areas, find_buses
+from pflow_jax.study.elements import Place, find_areas, find_buses, find_row
 from pflow_jax.study.inputs import Impedance, Series
 from pflow_jax.study.resolved import Measured, Study
 from pflow_jax.study.scaling import scaled_grid, scaled_outages
@@ -99,6 +99,8 @@ class _Resolver:
 
     def study(self) -> Study:
         spec = self.spec
+        if spec.kind == "chronological" and spec.case.lower().endswith(".pras"):
+            return self._of_pras()
         grid = self._named("case", spec.case, read_grid, built_in=spec.case in cases.NAMES)
         states = getattr(spec.method, "states", None)
         outages, profile, measured, correlations, listed = gather(
@@ -113,6 +115,7 @@ class _Resolver:
                 f"it has {len(profile)} hours but the series have {len(measured[0].values_mw)}; "
                 "they apply together, so they need the same rows"
             )
+        maintenance = tuple(self._maintenance(outages.units))
         asked = (x for key in ("event", "limit", "output") for x in getattr(spec, key, None) or ())
         by_power = spec.operation.network == "ac" and any(x.quantity == "loading_pct" for x in asked)
         self.warnings += [BY_CURRENT.format(grid.name)] * bool(
@@ -125,6 +128,7 @@ class _Resolver:
             outages=scaled_outages(outages, spec, self._place("outages.rate_scale")),
             profile=profile,
             measured=measured,
+            maintenance=maintenance,
             timing=self._timing(),
             correlations=correlations,
             listed=tuple(listed),
@@ -135,6 +139,12 @@ class _Resolver:
                 *self.warnings,
             ),
         )
+
+    def _of_pras(self) -> Study:
+        from pflow_jax.io.pras import read_pras
+
+        grid, hourly = self._named("case", self.spec.case, read_pras)
+        return Study(self.file.source, self.spec, grid, Outages(), hashes=self.hashes, hourly=hourly)
 
     def _place(self, key: str) -> Place:
         return Place(self.file.source, key)
@@ -270,17 +280,36 @@ class _Resolver:
         return timing._replace(breaks=tuple(breaks))
 
     def _columns(self, grid: Grid, entry: Series, table: series.Series, place: Place) -> list[Measured]:
-        is_load, names = entry.quantity == "load", [name.casefold() for name in table.names]
+        is_load = entry.quantity == "load"
         scale = entry.scale * (self.spec.scale.load if is_load else self.spec.scale.generation)
         measured = []
         for key, find in (("buses", find_buses), ("areas", find_areas)):
             for column, number in getattr(entry, key).items():
                 here = place.at(f'{key}."{column}"')
-                if column.casefold() not in names:
-                    raise here.error(f"{entry.table} has no such column; {nearest(column, table.names)}")
-                values_mw = scale * table.values[:, names.index(column.casefold())]
+                values_mw = scale * _column(table, entry.table, column, here)
                 measured.append(Measured(here, is_load, find(grid, [number], here), values_mw))
         return measured
+
+    def _maintenance(self, units: UnitTable | None) -> Iterator[tuple[Place, int, Floats]]:
+        names, taken = [] if units is None else units.name.tolist(), set()
+        for number, entry in enumerate(getattr(self.spec, "maintenance", ()), 1):
+            place = self._place(f"maintenance[{number}]")
+            table = self._named(f"{place.key}.table", entry.table, series.read_series)
+            self.timings.append((place, entry.table, table.timing))
+            for column, given in entry.units.items():
+                here = place.at(f'units."{column}"')
+                row, values_mw = (
+                    find_row(names, given, here, "units"),
+                    _column(table, entry.table, column, here),
+                )
+                if row in taken:
+                    raise here.error("another column gives the capacity of these units too")
+                if values_mw.min() < 0:
+                    raise here.error(
+                        f"the capacity is negative in row {values_mw.argmin() + 1:,} of the values"
+                    )
+                taken.add(row)
+                yield here, row, self.spec.scale.generation * values_mw
 
     def _correlations(self, grid: Grid) -> dict[str, Floats]:
         matrices = {}
@@ -306,6 +335,13 @@ _EXAMPLE_ROWS = {
     "branches": "such as { branch = 1, outages_per_yr = 0.3, repair_h = 10 }",
     "compensators": "such as { bus = 6, forced_outage_rate = 0.01 }",
 }
+
+
+def _column(table: series.Series, name: str, column: str, place: Place) -> Floats:
+    names = [heading.casefold() for heading in table.names]
+    if column.casefold() not in names:
+        raise place.error(f"{name} has no such column; {nearest(column, table.names)}")
+    return table.values[:, names.index(column.casefold())]
 
 
 def _varying(grid: Grid, entry: Any, buses: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from pflow_jax.errors import InputError
 from pflow_jax.study.validation import nearest
 
-KINDS = ("risk", "distribution", "adequacy", "reliability", "ranking", "stability")
+KINDS = ("risk", "distribution", "adequacy", "reliability", "ranking", "stability", "chronological")
 RESULT_KINDS = (*KINDS, "contingency")
 """A contingency analysis has a result and a report, but no study file."""
 

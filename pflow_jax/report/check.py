@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pflow_jax.network.grid import Grid
+from pflow_jax.network.hourly import HourlySystem
 from pflow_jax.network.point import stored_values
 from pflow_jax.network.tables import BusType, Flags, Floats
 from pflow_jax.network.validation import find_islands, name_buses
@@ -22,6 +23,8 @@ def tables(inspection: Mapping[str, Any]) -> list[Table]:
             return [_facts(title, _case(inspection["grid"]))]
         case "correlation":
             return [_facts(title, _correlation(inspection["buses"], inspection["matrix"]))]
+        case "PRAS system":
+            return [_facts(title, hourly_facts(inspection["system"]))]
         case "series":
             return _series(title, inspection.get("series"), inspection.get("profile"))
     unused = [f"Not used: {', '.join(inspection['unused'])}."] if inspection["unused"] else []
@@ -75,6 +78,18 @@ def _case(grid: Grid) -> Rows:
         ("Stored voltages", f"{_span(bus.vm_pu[live])} pu"),
     ]
     return [row for row in rows if row != ("DC lines", "0")]
+
+
+def hourly_facts(system: HourlySystem) -> Rows:
+    capacity_mw = sum(unit.capacity_mw.max() for unit in system.units)
+    power_mw, energy_mwh = (sum(getattr(x, key) for x in system.stores) for key in ("power_mw", "energy_mwh"))
+    return [
+        ("Rows", f"{len(system.load_mw):,}, {system.timing.step_h:g} h apart"),
+        ("Areas", f"{', '.join(system.areas)}, with {len(system.ties)} ties"),
+        ("Load", f"{_span(system.load_mw.sum(1))} MW"),
+        ("Units", f"{len(system.units):,}, with {capacity_mw:,.6g} MW"),
+        ("Stores", f"{len(system.stores)}, with {power_mw:,.6g} MW and {energy_mwh:,.6g} MWh"),
+    ]
 
 
 def _equipment(inspection: Mapping[str, Any]) -> Rows:

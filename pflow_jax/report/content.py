@@ -76,7 +76,18 @@ class GridMap(NamedTuple):
     low_is_bad: bool = False
 
 
-Chart = Lines | Bars | Histogram | GridMap
+class HeatMap(NamedTuple):
+    """A table of shares, coloured from 0 up."""
+
+    title: str
+    value_label: str
+    x_label: str
+    columns: Sequence[str]
+    rows: Sequence[str]
+    values: Sequence[Sequence[float]]
+
+
+Chart = Lines | Bars | Histogram | GridMap | HeatMap
 
 
 def leading_first(groups: list[list[list[Cell]]], shown: list[int]) -> tuple[list[list[Cell]], int]:

@@ -15,7 +15,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.report.content import Bars, Chart, Document, GridMap, Histogram, Lines
+from pflow_jax.report.content import Bars, Chart, Document, GridMap, HeatMap, Histogram, Lines
 from pflow_jax.report.network import lay_out
 from pflow_jax.report.text import printable
 
@@ -73,6 +73,8 @@ def _draw(chart: Chart, network: Document | None, axes: Axes) -> None:
         _bars(chart, axes)
     elif isinstance(chart, Histogram):
         _histogram(chart, axes)
+    elif isinstance(chart, HeatMap):
+        _heat_map(chart, axes)
     elif network is not None:
         _grid_map(chart, network, axes)
 
@@ -177,6 +179,22 @@ def _histogram(chart: Histogram, axes: Axes) -> None:
     _label(axes, chart.x_label, "Probability per bin", legend)
 
 
+def _heat_map(chart: HeatMap, axes: Axes) -> None:
+    values = np.ma.masked_less_equal(_floats(chart.values), 0)
+    mesh = axes.pcolormesh(values, cmap=_RISK, vmin=0, edgecolors="white", linewidth=0.5)
+    axes.set_xticks(np.arange(len(chart.columns))[::3] + 0.5, map(_text, chart.columns[::3]))
+    axes.set_yticks(np.arange(len(chart.rows)) + 0.5, map(_text, chart.rows))
+    axes.set(facecolor="#f3f5f8", ylim=(len(chart.rows), 0))
+    axes.set_xlabel(_text(chart.x_label), fontsize=9.5)
+    _colour_bar(mesh, chart.value_label, axes)
+
+
+def _colour_bar(scale: ScalarMappable, label: str, axes: Axes) -> None:
+    bar = axes.figure.colorbar(scale, ax=axes, shrink=0.85, aspect=28)
+    bar.set_label(_text(label, 42, lines=2), fontsize=9.5)
+    bar.ax.tick_params(which="both", labelsize=9)
+
+
 def _grid_map(chart: GridMap, network: Document, axes: Axes) -> None:
     index = {bus: k for k, bus in enumerate(network["buses"])}
     edges = tuple((index[a], index[b]) for a, b in zip(network["from_bus"], network["to_bus"], strict=True))
@@ -205,9 +223,7 @@ def _grid_map(chart: GridMap, network: Document, axes: Axes) -> None:
         axes.annotate(str(network["buses"][k]), (x[k], y[k]), offset, textcoords="offset points", **look)
     axes.set_axis_off()
     axes.margins(0.05)
-    bar = axes.figure.colorbar(scale, ax=axes, shrink=0.85, aspect=28)
-    bar.set_label(_text(chart.value_label, 42, lines=2), fontsize=9.5)
-    bar.ax.tick_params(which="both", labelsize=9)
+    _colour_bar(scale, chart.value_label, axes)
 
 
 def _colour_scale(chart: GridMap, values: np.ndarray) -> ScalarMappable:

@@ -48,11 +48,13 @@ class HourlyLoad(NamedTuple):
     step_h: float
 
     @classmethod
-    def of(cls, study: Study) -> "HourlyLoad":
-        bus = study.grid.bus
-        rest_mw = np.where(bus.type == BusType.ISOLATED, 0, bus.load_p_mw)
-        loads = [series for series in study.measured if series.is_load]
-        outputs = [series.values_mw for series in study.measured if not series.is_load]
+    def of(cls, study: Study, area: int | None = None) -> "HourlyLoad":
+        bus, static = study.grid.bus, study.unlisted_static
+        inside = np.full(len(bus), True) if area is None else bus.area == area
+        rest_mw = np.where(inside & (bus.type != BusType.ISOLATED), bus.load_p_mw, 0)
+        measured = [series for series in study.measured if inside[series.buses].all()]
+        loads = [series for series in measured if series.is_load]
+        outputs = [series.values_mw for series in measured if not series.is_load]
         for series in loads:
             if study.profile is not None or not rest_mw[series.buses].any():
                 raise series.place.error(
@@ -61,7 +63,7 @@ class HourlyLoad(NamedTuple):
             rest_mw[series.buses] = 0
         load_mw = rest_mw.sum() * (np.ones(1) if study.profile is None else study.profile)
         load_mw = sum((series.values_mw for series in loads), load_mw)
-        static_mw = study.grid.gen.p_mw[study.unlisted_static].sum(keepdims=True)
+        static_mw = study.grid.gen.p_mw[static[inside[study.grid.gen_bus[static]]]].sum(keepdims=True)
         load_mw, generation_mw = np.broadcast_arrays(load_mw, sum(outputs, static_mw))
         return cls(load_mw, generation_mw, period_hours(study), study.timing.step_h)
 

@@ -83,6 +83,15 @@ def _circuits(grid: Grid, first: int, second: int) -> list[tuple[int, bool]]:
     return [(int(k), not forward[k]) for k in np.flatnonzero(forward | backward)]
 
 
+def find_row(names: list[str], given: int | str, place: Place, noun: str) -> int:
+    """Return the index of the row with this name, or with this number from 1."""
+    if isinstance(given, int) and not 1 <= given <= len(names):
+        raise place.error(f"there is no row {given}; {len(names)} rows of {noun} are in service")
+    if isinstance(given, str) and names.count(given) != 1:
+        raise place.error(f"{names.count(given)} rows of {noun} are named {given!r}")
+    return given - 1 if isinstance(given, int) else names.index(given)
+
+
 def one_per_bus(values: float | Sequence[float], n_bus: int, place: Place) -> Floats:
     """Return one number for each bus of an entry."""
     if np.ndim(values) and len(values) != n_bus:  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import Outages
 from pflow_jax.network.grid import Grid
+from pflow_jax.network.hourly import HourlySystem
 from pflow_jax.network.point import OperatingPoint, stored_point, stored_values
 from pflow_jax.network.tables import Floats, Ints
 from pflow_jax.network.timing import Timing
@@ -73,6 +74,10 @@ class Study:
     """Whether failing states are wanted as case files."""
     timing: Timing = Timing()
     """Of the rows of the profile and the series."""
+    maintenance: tuple[tuple[Place, int, Floats], ...] = ()
+    """Rows of units, each with its capacity in MW over time, scaled."""
+    hourly: HourlySystem | None = None
+    """What a PRAS file holds, not scaled."""
 
     @property
     def point(self) -> OperatingPoint:

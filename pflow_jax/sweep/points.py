@@ -47,7 +47,8 @@ def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
     for key in filter(asked.get, asked):
         raise study.error(key, "a sweep would leave this out; run it on one point, without [sweep]")
     own: Any = {"custom_inputs": study.custom_inputs, "method": study.method}
-    studies = on_shared_grids([dataclasses.replace(at, **own) for at in sweep.studies])
+    studies = [dataclasses.replace(at, **own) for at in sweep.studies]
+    studies = studies if study.spec.kind == "chronological" else on_shared_grids(studies)
     posed = _posed(studies, sweep, runner)
     found = _one_by_one(studies, runner) if posed is None else _paired(posed, sweep, runner)
     indices = ({name: x[k] for name, (x, _) in found.indices.items()} for k in range(len(studies)))
@@ -65,7 +66,7 @@ def _posed(studies: Sequence[Study], sweep: Sweep, runner: Runner) -> list[Posed
     pose = getattr(part_of_kind("study", spec.kind), "pose", None)
     if any(key == "seed" or key.startswith("method.") for key in sweep.axes):
         return None
-    if pose is None or spec.method.name not in SAMPLERS or spec.method.control_variates:
+    if pose is None or spec.method.name not in (*SAMPLERS, "short-days") or spec.method.control_variates:
         return None
     first = pose(studies[0], runner)
     return None if first is None else [first, *(pose(study, runner) for study in studies[1:])]
@@ -121,6 +122,8 @@ def _indices_in(found: Mapping[str, Any], study: Study) -> dict[str, Estimate]:
             indices |= {f"{entry['name']}: {key}": entry.get(key) for key in keys}
             if "quantiles" in entry and study.spec.has_own_quantiles:
                 indices |= {f"{entry['name']}: quantile {q}": x for q, x in entry["quantiles"].items()}
+    for section in ("durations", "periods", "capacity_credit"):
+        indices |= {f"{section}.{key}": x for key, x in found.get(section, {}).items()}
     indices["unsolved"] = found.get("unsolved")
     return {name: estimate for name, estimate in indices.items() if isinstance(estimate, Estimate)}
 

@@ -53,7 +53,7 @@ def folded_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
     """Return `jax.random.fold_in(key, number)`, without compiling it if that can be helped."""
     if is_traced(key, number) or jax.random.key_impl(key) != "threefry2x32":
         return jax.random.fold_in(key, number)
-    words = _threefry(np.asarray(jax.random.key_data(key))[:, None], (np.uint32(0), np.uint32(number)))
+    words = threefry(np.asarray(jax.random.key_data(key))[:, None], (np.uint32(0), np.uint32(number)))
     return key_of(np.concatenate(words))
 
 
@@ -69,10 +69,10 @@ def random_points(
     """Return the points `start` to `start + size`. Each has a key of its own, made from its 64-bit index."""
     index = (start + jnp.arange(size)).astype(jnp.uint64)
     number = index // 2 if antithetic else index
-    own = _once(start, lambda: _threefry(key_data, ((number >> 32).astype("u4"), number.astype("u4"))))
+    own = _once(start, lambda: threefry(key_data, ((number >> 32).astype("u4"), number.astype("u4"))))
 
     def uniforms() -> Array:
-        high, low = _threefry(
+        high, low = threefry(
             own, (0, jnp.arange(dimension, dtype="u4")[:, None])
         )  # samples last: it vectorises
         bits = high.astype(jnp.uint64) << 20 | low >> 12 | np.float64(1).view(np.uint64)
@@ -87,7 +87,7 @@ def _once(start: Any, compute: Callable[[], Any]) -> Any:
     return jax.lax.cond(start >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
 
 
-def _threefry(key: Any, counter: tuple[Any, Any]) -> tuple[Array, Array]:
+def threefry(key: Any, counter: tuple[Any, Any]) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al., 2011). JAX's gives the same bits, but on a CPU not in one fused loop."""
     words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     x, y = counter[0] + words[0], counter[1] + words[1]

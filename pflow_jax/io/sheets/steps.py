@@ -42,7 +42,7 @@ def _usual(steps_h: Floats) -> float:
 def _clock(sheet: Sheet) -> tuple[Floats, bool]:
     """Return the hours that a table with no dates shows, and whether their unit is known."""
     parts = {part: column for column, part in reversed(time_columns(sheet).items())}
-    minutes = numbers_in(sheet, parts["minute"]) / 60 if "minute" in parts else 0
+    minutes = numbers_in(sheet, parts["minute"]) / 60 if "minute" in parts else np.zeros(1)
     part = next((part for part in ("hour", "period", "stamp") if part in parts), None)
     if part is None:
         return (minutes, True) if "minute" in parts else (np.arange(len(sheet.rows), dtype=float), False)
