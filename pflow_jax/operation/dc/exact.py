@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 import pflow_jax.operation.dc.problem as dc
 from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
+from pflow_jax.execution.cancellation import check_cancelled
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked
 from pflow_jax.network.tables import Flags, Floats, Ints
@@ -72,7 +73,8 @@ def _attempt_one(layout: Layout, problem: DcProblem, where: Array | Flags) -> At
 def finish(layout: Layout, problems: DcProblem, attempts: Attempt) -> tuple[Floats, Ints]:
     """Give a batch's unsettled states to HiGHS, and return every state's shares and what settled it.
 
-    Where HiGHS fails too, each node is taken to serve only itself, which no network can make worse.
+    Where HiGHS fails too, or runs out of time, the state stays unsettled. Each node is then taken to serve
+    only itself, which no network can make worse.
     """
     share, settled_by = np.asarray(attempts.shed_share), np.asarray(attempts.settled_by)
     if not (left := np.flatnonzero(settled_by == SettledBy.NOTHING).tolist()):
@@ -80,6 +82,7 @@ def finish(layout: Layout, problems: DcProblem, attempts: Attempt) -> tuple[Floa
     share, settled_by = share.copy(), settled_by.copy()
     highs, on_host = HighsShedding(layout), jax.device_get(problems)
     for row in left:
+        check_cancelled()
         problem = DcProblem(*(field[row] for field in on_host))
         shed, even = highs.shed(problem), share[row] * problem.demand
         if shed is None:

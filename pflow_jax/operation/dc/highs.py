@@ -9,6 +9,7 @@ from pflow_jax.operation.dc.problem import DcProblem
 from pflow_jax.powerflow.layout import Layout
 
 _TOLERANCE = 1e-9
+_SECONDS_PER_SOLVE = 60.0
 
 
 class HighsShedding:
@@ -32,6 +33,7 @@ class HighsShedding:
         self._bounded = np.arange(n_columns - n_node, dtype=np.int32)
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", 1)  # or each thread that calls it would start a pool of its own
         highs.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
         highs.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
         highs.addVars(n_columns, np.full(n_columns, -np.inf), np.full(n_columns, np.inf))
@@ -40,7 +42,7 @@ class HighsShedding:
         highs.addRows(n_rows, zeros, zeros, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
 
     def shed(self, problem: DcProblem) -> Floats | None:
-        """Return each node's shed in per unit, or None if no solution was found even from a cold start."""
+        """Return each node's shed in per unit, or None if no solution was found in time, even afresh."""
         highs, live = self._highs, problem.susceptance != 0
         self._set_susceptances(np.where(live, problem.susceptance, self._susceptance))
         limit = np.where((problem.rating > 0) | ~live, problem.rating, np.inf)
@@ -54,8 +56,14 @@ class HighsShedding:
         return np.clip(problem.demand - served, 0, problem.demand)
 
     def _solves(self) -> bool:
-        self._highs.run()
-        return self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        highs = self._highs
+        # Its clock adds up all the solves of a model.
+        highs.setOptionValue("time_limit", highs.getRunTime() + _SECONDS_PER_SOLVE)
+        if highs.run() == highspy.HighsStatus.kError:
+            # It refuses one thread where the caller's own use of HiGHS has left a pool. 0 accepts that pool.
+            highs.setOptionValue("threads", 0)
+            highs.run()
+        return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
 
     def _solves_afresh(self) -> bool:
         self._highs.clearSolver()

@@ -1,6 +1,10 @@
 import csv
+import itertools
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +14,7 @@ from scipy import optimize
 import pflow_jax as pf
 from pflow_jax import cases
 from pflow_jax.errors import InputError
+from pflow_jax.execution.cancellation import Cancelled, Scope
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_point
 from pflow_jax.network.tables import BranchTable, BusTable, DcLineTable, GenTable
@@ -84,13 +89,57 @@ def test_a_deficit_is_shared_pro_rata_and_both_methods_split_alike(reference):
     assert np.asarray(curtail(*states).shed_mw)[9] == pytest.approx(by_bus[9], abs=1e-3)
 
 
+def by_highs_alone(states):
+    nothing = exact.Attempt(np.zeros((BATCH, 24)), np.full(BATCH, exact.SettledBy.NOTHING), np.zeros(BATCH))
+    return exact.finish(layout_of(RTS), pose(*states), nothing)
+
+
 def test_highs_takes_what_the_certificates_leave(reference):
     states, expected = reference
-    layout = layout_of(RTS)
-    nothing = exact.Attempt(np.zeros((BATCH, 24)), np.full(BATCH, exact.SettledBy.NOTHING), np.zeros(BATCH))
-    share, settled_by = exact.finish(layout, pose(*states), nothing)
+    share, settled_by = by_highs_alone(states)
     assert (settled_by == exact.SettledBy.HIGHS).all()
     assert (share * states[0]).sum(axis=1) == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_state_on_which_highs_runs_out_of_time_is_unsolved(reference, monkeypatch):
+    monkeypatch.setattr("pflow_jax.operation.dc.highs._SECONDS_PER_SOLVE", 0.0)
+    assert (by_highs_alone(reference[0])[1] == exact.SettledBy.NOTHING).all()
+
+
+def test_each_state_has_the_whole_time_limit(reference, monkeypatch):
+    monkeypatch.setattr("pflow_jax.operation.dc.highs._SECONDS_PER_SOLVE", 0.2)
+    highs, problems = HighsShedding(layout_of(RTS)), jax.device_get(pose(*reference[0]))
+    states = itertools.cycle(zip(*problems, strict=True))
+    while highs._highs.getRunTime() < 0.3:
+        assert highs.shed(DcProblem(*next(states))) is not None
+
+
+@pytest.mark.parametrize("callers_pool", [None, 3])
+def test_highs_takes_one_thread_or_the_pool_that_its_caller_has(reference, callers_pool):
+    def runs_with(threads):
+        """HiGHS refuses any number but that of the calling thread's pool."""
+        other = highspy.Highs()
+        other.setOptionValue("output_flag", False)
+        other.setOptionValue("threads", threads)
+        return other.run() == highspy.HighsStatus.kOk
+
+    def in_a_new_thread():
+        assert not callers_pool or runs_with(callers_pool)
+        highs = HighsShedding(layout_of(RTS))
+        assert highs._highs.getOptions().threads == 1
+        assert highs.shed(problem) is not None and runs_with(callers_pool or 1)
+
+    problem = DcProblem(*(field[0] for field in jax.device_get(pose(*reference[0]))))
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(in_a_new_thread).result()
+
+
+def test_highs_leaves_a_batch_that_nobody_waits_for(reference, monkeypatch):
+    scope, solved = Scope(threading.Event()), []
+    monkeypatch.setattr(HighsShedding, "shed", lambda *_: solved.append(scope.cancelled.set()))
+    with ThreadPoolExecutor(1) as thread, pytest.raises(Cancelled):
+        thread.submit(scope.run, by_highs_alone, reference[0]).result()
+    assert len(solved) == 1
 
 
 @jax.jit
