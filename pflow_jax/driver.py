@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from pflow_jax.atomic import replacing
+from pflow_jax.atomic import write_text
 from pflow_jax.compiling.clock import CompileClock
 from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Progress
@@ -164,8 +164,7 @@ def saved(result: Result, folder: Path, others: Mapping[str, str]) -> Result:
     try:
         result.save(folder)
         for name, text in others.items():
-            with replacing(folder / name) as file:
-                file.write(text.encode())
+            write_text(folder / name, text)
     except OSError as error:
         warning = f"The result could not be saved in {folder}: {error.strerror or error}."
         return Result({**result, "warnings": [*result["warnings"], warning], "saved": False})

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pflow_jax.atomic import replacing
+from pflow_jax.atomic import write_text
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
 from pflow_jax.io import result_file
@@ -108,13 +108,8 @@ class Result(AnyResult):
         folder = Path(folder)
         result_file.write_result(folder / "result.json", self._document)
         for table in self.tables():
-            path = folder / f"{table.name}.csv"
-            _write(path.with_suffix(".result.csv") if self._has_read(path) else path, export.as_csv(table))
-        _write(folder / "report.html", self.to_html())
-
-    def _has_read(self, path: Path) -> bool:
-        """Whether this is one of the study's input files, which a table must not replace."""
-        return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in self["hashes"].values()
+            write_text(table_file(self, table, folder), export.as_csv(table))
+        write_text(folder / "report.html", self.to_html())
 
     def _report(self) -> Any:
         return sweep if "sweep" in self else part_of_kind("report", self["kind"])
@@ -128,9 +123,14 @@ class Result(AnyResult):
         return as_fragment(self, self.tables(), self.reached_target)
 
 
-def _write(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
+def table_file(result: Result, table: Table, folder: Path) -> Path:
+    """Return where a table is saved, which is never in place of one of the study's input files."""
+    path = folder / f"{table.name}.csv"
+    return path.with_suffix(".result.csv") if is_input(path, result["hashes"]) else path
+
+
+def is_input(path: Path, hashes: Mapping[str, str]) -> bool:
+    return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in hashes.values()
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -9,9 +9,9 @@ import hashlib
 import logging
 import os
 import stat
-import tempfile
 from pathlib import Path
 
+from pflow_jax.atomic import DRAFTS, replacing
 from pflow_jax.sparse.tuning import positive_setting
 
 _SUFFIX = ".pflow-jax"
@@ -44,13 +44,8 @@ def write(key: str, content: bytes) -> None:
         return
     most_bytes = positive_setting("PFLOW_JAX_CACHE_MB", _DEFAULT_SIZE_MB) << 20
     with contextlib.suppress(OSError):
-        descriptor, draft = tempfile.mkstemp(_SUFFIX, "draft-", folder)
-        try:
-            with open(descriptor, "wb") as file:
-                file.write(_checksum(key, content) + content)
-            os.replace(draft, folder / (key + _SUFFIX))
-        finally:
-            Path(draft).unlink(missing_ok=True)
+        with replacing(folder / (key + _SUFFIX), mode=0o600) as file:
+            file.write(_checksum(key, content) + content)
         _room_bytes[folder] = _room_bytes.get(folder, 0) - len(content)
         if _room_bytes[folder] < 0:
             _room_bytes[folder] = _SLACK * most_bytes
@@ -63,7 +58,7 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 def _trim(folder: Path, most_bytes: float) -> None:
     entries = []
-    for path in folder.glob("*" + _SUFFIX):
+    for path in (*folder.glob("*" + _SUFFIX), *folder.glob(DRAFTS)):
         with contextlib.suppress(OSError):  # another run may be trimming too
             entries.append((path.stat(), path))
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from pflow_jax.atomic import replacing
+from pflow_jax.atomic import replacing, write_text
 from pflow_jax.errors import InputError
 
 FORMAT = 3
@@ -89,8 +89,7 @@ class Checkpoint:
                 _flattened("stages", "", self.stages) | _flattened("released", "released/", self.released),
             )
             if not self._recorded:
-                with replacing(self._record) as file:
-                    file.write(json.dumps({"format": FORMAT, **self._identity}, indent=2).encode())
+                write_text(self._record, json.dumps({"format": FORMAT, **self._identity}, indent=2))
             self._recorded, self._adapted_saved, self.failure = True, True, None
         except OSError as error:
             self.failure = f"Progress could not be saved in {self._record.parent}: {error.strerror or error}."

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from pflow_jax.atomic import DRAFTS
 from pflow_jax.errors import InputError
 
 
@@ -23,6 +24,8 @@ def holding(folder: Path) -> Iterator[None]:
 
                 stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for draft in folder.glob(DRAFTS):  # those of a run that was killed
+                draft.unlink()
         except (BlockingIOError, FileExistsError):
             remedy = "wait for it to end, or choose another folder"
             raise InputError(str(folder), f"another run is using this folder; {remedy}") from None

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pflow_jax.atomic import write_text
 from pflow_jax.errors import InputError
 from pflow_jax.io.matpower import COLUMNS, TEXTS
 from pflow_jax.network.grid import Grid
@@ -42,7 +43,7 @@ def write_matpower(
     solution. The sentences returned, which the file's heading repeats, say what was folded.
     """
     text, notes = matpower_text(Path(path).stem, grid, point, solution)
-    _replace_file(Path(path), text)
+    write_text(Path(path), text)
     return notes
 
 
@@ -219,17 +220,3 @@ def _script(
 def _number(value: float) -> str:
     """The shortest text that reads back as the same float."""
     return repr(float(value) + 0.0).removesuffix(".0").replace("inf", "Inf")
-
-
-def _replace_file(path: Path, text: str) -> None:
-    """A write that fails leaves an earlier file whole."""
-    if path.exists() and not path.is_file():
-        path.write_text(text, encoding="utf-8")
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

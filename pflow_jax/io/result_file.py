@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pflow_jax.atomic import replacing
+from pflow_jax.atomic import write_text
 from pflow_jax.errors import InputError
 from pflow_jax.estimate import Estimate
 from pflow_jax.io.text import read_text
@@ -37,8 +37,7 @@ def to_json(document: Mapping[str, Any]) -> str:
 
 
 def write_result(path: Path, document: Mapping[str, Any]) -> None:
-    with replacing(path) as file:
-        file.write(f"{to_json(document)}\n".encode())
+    write_text(path, f"{to_json(document)}\n")
 
 
 def read_result(path: Path) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -59,11 +58,13 @@ def test_an_entry_that_others_can_write_or_own_is_not_read(folder, monkeypatch):
         store.write(key, b"code")
     next(folder.glob("a.*")).chmod(0o666)
     assert store.read("a") is None and store.read("b") == b"code"
+    store.write("a", b"code")
+    assert store.read("a") == b"code"
     monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
     assert store.read("b") is None
 
 
-@pytest.mark.parametrize(("module", "name"), [(tempfile, "mkstemp"), (os, "replace")])
+@pytest.mark.parametrize(("module", "name"), [(os, "open"), (os, "fsync"), (os, "replace")])
 def test_a_full_or_read_only_disk_keeps_what_it_has(folder, monkeypatch, module, name):
     def refuse(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
