@@ -6,25 +6,27 @@ import importlib.metadata
 import os
 import platform
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from pflow_jax.aside import move_aside
 from pflow_jax.atomic import write_text
 from pflow_jax.compiling.clock import CompileClock
 from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Progress
+from pflow_jax.execution.cancellation import is_cancelled
 from pflow_jax.execution.checkpoint import Checkpoint
 from pflow_jax.execution.lock import holding
 from pflow_jax.execution.runner import Runner
-from pflow_jax.execution.workers import LocalWorkers, Workers
+from pflow_jax.execution.workers import LocalWorkers
 from pflow_jax.io.result_file import FORMAT
 from pflow_jax.kinds import part_of_kind
 from pflow_jax.loading import StudySource, load_study
 from pflow_jax.report.network import network_of
-from pflow_jax.result import Result
+from pflow_jax.result import Result, scenarios_of
 from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
 
@@ -38,20 +40,26 @@ def run(
     *,
     method: Any = None,
     out: str | os.PathLike[str] | None = None,
+    fresh: bool = False,
     cluster: Any = None,
     threads: int | None = None,
     on_progress: Callable[[str, Progress], None] | None = None,
+    wait: bool = True,
 ) -> Result:
     """Run a study: a file's path, its keys as a dictionary, or what `load_study` returned.
 
     `method`, such as `CrossEntropy()`, a `Proposal` or one of your own, replaces that of `[method]`.
     `out` is a folder for the result, the report and a checkpoint, from which the same call resumes.
+    With `fresh` it starts again, and the run in that folder is moved aside.
     `cluster` is a Dask client, a scheduler's address or `"local:N"`; without one, local `threads` work.
     `on_progress` is told each stage's name and progress. Ctrl-C returns the estimates so far.
+    With `wait` false, blocks that the study no longer needs may end in the background.
     """
     started = time.monotonic()
     if isinstance(study, Study) and overrides:
         raise InputError("overrides", "a loaded study is fixed; pass them to load_study instead")
+    if fresh and out is None:
+        raise InputError("--fresh", "it starts again in the folder of --out, and none is given")
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         study = study if isinstance(study, Study) else load_study(study, overrides)
@@ -59,16 +67,19 @@ def run(
             if study.spec.method.name not in SAMPLERS or not isinstance(study.spec.method, Estimation):
                 raise study.error("method", "a method from Python needs a study that samples, as auto does")
             study = dataclasses.replace(study, method=method)
+        connection, workers = _workers(cluster, threads)
         if out is not None:
             stack.enter_context(holding(Path(out)))
             study = dataclasses.replace(study, exports=True)
+            if fresh:
+                move_aside(Path(out), study.hashes)
         analyse = _run_sweep if study.sweep else part_of_kind("study", study.spec.kind).run
         compiling = stack.enter_context(CompileClock())
         checkpoint = None
         if out is not None and not study.has_custom_code:
             checkpoint = Checkpoint(Path(out), _identity(study), _sampling_keys(type(study.spec.method)()))
         runner = Runner(
-            workers=stack.enter_context(_open_workers(cluster, threads)),
+            workers=workers,
             checkpoint=checkpoint,
             deadline=started + (study.spec.method.max_seconds or float("inf")),
             on_progress=on_progress,
@@ -76,13 +87,18 @@ def run(
         if checkpoint is not None and _was_another_model(study):
             runner.samples_dropped = sum(stage.samples for stage in checkpoint.released.values())
             checkpoint.released.clear()
-        with runner.stopping_on_ctrl_c():
-            found = analyse(study, runner)
+        stack.enter_context(runner.stopping_on_ctrl_c())
+        stack.enter_context(connection)
+        if cluster is not None:  # so that a wrong address shows before any adaptation
+            runner.unless_stopped(lambda: workers.until_ready(is_cancelled), False)
+        found = analyse(study, runner)
         seconds = {"total": time.monotonic() - started, "compile": compiling.seconds}
-        owners = found, *found.get("events", ())
-        cases = {x["file"]: x.pop("text") for owner in owners for x in owner.get("scenarios", ())}
+        cases = {x["file"]: x.pop("text") for x in scenarios_of(found)}
         result = Result(_document(study, found, runner, seconds))
-        return result if out is None else saved(result, Path(out), cases)
+        result = result if out is None else saved(result, Path(out), cases)
+        if wait:
+            runner.wind_up()
+        return result
 
 
 def _was_another_model(study: Study) -> bool:
@@ -97,18 +113,16 @@ def _run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
     return run_sweep(study, runner)
 
 
-@contextlib.contextmanager
-def _open_workers(cluster: Any, threads: int | None) -> Iterator[Workers]:
-    """Yield local threads, or the workers of a Dask client, a scheduler's address or `"local:N"`."""
+def _workers(cluster: Any, threads: int | None) -> tuple[contextlib.AbstractContextManager[Any], Any]:
+    """Return what must be open while they work, and local threads or the workers of a cluster."""
     if cluster is None:
-        yield LocalWorkers(threads)
-        return
+        return contextlib.nullcontext(), LocalWorkers(threads)
     try:
-        from pflow_jax.execution.cluster import ClusterWorkers, open_client
+        from pflow_jax.execution.cluster import ClusterWorkers
+        from pflow_jax.execution.connection import Connection
     except ModuleNotFoundError as missing:
         raise InputError("cluster", f"{missing.name} is not installed; install the extra [cluster]") from None
-    with open_client(cluster) as client:
-        yield ClusterWorkers(client)
+    return (connection := Connection(cluster)), ClusterWorkers(connection)
 
 
 def _document(

@@ -133,6 +133,11 @@ def is_input(path: Path, hashes: Mapping[str, str]) -> bool:
     return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in hashes.values()
 
 
+def scenarios_of(document: Mapping[str, Any]) -> list[Any]:
+    """Return the entries of `scenarios`, at the top level and of each event."""
+    return [x for owner in (document, *document.get("events", ())) for x in owner.get("scenarios", ())]
+
+
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Open a stored result: a `result.json`, or the folder that holds one."""
     path = Path(path)

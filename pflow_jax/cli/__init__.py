@@ -65,6 +65,9 @@ def run(
         Path | None,
         typer.Option(metavar="DIR", help="Save the result, a report and a checkpoint to resume from."),
     ] = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Start again, and move the run in DIR to DIR/earlier-N.")
+    ] = False,
     cluster: Annotated[
         str | None,
         typer.Option(metavar="ADDRESS|local:N", help="Sample on a Dask cluster, or start one here."),
@@ -76,7 +79,8 @@ def run(
     """Run a study."""
     from pflow_jax.cli.studies import run_study
 
-    raise typer.Exit(run_study(study, changes or [], as_json, out, cluster, threads))
+    options = {"out": out, "fresh": fresh, "cluster": cluster, "threads": threads}
+    raise typer.Exit(run_study(study, changes or [], as_json, **options))
 
 
 @app.command()

@@ -13,13 +13,11 @@ from pflow_jax.report.terminal import print_result, print_warnings
 from pflow_jax.result import Result
 
 
-def run_study(
-    study: Path, changes: list[str], as_json: bool, out: Path | None, cluster: str | None, threads: int | None
-) -> int:
+def run_study(study: Path, changes: list[str], as_json: bool, **options: Any) -> int:
     overrides = dict(map(parse_change, changes))
     set_up_jax()
     with progress_bar() as on_progress:
-        result = run(study, overrides, out=out, cluster=cluster, threads=threads, on_progress=on_progress)
+        result = run(study, overrides, on_progress=on_progress, wait=False, **options)
     return _shown(result, as_json)
 
 

@@ -36,6 +36,7 @@ class Stop(enum.StrEnum):
     EXHAUSTED = "exhausted"
     INTERRUPTED = "interrupted"
     OUT_OF_TIME = "out of time"
+    WORKERS_FAILED = "workers failed"
 
 
 class Progress(NamedTuple):

@@ -20,11 +20,14 @@ from pflow_jax.atomic import replacing, write_text
 from pflow_jax.errors import InputError
 
 FORMAT = 3
+FILES = "checkpoint.adapted.npz", "checkpoint.npz", "checkpoint.json"
 
 _SECONDS_BETWEEN_SAVES = 1.0
 # Saving a large study's sums may take no more than this share of its time.
 _MOST_TIME_SAVING = 0.02
-_ADVICE = "choose another folder, or delete its checkpoint.* files to start afresh"
+_ADVICE = (
+    "choose another folder, or add --fresh (fresh=True in Python) to move that run aside and start again"
+)
 
 
 class SavedStage(NamedTuple):
@@ -48,9 +51,7 @@ class Checkpoint:
     """
 
     def __init__(self, folder: Path, identity: Mapping[str, Any], defaults: Mapping[str, Any] = {}) -> None:
-        self._record, self._sums, self._adapted = (
-            folder / f"checkpoint.{x}" for x in ("json", "npz", "adapted.npz")
-        )
+        self._adapted, self._sums, self._record = (folder / name for name in FILES)
         self._identity = json.loads(json.dumps(identity))
         self._next_save, self._recorded, self._adapted_saved = 0.0, False, False
         self.stages: dict[str, SavedStage] = {}

@@ -5,7 +5,7 @@ import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from typing import Any
 
@@ -29,12 +29,11 @@ from pflow_jax.execution.cancellation import (
     Cancelled,
     Result,
     Scope,
-    check_cancelled,
     is_cancelled,
 )
 from pflow_jax.execution.checkpoint import Checkpoint, SavedAdaptation, SavedStage, restored
 from pflow_jax.execution.signals import handling_ctrl_c
-from pflow_jax.execution.workers import POLL_SECONDS, LocalWorkers, Workers
+from pflow_jax.execution.workers import POLL_SECONDS, LocalWorkers, Workers, WorkersFailed
 
 # The trace gets a row whenever the samples have grown by this factor, so it stays short.
 _TRACE_GROWTH = 1.15
@@ -43,6 +42,13 @@ _SAME_PARAMETERS = 1e-6
 _PRIME = 65_521  # an index must match exactly, and its remainder is small enough to show any change
 # Out of time, a stage with no sample yet waits so much longer for its first block.
 _GRACE_SECONDS = 4.0
+# A study that was stopped waits so long for the calls in hand to end.
+_WIND_UP_SECONDS = 2.0
+_REASONS = {
+    Stop.INTERRUPTED: "was interrupted",
+    Stop.OUT_OF_TIME: "reached method.max_seconds",
+    Stop.WORKERS_FAILED: "could not go on",
+}
 
 
 class Runner:
@@ -64,6 +70,8 @@ class Runner:
         self._threads = getattr(self.workers, "threads", None) or LocalWorkers(threads).threads
         self._checkpoint, self._deadline, self._on_progress = checkpoint, deadline, on_progress
         self._interrupted = False
+        self._failure: str | None = None
+        self._abandoned: list[futures.Future] = []
         self._cut_short: Stop | None = None
         self._stages: collections.Counter[str] = collections.Counter()
         self.samples_dropped = 0
@@ -73,6 +81,8 @@ class Runner:
     @property
     def stopped(self) -> Stop | None:
         """Why the study should wind up now, if it should."""
+        if self._failure:
+            return Stop.WORKERS_FAILED
         if self._interrupted:
             return Stop.INTERRUPTED
         return Stop.OUT_OF_TIME if time.monotonic() >= self._deadline else None
@@ -80,10 +90,10 @@ class Runner:
     @property
     def warnings(self) -> list[str]:
         """What the user should know about how the stages ran."""
-        reasons = {Stop.INTERRUPTED: "was interrupted", Stop.OUT_OF_TIME: "reached method.max_seconds"}
         warnings = list(self.notes)
         if self._cut_short:
-            warnings.append(f"The study {reasons[self._cut_short]}: these are the estimates so far.")
+            warnings.append(f"The study {_REASONS[self._cut_short]}: these are the estimates so far.")
+            warnings += filter(None, [self._failure or self.workers.obstacle])
         if self.samples_dropped:
             warnings.append(
                 f"{self.samples_dropped:,} samples of the checkpoint were drawn again: their stages now "
@@ -116,11 +126,21 @@ class Runner:
                 job = job or pool.submit(scope.run, function)
                 if futures.wait([job], POLL_SECONDS).done and not isinstance(job.exception(), Cancelled):
                     return job.result()
+        except WorkersFailed as failure:
+            self._failure = str(failure)
         finally:
             scope.cancelled.set()
             pool.shutdown(wait=False)
         self._cut_short = self.stopped
+        self._abandoned += filter(None, [job])
         return default
+
+    def wind_up(self) -> None:
+        """Wait for the work that was abandoned, which ends after its compiled call. Briefly, once stopped."""
+        in_hand = [*self._abandoned, *self.workers.abandoned]
+        while futures.wait(in_hand, POLL_SECONDS).not_done and not self.stopped:
+            pass
+        futures.wait(in_hand, _WIND_UP_SECONDS)
 
     def rehearse(self, calls: Callable[[], Any]) -> None:
         """Start compiling what these calls need, if they will be made here and a thread is spare."""
@@ -129,8 +149,9 @@ class Runner:
 
     def map(self, task: Task[Sums], params: Any, blocks: Iterable[Block]) -> list[Sums]:
         """Return every block's result. For short work that is not saved: call it within `unless_stopped`."""
-        results = list(self.workers.results(task, params, blocks, is_cancelled))
-        check_cancelled()
+        results = list(self._results(task, params, blocks, is_cancelled))
+        if self._failure or is_cancelled():
+            raise Cancelled
         return results
 
     def adapted(
@@ -226,7 +247,7 @@ class Runner:
 
         enough = samples > 0 and has_enough()
         blocks = () if enough or must_stop() else cut_into_blocks(samples, max_samples, block_size)
-        with contextlib.closing(self.workers.results(task, params, blocks, must_stop)) as results:
+        with contextlib.closing(self._results(task, params, blocks, must_stop)) as results:
             for result in results:
                 sums, whole = merge(sums, result), (samples // block_size + 1) * block_size
                 samples = min(whole, max_samples)
@@ -246,8 +267,17 @@ class Runner:
             pooled(sums), samples, self._ending(enough, samples >= max_samples), np.array(rows)
         )
 
+    def _results(
+        self, task: Task[Sums], params: Any, blocks: Iterable[Block], give_up: Callable[[], bool]
+    ) -> Generator[Sums]:
+        try:
+            yield from self.workers.results(task, params, blocks, give_up)
+        except WorkersFailed as failure:
+            self._failure = str(failure)
+
     def _must_stop(self, patient: bool) -> bool:
-        return self._interrupted or time.monotonic() >= self._deadline + patient * _GRACE_SECONDS
+        out_of_time = time.monotonic() >= self._deadline + patient * _GRACE_SECONDS
+        return self._interrupted or out_of_time or self._failure is not None
 
     def _numbered(self, stage: str) -> str:
         self._stages[stage] += 1

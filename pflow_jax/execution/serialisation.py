@@ -8,6 +8,7 @@ import hashlib
 import importlib.metadata
 import io
 import pickle
+import platform
 import statistics
 import time
 import uuid
@@ -16,12 +17,13 @@ from typing import Any, NamedTuple
 import cloudpickle
 import jax
 
-from pflow_jax.errors import InputError
 from pflow_jax.execution.blocks import Block
+from pflow_jax.execution.workers import WorkersFailed
 from pflow_jax.network.grid import Grid
 
 _PROCESS = uuid.uuid4().hex
-_RELEASE = importlib.metadata.version("pflow-jax")
+# Another JAX may round differently, and the answer would then depend on which worker had which block.
+_RELEASE = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("pflow-jax", "jax", "jaxlib"))
 
 
 class Serialised(NamedTuple):
@@ -78,8 +80,9 @@ def _serialised_grid(grid: Grid) -> Serialised:
 @functools.lru_cache(maxsize=16)
 def _unpack(packed: Serialised, *grids: Serialised) -> Any:
     if packed.release != _RELEASE:
-        raise InputError(
-            "cluster", f"a worker has pflow-jax {_RELEASE} but the study runs on {packed.release}"
+        raise WorkersFailed(
+            f"A worker on {platform.node()} has {_RELEASE}, but the study runs on {packed.release}: "
+            "install the same versions on every machine."
         )
 
     class WithGrids(pickle.Unpickler):

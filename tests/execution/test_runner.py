@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from pflow_jax import InputError
-from pflow_jax.execution.blocks import Progress, Stop, block_size_for
+from pflow_jax.execution.blocks import Block, Progress, Stop, block_size_for
 from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.execution.checkpoint import Checkpoint
 from pflow_jax.execution.runner import Runner
@@ -200,6 +200,48 @@ def test_slow_work_is_abandoned_at_the_deadline_and_ends_at_its_next_check():
     runner = Runner(deadline=time.monotonic() + 0.2)
     assert runner.unless_stopped(endless, "default") == "default" and "max_seconds" in runner.warnings[0]
     assert ended.wait(60)
+
+
+def test_winding_up_waits_for_the_blocks_in_hand_which_end_at_their_next_check():
+    second_started, in_hand = threading.Event(), []
+
+    def task(scale, block):
+        if not block.start:
+            assert second_started.wait(60)
+            return total_of_indices(scale, block)
+        in_hand.append(block)
+        second_started.set()
+        try:
+            while True:
+                in_threads(time.sleep, [0.3])
+        finally:
+            in_hand.remove(block)
+
+    runner = Runner(2)
+    assert accumulate(runner, enough=1, task=task).samples == 10
+    runner.wind_up()
+    assert not in_hand
+
+
+def test_a_block_that_does_not_fit_in_memory_ends_the_study_with_the_blocks_before_it():
+    def task(scale, block):
+        return np.empty(2**60, np.int8) if block.start == 50 else total_of_indices(scale, block)
+
+    runner = Runner()
+    done, later = accumulate(runner, task=task), accumulate(runner)
+    assert (done.samples, done.sums["total"], done.stop) == (50, triangle(50), Stop.WORKERS_FAILED)
+    assert later.samples == 0 and "lower PFLOW_JAX_MEMORY_MB" in runner.warnings[1]
+
+
+def test_an_adaptation_whose_workers_fail_is_not_kept(tmp_path):
+    runner = Runner(checkpoint=Checkpoint(tmp_path, IDENTITY))
+
+    def adapt():
+        runner.map(lambda *_: np.empty(2**60, np.int8), None, [Block(0, 1)])
+        return [np.array(1)]
+
+    assert runner.adapted("tilt", np.array(1.0), adapt, [np.array(0)]) == [0]
+    assert runner.stopped == Stop.WORKERS_FAILED and not os.listdir(tmp_path)
 
 
 def test_a_first_block_that_outlasts_the_grace_is_given_up(monkeypatch):

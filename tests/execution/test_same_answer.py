@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import pflow_jax as pf
-from pflow_jax.execution.cluster import open_client
+from pflow_jax.execution.connection import Connection
 from tests.commands import COMMAND, assert_same_result, command, json_of
 
 STUDIES = Path(__file__).parents[2] / "studies"
@@ -43,8 +43,8 @@ def on_one_thread(study):
 
 @pytest.fixture(scope="module")
 def client():
-    with open_client("local:2") as client:
-        yield client
+    with Connection("local:2") as connection:
+        yield connection.client.result()
 
 
 def test_two_threads(study, on_one_thread):
@@ -122,7 +122,7 @@ def test_a_run_holds_its_folder_until_it_is_killed_and_then_resumes_to_the_same_
     uninterrupted = pf.run(study, longer, threads=1).to_dict()
     assert_same_result(resumed.to_dict(), uninterrupted)
     assert_same_result(pf.load_result(tmp_path).to_dict(), uninterrupted)
-    with pytest.raises(pf.InputError, match="another study: seed was 0 and is now 5"):
+    with pytest.raises(pf.InputError, match=r"another study: seed was 0 and is now 5.*--fresh"):
         pf.run(study, {"seed": 5}, out=tmp_path)
 
 
