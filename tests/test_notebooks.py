@@ -18,7 +18,10 @@ def code_cells(path):
 
 def quick_or_slow(path):
     return pytest.param(
-        path, marks=pytest.mark.slow if path.stem.endswith(("tables", "samplers", "ranking", "sweep")) else ()
+        path,
+        marks=pytest.mark.slow
+        if path.stem.endswith(("tables", "samplers", "ranking", "sweep", "worth"))
+        else (),
     )
 
 

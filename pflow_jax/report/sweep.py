@@ -7,7 +7,7 @@ from pflow_jax.report.content import Cell, Chart, Curve, Document, Lines, Table
 
 _TERMINAL_INDICES = 4
 _MOST_CHARTS = 24
-_LEADING = ("probability", "lolp", "epns_mw", "instability", "mean", "limit")
+_LEADING = ("probability", "lolp", "epns_mw", "capacity_credit.elcc_mw", "instability", "mean", "limit")
 # Positive values that span more than this ratio are drawn on a logarithmic scale.
 _WIDE = 30
 

@@ -61,7 +61,8 @@ class _NewtonStep(Index):
     """The step that brings the first energy to the second, if its logarithm is linear."""
 
     def value(self, means: Means) -> Any:
-        return np.log(means["second"] / means["first"]) * means["first"] / means["first_slope"]
+        step = np.log(means["second"] / means["first"]) * means["first"] / means["first_slope"]
+        return np.where(np.isfinite(step), step, np.nan)
 
     def bounded(self, statistics: Statistics, value: Any, stderr: Any) -> tuple[Any, Any]:
         return value, stderr

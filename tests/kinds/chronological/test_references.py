@@ -14,12 +14,8 @@ RTS = {"kind": "chronological", "case": "rts79", "outages": {"units": "case"}, "
 
 
 def store(power_mw, energy_mwh, charge_efficiency, bus=13, **keys):
-    return {
-        "bus": bus,
-        "power_mw": power_mw,
-        "energy_mwh": energy_mwh,
-        "charge_efficiency": charge_efficiency,
-    } | keys
+    sizes = {"power_mw": power_mw, "energy_mwh": energy_mwh}
+    return {"bus": bus, **sizes, "charge_efficiency": charge_efficiency, **keys}
 
 
 ON_THE_RTS = {
