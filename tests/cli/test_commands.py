@@ -32,6 +32,8 @@ mpc.branch = [7 4 0 0.5 0 0 0 0 0 0 1 -360 360];
 def cli(capsys, monkeypatch, tmp_path):
     """Run a command in this process, in an empty folder. Return its status, its output and its complaints."""
     monkeypatch.chdir(tmp_path)
+    # It would end the tests' process, if a program that the study did not need is still compiling.
+    monkeypatch.setattr("pflow_jax.cli._leave_abandoned_work", lambda status: None)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["pflow-jax", *arguments])
