@@ -4,6 +4,7 @@ import bisect
 
 import numpy as np
 
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.equipment import HOURS_PER_YEAR, BranchOutageTable, UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
@@ -77,14 +78,16 @@ def _type_of(fuel: str, unit_type: str) -> str:
 
 
 def generic_branches(grid: Grid) -> BranchOutageTable:
-    """Return every branch in service. One between two voltage levels is a transformer."""
+    """Return every circuit in service. One between two voltage levels is a transformer."""
     table, (from_kv, to_kv) = grid.branch, grid.bus.base_kv[[grid.branch_from, grid.branch_to]]
     length = table.length_km / _KM_PER_100_MILES
     is_transformer = table.is_transformer | ~np.isclose(from_kv, to_kv, rtol=0.1)
     classes = [is_transformer, length == 0, from_kv < _BETWEEN_138_AND_230_KV]
     per_yr = np.select(classes, [0.02, 0.4, 0.22 + 0.53 * length], 0.29 + 0.34 * length)
-    rows = np.flatnonzero(stored_values(grid).branch_on)
+    circuits = circuits_of(grid)
+    failing = circuits.failing(circuits.of_rows(np.flatnonzero(stored_values(grid).branch_on)))
+    rows = circuits.row[failing]
     mttf_h, mttr_h = HOURS_PER_YEAR / per_yr[rows], np.select(classes, [768.0, 11.0, 10.0], 11.0)[rows]
     return BranchOutageTable.of(
-        branch=rows, forced_outage_rate=mttr_h / (mttf_h + mttr_h), mttf_h=mttf_h, mttr_h=mttr_h
+        branch=failing, forced_outage_rate=mttr_h / (mttf_h + mttr_h), mttf_h=mttf_h, mttr_h=mttr_h
     )

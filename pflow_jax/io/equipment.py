@@ -16,6 +16,7 @@ from pflow_jax.io.rows import table_of
 from pflow_jax.io.sheets.cells import TableSource
 from pflow_jax.io.sheets.records import InlineRows, Record, Records, Schema, read_records
 from pflow_jax.io.sheets.sheet import as_text
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.equipment import BranchOutageTable, CompensatorTable, DeratedUnit, UnitTable
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
@@ -127,23 +128,31 @@ def left_out_warnings(grid: Grid) -> Iterator[str]:
 
 
 def read_branch_outages(source: Source, grid: Grid, warnings: list[str] | None = None) -> BranchOutageTable:
-    """Return the branches that can fail, each named by its row in the case or by its two buses.
+    """Return the circuits that can fail, each named by its row in the case or by its two buses.
 
     A pair of buses that is named once means all circuits between them; one that is named as often as
     it has circuits means each in turn.
     """
     records = read_records(source, BRANCHES)
-    finder, rows = BranchFinder(grid, records.rows), {}
+    finder, circuits, notes = BranchFinder(grid, records.rows), circuits_of(grid), list(records.warnings)
+    rows: dict[int, dict[str, Any]] = {}
     for record in records.rows:
         with records.errors.gathering():
             branches, failure = finder.find(record), read_failure(record)
             for branch in branches:
-                if branch in rows:
-                    raise record.error("", f"branch {branch + 1} is already in an earlier row")
-                rows[branch] = {"line": record.line, "branch": branch, **failure._asdict()}
+                earlier = rows[branch]["forced_outage_rate"] if branch in rows else -1
+                if branch in rows and len(circuits.together(branch)) == 1:
+                    raise record.error("", f"branch {circuits.row[branch] + 1} is already in an earlier row")
+                if branch in rows and earlier != failure.forced_outage_rate:
+                    name = circuits.label(branch)
+                    notes.append(f"Several rows name {name}, which fails as one, at their highest rate.")
+                if failure.forced_outage_rate > earlier:
+                    rows[branch] = {"line": record.line, "branch": branch, **failure._asdict()}
     records.errors.check()
+    for name in finder.passed_over(rows):
+        notes.append(f"The outages name a branch beside {name}, which never fails unless a row names it too.")
     if warnings is not None:
-        warnings += records.warnings
+        warnings += dict.fromkeys(notes)
     return table_of(BranchOutageTable, list(rows.values()))
 
 

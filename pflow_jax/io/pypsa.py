@@ -12,6 +12,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.io.builder import GridBuilder, Row
 from pflow_jax.io.errors import quoted
 from pflow_jax.io.extras import using
+from pflow_jax.io.rows import circuit_count
 from pflow_jax.io.start import with_estimated_voltages, without_unsupplied
 from pflow_jax.io.text import check_size
 from pflow_jax.network.grid import Grid
@@ -153,6 +154,7 @@ class _Reader:
             is_transformer=is_transformer,
             rating_mva=_given(_nominal(branch, "s") * branch["s_max_pu"], 0.0),
             length_km=branch.get("length", 0.0),
+            circuits=circuit_count(branch["num_parallel"] if branch["type"] else 1),
         )
 
     def _add_sources(self) -> None:

@@ -4,9 +4,18 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
-from pflow_jax.network.tables import Table
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pflow_jax.network.tables import Ints, Table
 
 T = TypeVar("T", bound=Table)
+
+
+def circuit_count(parallel: ArrayLike) -> Ints:
+    """A fraction only scales an equivalent line, which then fails as one."""
+    count = np.nan_to_num(np.asarray(parallel, float)).clip(1, 2**31)
+    return np.where(count % 1 == 0, count, 1).astype(np.int64)
 
 
 def table_of(kind: type[T], rows: Iterable[Mapping[str, Any]]) -> T:

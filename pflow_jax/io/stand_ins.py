@@ -100,4 +100,6 @@ def given_case(case: Any, place: Place) -> Given:
 
 
 def _is_stored(grid: Grid, point: OperatingPoint) -> bool:
+    if point.branch_share is not None:
+        return False
     return jax.tree.all(jax.tree.map(np.array_equal, checked(grid, point), stored_values(grid)))

@@ -13,6 +13,7 @@ from pflow_jax.estimators.likeliest import FailureSearch
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed
 from pflow_jax.kinds.exports import Exporter
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.equipment import UnitTable
 from pflow_jax.scenarios.contingencies import OUTAGE_KEYS, failing_labels
 from pflow_jax.scenarios.failures import unit_label, units_taken
@@ -37,7 +38,7 @@ def contingencies_of(
     """
     study, labels = study or posed.study, failing_labels(posed.model)
     units, derated = study.outages.units or UnitTable.empty(), np.asarray(posed.model.failures.derated_choice)
-    each_unit = np.arange(len(units)).repeat(units.count)
+    each_unit, circuits = np.arange(len(units)).repeat(units.count), circuits_of(study.grid)
     model_row = each_unit if merged_into is None else merged_into[each_unit]
 
     def entry(failed: np.ndarray) -> dict[str, Any]:
@@ -50,13 +51,14 @@ def contingencies_of(
             )
             rows[OUTAGE_KEYS[label.kind]] += (alike[:count] + 1).tolist()
             names.append(_name(units, alike, count) if label.kind == "unit" else label.name)
+        branches = [k for number in rows["branches"] for k in circuits.together(number - 1)]
         for together in (study.outages.together[row - 1] for row in rows["common_mode"]):
             taken = np.isin(each_unit, units_taken(study, together, "outages.common_mode"))
-            rows["branches"] = list({*rows["branches"], *(k + 1 for k in together.branches)})
+            branches += together.branches
             rows["units"] = [x for x in rows["units"] if x - 1 not in each_unit[taken]] + (
                 each_unit[taken] + 1
             ).tolist()
-        name = " + ".join(names) or "no outage"
+        name, rows["branches"] = " + ".join(names) or "no outage", circuits.rows_from_1(branches)
         return {"name": name, **{key: sorted(own) for key, own in rows.items()}}
 
     def scenarios(part: int) -> list[dict[str, Any]]:

@@ -14,7 +14,9 @@ BY_CURRENT = (
 
 
 class ListedContingency(NamedTuple):
-    """Elements by their indices, from 0. The branches and generators include those of the `buses`."""
+    """Elements by their indices, from 0. The branches, which go by `Circuits`, and the generators
+    include those of the `buses`.
+    """
 
     name: str
     branches: tuple[int, ...] = ()

@@ -39,7 +39,7 @@ class BranchOutageTable(FailureTable):
     """Branches that can fail."""
 
     branch: Ints = column(np.int64)
-    """Index into the grid's branches, from 0."""
+    """The index of a circuit, as `Circuits.failing` gives it. On most grids that is its branch's, from 0."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

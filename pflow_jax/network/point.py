@@ -44,6 +44,8 @@ class OperatingPoint:
     dcline_on: Bool[Array, " dcline"]
     control_on: Bool[Array, " control"] | None = None
     """Which of `grid.controls` are in service. None means all."""
+    branch_share: Float[Array, " branch"] | None = None
+    """The share of each branch's parallel circuits that is in service, with no derivative. None means all."""
 
     def replace(self, **fields: Any) -> Self:
         """Return a copy with these fields changed."""
@@ -61,6 +63,7 @@ class OperatingPoint:
 
 FIELDS = tuple(field.name for field in dataclasses.fields(OperatingPoint) if field.default is not None)
 """Those that a grid stores."""
+_BY_CIRCUITS = "b_", "g_", "rating_"
 
 
 @functools.lru_cache(maxsize=32)
@@ -93,6 +96,11 @@ def stored_values(grid: Grid) -> OperatingPoint:
     return OperatingPoint(**values)
 
 
+def in_service(point: OperatingPoint, of_all_circuits: Any) -> Any:
+    """Return what the circuits in service have of each branch's admittance or rating."""
+    return of_all_circuits if point.branch_share is None else of_all_circuits * point.branch_share
+
+
 def stored_point(grid: Grid) -> OperatingPoint:
     """Return the file's own operating point, as JAX arrays."""
     require_x64()
@@ -104,9 +112,10 @@ def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> Operating
 
     In a `batch`, a field may have one leading axis. NumPy arrays stay on the host.
     """
-    stored = vars(stored_values(grid)) | {"control_on": np.ones(len(grid.controls), bool)}
-    fields, errors = {}, []
-    for name in FIELDS if point.control_on is None else stored:
+    optional = {"control_on": np.ones(len(grid.controls), bool), "branch_share": np.ones(grid.n_branch)}
+    stored, errors = vars(stored_values(grid)) | optional, []
+    fields: dict[str, Any] = {}
+    for name in (*FIELDS, *(name for name in optional if getattr(point, name) is not None)):
         value, like = getattr(point, name), stored[name]
         value = value if isinstance(value, jax.Array) else np.asarray(value)
         if value.shape[-1:] != like.shape or value.ndim > 1 + batch:
@@ -120,7 +129,9 @@ def checked(grid: Grid, point: OperatingPoint, batch: bool = False) -> Operating
             fields[name] = value if strong else value.astype(like.dtype)
     if errors:
         raise InputError("point", errors)
-    return OperatingPoint(**fields)  # type: ignore[arg-type]
+    if point.branch_share is not None:
+        fields["branch_on"] = fields["branch_on"] & (fields["branch_share"] > 0)
+    return OperatingPoint(**fields)
 
 
 def finite(grid: Grid, point: OperatingPoint) -> OperatingPoint:
@@ -144,6 +155,11 @@ def with_base(grid: Grid, point: OperatingPoint) -> Grid:
         table, _, column = name.partition("_")
         table, column = (table, column) if table in columns else ("bus", name)
         columns[table][column] = getattr(values, name)
+    if values.branch_share is not None:
+        share, whole = np.where(values.branch_share > 0, values.branch_share, 1), grid.branch.columns()
+        columns["branch"] |= {name: columns["branch"][name] / share for name in ("r_pu", "x_pu")}
+        columns["branch"] |= {name: x * share for name, x in whole.items() if name.startswith(_BY_CIRCUITS)}
+        columns["branch"]["circuits"] = np.ceil(whole["circuits"] * share - 1e-9)
     return dataclasses.replace(
         grid, **{table: getattr(grid, table).replace(**new) for table, new in columns.items()}
     )

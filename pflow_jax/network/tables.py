@@ -152,6 +152,8 @@ class BranchTable(Table):
     """The file rates it in amperes, and the ratings here are those at the buses' nominal voltages."""
     length_km: Floats = column(np.float64, 0.0)
     """0 if the file does not say."""
+    circuits: Ints = column(np.int64, 1)
+    """Identical circuits in parallel, which fail apart. The other columns are of them all together."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ _MAY_BE_INFINITE = {"p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "vm_min_
 # Far outside any real set point, but well inside the values in kV or percent that get typed by mistake.
 SET_POINT_RANGE_PU = (0.2, 3.0)
 _MOST_LISTED, _MOST_OF_A_KIND = 8, 1000
+_MOST_CIRCUITS = 1000
 
 
 def validate(grid: Grid, source: str | None = None) -> None:
@@ -151,6 +152,8 @@ def _branch_errors(grid: Grid) -> Iterator[str]:
         "r and x are both 0; give it an impedance or merge buses {from_bus} and {to_bus}",
     )
     yield from _each(branch, branch.tap <= 0, "the tap ratio is {tap:g}; it must be positive")
+    miscounted = (branch.circuits < 1) | (branch.circuits > _MOST_CIRCUITS)
+    yield from _each(branch, miscounted, f"it has {{circuits}} circuits, not 1 to {_MOST_CIRCUITS:,}")
     for name in ("rating_mva", "rating_long_mva", "rating_short_mva"):
         yield from _each(branch, getattr(branch, name) < 0, f"{name} is {{{name}:g}}; it cannot be negative")
 

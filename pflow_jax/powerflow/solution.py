@@ -14,7 +14,7 @@ from pflow_jax.compiling.programs import compiled
 from pflow_jax.frames import pandas_module
 from pflow_jax.network.admittance import branch_admittance, dc_susceptance
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.point import OperatingPoint, finite
+from pflow_jax.network.point import OperatingPoint, finite, in_service
 from pflow_jax.network.tables import BusType, Ints
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.options import Dc, Newton, Solver, Status
@@ -137,8 +137,7 @@ class Solution:
     @_derived
     def loading_pct(self) -> Array:
         """Per branch: `flow_mva`, of the continuous rating. It is 0 where there is no rating."""
-        rating_mva = self.grid.branch.rating_mva
-        return self.flow_mva * (100 / np.where(rating_mva > 0, rating_mva, np.inf))
+        return self.flow_mva * pct_per_mva(self)
 
     @_derived
     def loss_mw(self) -> Array:
@@ -269,6 +268,12 @@ def branch_flows(solution: Solution, rows: Any) -> dict[str, Array]:
     parts = [part for end in ends for part in (end.real, end.imag)]
     larger = jnp.maximum(*(_magnitude(end.real, end.imag) for end in ends))
     return dict(zip(_BRANCH_FIELDS, [*parts, larger], strict=True))
+
+
+def pct_per_mva(solution: Solution) -> Array:
+    """Return 100 over the continuous rating of each branch's circuits in service, or 0 if there is none."""
+    rating_mva = in_service(solution._point, solution.grid.branch.rating_mva)
+    return 100 / jnp.where(rating_mva > 0, rating_mva, np.inf)
 
 
 def current_mva(solution: Solution, rows: Any) -> Array:

@@ -2,12 +2,14 @@
 
 import collections
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pflow_jax.estimators.states import Contingency, StateSpace, select_states
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import Outages, UnitTable
 from pflow_jax.network.grid import Grid
@@ -142,14 +144,18 @@ def _of_list(study: Study, model: Scenarios, entry: ListedContingency) -> Contin
             raise place.error(f"generator {k + 1} has no outage data, so it cannot be out")
     state = ListedState(
         units=[*(rows.repeat(units.count[rows]) + 1).tolist()],
-        branches=[k + 1 for k in entry.branches if grid.branch.on[k]],
         compensators=(condensers + 1).tolist(),
     )
-    return _contingency(study, model, state, place)
+    on = grid.branch.on[circuits_of(grid).row]
+    return _contingency(study, model, state, place, [k for k in entry.branches if on[k]])
 
 
-def _contingency(study: Study, model: Scenarios, state: ListedState, place: Place) -> Contingency:
-    branches: Any = state.branches and find_branches(study.grid, state.branches, place.at("branches"))[0]
+def _contingency(
+    study: Study, model: Scenarios, state: ListedState, place: Place, branches: Sequence[int] = ()
+) -> Contingency:
+    circuits = circuits_of(study.grid)
+    if state.branches:
+        branches = circuits.of_rows(find_branches(study.grid, state.branches, place.at("branches"))[0])
     names = [] if study.outages.units is None else study.outages.units.name.tolist()
     modes = [entry.name for entry in study.outages.together]
     out = collections.Counter(
@@ -158,7 +164,7 @@ def _contingency(study: Study, model: Scenarios, state: ListedState, place: Plac
             ("common_mode", "common_mode", _row(modes, x, place.at("common_mode")))
             for x in state.common_mode or ()
         ]
-        + [("branch", "branches", int(branch)) for branch in branches]
+        + [("branch", "branches", circuit) for circuit in circuits.failing(branches)]
         + [("compensator", "compensators", row - 1) for row in state.compensators]
     )
     groups = {(label.kind, label.element): k for k, label in enumerate(model.labels.count)}
@@ -174,7 +180,8 @@ def _contingency(study: Study, model: Scenarios, state: ListedState, place: Plac
         elif (kind, element) in groups:
             counts[groups[kind, element]], most = number, int(model.inputs.group_sizes[groups[kind, element]])
         else:
-            raise place.at(key).error(f"{kind} {element + 1} has no outage data, so it cannot be out")
+            name = circuits.label(element) if kind == "branch" else f"{kind} {element + 1}"
+            raise place.at(key).error(f"{name} has no outage data, so it cannot be out")
         if number > most:
             cause = f"{kind} {element + 1} is listed {number} times, but there are only {most}"
             raise place.at(key).error(cause)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.point import OperatingPoint, in_service
 from pflow_jax.network.tables import BusType
 from pflow_jax.operation.dispatch import share_served
 from pflow_jax.powerflow.options import Dc, acting_kinds
@@ -27,7 +27,7 @@ class Scenario(NamedTuple):
     capacity_mw: Float[Array, " gen"]
     """What each generator has available; infinite for one with no limit."""
     rating_mva: Float[Array, " branch"]
-    """By the study's choice of ratings; 0 means none."""
+    """By the study's choice of ratings, and of all a branch's circuits; 0 means none."""
     demand_mw: Float[Array, " bus"]
     """The load before any curtailment."""
     injection_mw: Float[Array, " bus"]
@@ -120,7 +120,8 @@ def _dc_penalty(plain: Outcome, network: Network, wanted: Array) -> Outcome:
     from pflow_jax.operation.dc import curtail_dc
 
     scenario, first, grid = plain.scenario, plain.solution, plain.solution.grid
-    overload_mw = jnp.where(scenario.rating_mva > 0, first.flow_mva - scenario.rating_mva, 0)
+    rating_mw = in_service(scenario.point, scenario.rating_mva)
+    overload_mw = jnp.where(rating_mw > 0, first.flow_mva - rating_mw, 0)
     output_mw, capacity_mw = (
         jax.ops.segment_sum(x, grid.gen_bus, grid.n_bus) for x in (first.gen_p_mw, scenario.capacity_mw)
     )

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.contingencies import ListedContingency
 from pflow_jax.network.equipment import UnitTable
-from pflow_jax.network.grid import Grid, branch_label
+from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint
 from pflow_jax.network.tables import Ints
 from pflow_jax.powerflow.controls.shunts import SwitchedShunt
@@ -28,13 +29,13 @@ class Failures(eqx.Module):
     derated_choice: Int[Array, " derated"]
     derated_row: Int[Array, " derated"]
     derated_loss_mw: Float[Array, "derated option"]
-    branch_group: Int[Array, " branch"] | None
+    branch_group: Int[Array, " circuit"] | None
     condenser_group: Int[Array, " gen"] | None
     shunt_group: Int[Array, " bus"] | None
     control_group: Int[Array, " control"] | None
     """A switched shunt fails with its bus's shunt."""
     common_branches: Int[Array, "2 member"] | None = None
-    """Pairs of a common-mode outage's group and a branch that it takes out."""
+    """Pairs of a common-mode outage's group and a circuit that it takes out."""
     common_generators: Int[Array, "2 member"] | None = None
 
     def lost_mw(self, draw: Draw) -> Float[Array, " row"]:
@@ -45,16 +46,19 @@ class Failures(eqx.Module):
         options = draw.choice[self.derated_choice]
         return lost_mw.at[self.derated_row].add((options * self.derated_loss_mw).sum(axis=1))
 
-    def switched(self, point: OperatingPoint, draw: Draw) -> OperatingPoint:
+    def switched(self, grid: Grid, point: OperatingPoint, draw: Draw) -> OperatingPoint:
         """Return `point` without the branches and compensators that have failed."""
+        circuits, left = circuits_of(grid), []
         if self.branch_group is not None:
-            point = point.replace(branch_on=point.branch_on & (_failed(draw, self.branch_group) < 0.5))
+            left.append(_failed(draw, self.branch_group) < 0.5)
+        if self.common_branches is not None:
+            left.append(left_in_service(draw, self.common_branches, len(circuits)) > 0.5)
+        if left:
+            point = point.replace(**circuits.switches(point.branch_on, left[0] & left[-1]))
         if self.condenser_group is not None:
             point = point.replace(gen_on=point.gen_on & (_failed(draw, self.condenser_group) < 0.5))
-        for name, members in (("branch_on", self.common_branches), ("gen_on", self.common_generators)):
-            if members is not None:
-                on = getattr(point, name)
-                point = point.replace(**{name: on & (left_in_service(draw, members, len(on)) > 0.5)})
+        if (members := self.common_generators) is not None:
+            point = point.replace(gen_on=point.gen_on & (left_in_service(draw, members, grid.n_gen) > 0.5))
         if self.shunt_group is not None:
             point = point.replace(shunt_b_mvar=point.shunt_b_mvar * (1 - _failed(draw, self.shunt_group)))
         if self.control_group is not None:
@@ -86,13 +90,13 @@ def build_failures(study: Study, grid: Grid, n_rows: int, register: InputRegiste
             derated.append((register.add_choice(label, states[row].probabilities), row))
             losses_mw.append(unit_mw[row] - np.array(states[row].capacities_mw))
 
+    circuits = circuits_of(grid)
     branch_group, condenser_group, shunt_group = (
-        np.full(n, -1) for n in (grid.n_branch, grid.n_gen, grid.n_bus)
+        np.full(n, -1) for n in (len(circuits), grid.n_gen, grid.n_bus)
     )
-    for branch, rate in zip(outages.branches.branch, outages.branches.forced_outage_rate, strict=True):
-        branch_group[branch] = register.add_group(
-            InputLabel("branch", branch_label(grid, branch), int(branch)), 1, rate
-        )
+    for k, rate in zip(outages.branches.branch.tolist(), outages.branches.forced_outage_rate, strict=True):
+        label = InputLabel("branch", circuits.label(k), k)
+        branch_group[list(circuits.together(k))] = register.add_group(label, 1, rate)
     table = outages.compensators
     for row, (bus, gen, rate) in enumerate(zip(table.bus, table.gen, table.forced_outage_rate, strict=True)):
         noun, groups, at = (
@@ -143,6 +147,11 @@ def units_taken(study: Study, entry: ListedContingency, key: str) -> Ints:
         cause = f"{entry.name} takes out only some of the generators at bus {shared[0]}"
         raise study.error(key, f"{cause}; say which units those are, with `gen` in outages.units")
     return np.flatnonzero(by_bus | np.isin(units.gen, entry.generators))
+
+
+def number_of(grid: Grid, label: InputLabel) -> int:
+    """Return the row, from 1, of what can fail. Parallel circuits have that of their branch."""
+    return int(circuits_of(grid).row[label.element] if label.kind == "branch" else label.element) + 1
 
 
 def unit_label(units: UnitTable, row: int) -> str:

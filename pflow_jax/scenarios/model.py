@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pflow_jax.arrays import array_module
 from pflow_jax.compiling.programs import compiled_quickly
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.point import OperatingPoint, stored_values, with_base
+from pflow_jax.network.point import OperatingPoint, in_service, stored_values, with_base
 from pflow_jax.operation.dispatch import Fleet, dispatch
 from pflow_jax.powerflow.newton import Base
 from pflow_jax.powerflow.options import Solver
@@ -138,7 +138,7 @@ class Scenarios(eqx.Module):
         """Return the draw's scenario: loads and outages, a pro-rata cut to the capacity, and the dispatch."""
         (point, injection_mw), available_mw = self.conditions(draw), self.available_mw(draw)
         limited_mw = self._on_hosts(available_mw)
-        point = self.failures.switched(point, draw)
+        point = self.failures.switched(self.grid, point, draw)
         if self.switch is not None:
             has_units = limited_mw[self.switch] > _NO_CAPACITY_MW
             point = point.replace(gen_on=point.gen_on & (has_units | (self.switch < 0)))
@@ -186,7 +186,8 @@ class Scenarios(eqx.Module):
         branch = self.grid.branch
         long_mva = np.where(branch.rating_long_mva > 0, branch.rating_long_mva, branch.rating_mva)
         if self.rules.ratings == "long-term-after-outage":
-            return jnp.where((point.branch_on != self.point.branch_on).any(), long_mva, branch.rating_mva)
+            has_outage = (in_service(point, point.branch_on) != self.point.branch_on).any()
+            return jnp.where(has_outage, long_mva, branch.rating_mva)
         return jnp.asarray(long_mva if self.rules.ratings == "long-term" else branch.rating_mva)
 
 

@@ -17,7 +17,7 @@ from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import checked
 from pflow_jax.network.tables import Flags, Ints
 from pflow_jax.powerflow.loading import margin_in
-from pflow_jax.powerflow.solution import Solution, branch_flows, current_mva
+from pflow_jax.powerflow.solution import Solution, branch_flows, current_mva, pct_per_mva
 from pflow_jax.powerflow.solve import Network, solve
 from pflow_jax.scenarios import Outcome, Scenarios
 from pflow_jax.study.elements import Place, find_areas, find_branches, find_buses
@@ -145,7 +145,7 @@ class MonitoredQuantity(eqx.Module):
         flows = branch_flows(solution, index)
         if self.quantity in _RATED:
             mva = flows["flow_mva"] if self.quantity == "loading_pct" else current_mva(solution, index)
-            return 100 * mva / jnp.asarray(solution.grid.branch.rating_mva)[index]
+            return mva * pct_per_mva(solution)[index]
         name = "p_from_mw" if self.quantity == "interface_mw" else self.quantity
         values = flows[name]
         if self.reversed is not None and name in _OTHER_END:
@@ -218,7 +218,9 @@ def _buses(study: Study, asked: Quantity, place: Place) -> Ints:
 
 
 def _branches(grid: Grid, asked: Quantity, place: Place) -> tuple[Ints, Flags]:
-    branches, reversed_ = find_branches(grid, asked.branches or "all", place.at("branches"))
+    at_from = "_from_" in asked.quantity or asked.quantity == "interface_mw"
+    windings = (0,) if at_from else (1,) if "_to_" in asked.quantity else (0, 1, 2)
+    branches, reversed_ = find_branches(grid, asked.branches or "all", place.at("branches"), windings)
     kept = np.ones(len(branches), bool) if isinstance(asked.branches, list) else grid.branch.on.copy()
     if asked.areas is not None:
         inside = find_areas(grid, asked.areas, place.at("areas"))

@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pflow_jax.errors import InputError
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.tables import BusType, Flags, Floats, Ints
 
-_FROM_TO = re.compile(r"\s*(\d{1,18})\s*[-–]\s*(\d{1,18})\s*")
+_FROM_TO = re.compile(r"\s*(\d{1,18})\s*[-–]\s*(\d{1,18})\s*(?:[-–]\s*(\d{1,18})\s*)?")
 
 
 class Place(NamedTuple):
@@ -51,9 +52,12 @@ def find_areas(grid: Grid, areas: Sequence[int], place: Place) -> Ints:
 
 
 def find_branches(
-    grid: Grid, branches: Sequence[int | str] | Literal["all"], place: Place
+    grid: Grid, branches: Sequence[int | str] | Literal["all"], place: Place, windings: Sequence[int] = (0, 1, 2)
 ) -> tuple[Ints, Flags]:
-    """Return the branches' indices, and which of them are named from their to end."""
+    """Return the branches' indices, and which of them are named from their to end.
+
+    Of a three-winding transformer, `windings` picks among those at the buses named, by their places.
+    """
     if branches == "all":
         return np.arange(grid.n_branch), np.zeros(grid.n_branch, bool)
     found: list[tuple[int, bool]] = []
@@ -63,8 +67,9 @@ def find_branches(
             circuits = [(branch - 1, False)] if 1 <= branch <= grid.n_branch else []
             error = f"there is no branch {branch}; the rows of {grid.name} count from 1 to {grid.n_branch}"
         elif ends := _FROM_TO.fullmatch(branch):
-            circuits = _circuits(grid, int(ends[1]), int(ends[2]))
-            error = f"there is no branch {branch} in {grid.name}: none joins buses {ends[1]} and {ends[2]}"
+            buses = [bus for bus in ends.groups() if bus]
+            circuits = _between(grid, list(map(int, buses)), windings)
+            error = f"there is no branch {branch} in {grid.name}: none joins buses {' and '.join(buses)}"
         else:
             circuits, error = [], f'expected a row number or two bus numbers such as "3-4", not {branch!r}'
         errors += [] if circuits else [error]
@@ -76,11 +81,14 @@ def find_branches(
     return np.array(index, np.int64), np.array(reversed_)
 
 
-def _circuits(grid: Grid, first: int, second: int) -> list[tuple[int, bool]]:
-    table = grid.branch
-    forward = (table.from_bus == first) & (table.to_bus == second)
-    backward = (table.from_bus == second) & (table.to_bus == first)
-    return [(int(k), not forward[k]) for k in np.flatnonzero(forward | backward)]
+def _between(grid: Grid, buses: list[int], windings: Sequence[int]) -> list[tuple[int, bool]]:
+    """The first bus is a from end, and the others are to ends."""
+    found = []
+    for own in circuits_of(grid).between(buses):
+        for place, (k, bus) in enumerate(zip(own, buses, strict=False)):
+            if k < grid.n_branch and (len(own) == 1 or place in windings):
+                found.append((k, bool(grid.branch.from_bus[k] == bus) == bool(place)))
+    return found
 
 
 def find_row(names: list[str], given: int | str, place: Place, noun: str) -> int:

@@ -49,7 +49,7 @@ def _apply(
 ) -> None:
     if (table, column) in _STATUS and value == 0 and kind in (_NAMED["CT_REP"], _NAMED["CT_REL"]):
         name = _STATUS[table, column]  # type: ignore[index]
-        (entry.generators if name == "gen" else entry.branches).add(listing.find.row(row, name))
+        (entry.generators if name == "gen" else entry.branches).update(listing.find.row(row, name))
     elif (table, column, kind, value) == (*_BUS_TYPE, _NAMED["CT_REP"], BusType.ISOLATED):
         if row not in range(1, listing.grid.n_bus + 1):
             raise RecordError(f"there is no row {row:g} in the bus table of {listing.grid.name}")

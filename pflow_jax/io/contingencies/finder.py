@@ -8,27 +8,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from pflow_jax.io.errors import RecordError, quoted
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.grid import Grid
 
 _WINDING = re.compile(r" winding [123]$")
 
 
 class Finder:
-    """Buses come in by their numbers. Everything goes out by its index."""
+    """Buses come in by their numbers. Everything goes out by its index, and branches by their circuits'."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self.branches_at: dict[int, list[int]] = collections.defaultdict(list)
+        self.grid, self._circuits = grid, circuits_of(grid)
         self.generators_at: dict[int, list[int]] = collections.defaultdict(list)
-        self._ends = list(zip(grid.branch.from_bus.tolist(), grid.branch.to_bus.tolist(), strict=True))
-        for branch, ends in enumerate(self._ends):
-            for bus in set(ends):
-                self.branches_at[bus].append(branch)
         for generator, bus in enumerate(grid.gen.bus.tolist()):
             self.generators_at[bus].append(generator)
-        stars = [x for x in grid.bus.id[grid.bus.internal].tolist() if len(self.branches_at[x]) == 3]
-        self.windings = [{self._far_end(k, star): k for k in self.branches_at[star]} for star in stars]
-        """For each three-winding transformer: its branch at each of its buses."""
 
     def bus(self, text: str) -> int:
         """Return the number of a bus, given as that or as its name, which its kV may follow."""
@@ -46,35 +39,28 @@ class Finder:
             raise RecordError(f"{len(found) or 'no'} buses of {self.grid.name} are named {quoted(text)}")
         return int(table.id[found[0]])
 
-    def row(self, number: float, table: str) -> int:
+    def row(self, number: float, table: str) -> list[int]:
         size, noun = (self.grid.n_gen, "generator") if table == "gen" else (self.grid.n_branch, "branch")
         if not (1 <= number <= size and number == int(number)):
             raise RecordError(f"there is no {noun} {number:g}; the rows of {self.grid.name} are 1 to {size}")
-        return int(number) - 1
+        return self._of_rows([int(number) - 1], table)
 
     def named(self, name: str, table: str) -> list[int]:
         """Return the one element with this name, the windings of a transformer, or nothing."""
         found = self._names[table].get(_key(name), [])
-        if len(found) > 1 and set(found) not in [set(legs.values()) for legs in self.windings]:
+        if len(found) > 1 and (table != "branch" or tuple(found) not in self._circuits.three_winding):
             raise RecordError(f"{len(found)} elements of {self.grid.name} are named {quoted(name)}")
-        return found
+        return self._of_rows(found, table)
 
     def circuits(self, buses: Sequence[int], circuit: str | None = None) -> list[tuple[int, ...]]:
-        """Return one circuit between two or three buses, or all. Three have a winding at each, in order."""
-        found: list[tuple[int, ...]]
-        if len(buses) == 2:
-            found = [(k,) for k in self.branches_at[buses[0]] if self._far_end(k, buses[0]) == buses[1]]
-        else:
-            found = [
-                tuple(map(legs.__getitem__, buses)) for legs in self.windings if legs.keys() == set(buses)
-            ]
-        between = f"between buses {' and '.join(map(str, buses))}"
+        """Return one circuit between two or three buses, or all, as `Circuits.between` has them."""
+        found, between = self._circuits.between(buses), f"between buses {' and '.join(map(str, buses))}"
         if not found:
             noun = "branch" if len(buses) == 2 else "three-winding transformer"
             raise RecordError(f"{self.grid.name} has no {noun} {between}")
         if circuit is None:
             return found
-        names = [str(self.grid.branch.name[branches[0]]).partition(" circuit ")[2] for branches in found]
+        names = self._circuits.identifiers([own[0] for own in found])
         return [found[_place(circuit, names, "circuit", between)]]
 
     def machine(self, bus: int, identifier: str) -> int:
@@ -84,8 +70,8 @@ class Finder:
         own = [name.removeprefix(f"{bus}-") * name.startswith(f"{bus}-") for name in names]
         return found[_place(identifier, own, "machine", f"at bus {bus}")]
 
-    def _far_end(self, branch: int, bus: int) -> int:
-        return sum(self._ends[branch]) - bus
+    def _of_rows(self, rows: list[int], table: str) -> list[int]:
+        return self._circuits.of_rows(rows) if table == "branch" else rows
 
     @functools.cached_property
     def _names(self) -> dict[str, dict[str, list[int]]]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from pflow_jax.io.contingencies.finder import Finder
 from pflow_jax.io.errors import RecordError
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.contingencies import ListedContingency, Monitoring
-from pflow_jax.network.grid import Grid, branch_label
+from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import stored_values
 
 
@@ -72,7 +73,7 @@ class Listing:
         if np.count_nonzero(grid.bus_node == grid.node_of(bus)) > 1:
             raise RecordError(f"a closed switch ties bus {bus} to another, and switches cannot be opened")
         entry.buses.add(int(grid.bus_index(bus)))
-        entry.branches.update(self.find.branches_at[bus])
+        entry.branches.update(circuits_of(grid).at_bus[bus])
         entry.generators.update(self.find.generators_at[bus])
 
     def finished(self) -> list[ListedContingency]:
@@ -81,7 +82,8 @@ class Listing:
                 if entry.is_whole and not (entry.branches or entry.generators):
                     raise RecordError("it takes nothing out")
         point, entries = stored_values(self.grid), [entry for entry in self._entries if entry.is_whole]
-        branches, generators = (set(np.flatnonzero(on).tolist()) for on in (point.branch_on, point.gen_on))
+        circuit_on = point.branch_on[circuits_of(self.grid).row]
+        branches, generators = (set(np.flatnonzero(on).tolist()) for on in (circuit_on, point.gen_on))
         if idle := [x for x in entries if not (x.branches & branches or x.generators & generators)]:
             self.warnings.append(
                 f"In {self.source}, {len(idle)} of the contingencies take out only what is out of service "
@@ -101,8 +103,10 @@ class Listing:
 
 
 def single_branches(grid: Grid) -> list[ListedContingency]:
-    on = np.flatnonzero(stored_values(grid).branch_on).tolist()
-    return [ListedContingency(branch_label(grid, k), (k,)) for k in on]
+    """Return each circuit in service alone, and each three-winding transformer as one."""
+    circuits = circuits_of(grid)
+    failing = circuits.failing(circuits.of_rows(np.flatnonzero(stored_values(grid).branch_on)))
+    return [ListedContingency(circuits.label(k), circuits.together(k)) for k in failing]
 
 
 def single_generators(grid: Grid) -> list[ListedContingency]:

@@ -8,6 +8,7 @@ from pflow_jax.io.contingencies.listing import Listing
 from pflow_jax.io.contingencies.statements import Statement, Statements
 from pflow_jax.io.contingencies.subsystems import Subsystems, branches_of
 from pflow_jax.io.errors import RecordError
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.contingencies import Interface, Monitoring
 
 
@@ -22,7 +23,8 @@ def read_monitored(listing: Listing, path: Path, subsystems: Subsystems) -> None
             elif statement.take("INTERFACE"):
                 _watch_interface(listing, statement, statements)
             else:
-                listing.monitoring.branches[_branches(listing, statement, statements, subsystems)] = True
+                watched = _branches(listing, statement, statements, subsystems)
+                listing.monitoring.branches[circuits_of(listing.grid).row[watched]] = True
 
 
 def _watch_voltages(watched: Monitoring, statement: Statement, subsystems: Subsystems) -> None:
@@ -75,6 +77,7 @@ def _watch_interface(listing: Listing, head: Statement, statements: Statements) 
     members, name = _members(listing, head, statements), head.word()
     if len(listing.skipped) > skipped or not head.take("RATING"):
         raise RecordError(f"the interface {name} is not watched, since it lacks a branch or a RATING")
-    at_from = tuple(k for bus, (k, *_) in members if listing.grid.branch.from_bus[k] == bus)
-    at_to = tuple(k for _, (k, *_) in members if k not in at_from)
+    rows = {int(circuits_of(listing.grid).row[k]): bus for bus, (k, *_) in members}
+    at_from = tuple(k for k, bus in rows.items() if listing.grid.branch.from_bus[k] == bus)
+    at_to = tuple(k for k in rows if k not in at_from)
     listing.monitoring.interfaces.append(Interface(name, at_from, at_to, head.number()))

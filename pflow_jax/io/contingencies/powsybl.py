@@ -88,7 +88,8 @@ def _by_buses(find: Finder, name: str, noun: str) -> list[int]:
         bus, place, table = find.bus(parts[2]), int(parts[4] or -1) + 1, find.grid.branch
         alike = find.generators_at[bus]
         if noun == "branch":
-            circuits = [k for (k,) in find.circuits([bus, find.bus(parts[3])]) if table.from_bus[k] == bus]
+            rows = [own[0] for own in find.circuits([bus, find.bus(parts[3])]) if len(own) == 1]
+            circuits = [k for k in rows if k < len(table) and table.from_bus[k] == bus]
             alike = [k for k in circuits if table.is_transformer[k] == (parts[1] == "TWT")] or circuits
         if place < len(alike):
             return [alike[place]]

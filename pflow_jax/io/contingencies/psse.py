@@ -78,11 +78,8 @@ def _selected(listing: Listing, rule: Statement, subsystems: Subsystems) -> list
     rule.end()
     if noun in ("UNIT", "MACHINE"):
         return [x for x in single_generators(grid) if buses[grid.gen_bus[x.generators[0]]]]
-    singles = {x.branches[0]: x for x in single_branches(grid)}
-    circuits = (
-        [singles[k] for k in own if k in singles] for own in branches_of(listing, buses, noun == "TIE")
-    )
-    return [_joined(tuple(legs)) for legs in circuits if legs]
+    wanted = set(branches_of(listing, buses, noun == "TIE"))
+    return [x for x in single_branches(grid) if x.branches in wanted]
 
 
 def _joined(parts: tuple[ListedContingency, ...]) -> ListedContingency:

@@ -7,6 +7,7 @@ import numpy as np
 from pflow_jax.io.contingencies.listing import Listing
 from pflow_jax.io.contingencies.statements import Statement, Statements
 from pflow_jax.io.errors import RecordError, quoted
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.tables import Flags
 
 _COLUMNS = {"AREA": "area", "ZONE": "zone", "BUS": "id", "KV": "base_kv"}
@@ -91,14 +92,11 @@ class Subsystems:
 
 def branches_of(listing: Listing, buses: Flags, ties: bool) -> list[tuple[int, ...]]:
     """Return the circuits with all their ends at these buses, or as `ties` those with only some."""
-    grid, windings = listing.grid, listing.find.windings
-    legs = {branch for own in windings for branch in own.values()}
-    ends = zip(grid.branch_from.tolist(), grid.branch_to.tolist(), strict=True)
-    circuits = {(k,): list(own) for k, own in enumerate(ends) if k not in legs}
-    three = {tuple(own.values()): grid.bus_index(list(own)).tolist() for own in windings}
+    grid, circuits = listing.grid, circuits_of(listing.grid)
+    ends = np.column_stack([grid.branch_from, grid.branch_to])[circuits.row].tolist()
 
-    def is_wanted(ends: list[int]) -> bool:
-        inside = [buses[bus] for bus in ends if not grid.bus.internal[bus]]
+    def is_wanted(own: tuple[int, ...]) -> bool:
+        inside = [buses[bus] for k in own for bus in ends[k] if not grid.bus.internal[bus]]
         return any(inside) and all(inside) != ties
 
-    return sorted(branches for branches, ends in (circuits | three).items() if is_wanted(ends))
+    return list(filter(is_wanted, map(circuits.together, circuits.failing(range(len(circuits))))))

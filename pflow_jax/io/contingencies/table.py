@@ -25,7 +25,7 @@ CONTINGENCIES = Schema(
 )
 # Beside one of these, buses may only say where a unit, a load or one circuit is.
 _QUALIFIERS = ("type", "kind", "element", "unit", "units", "machine", "id", "load", "shunt")
-_PAIR = re.compile(r"(\d+)[-–](\d+)")
+_PAIR = re.compile(r"\d+([-–]\d+){1,2}")
 
 
 def read_table(listing: Listing, source: Any) -> None:
@@ -62,8 +62,10 @@ def _apply(listing: Listing, entry: Entry, record: Record) -> None:
         raise RecordError("give a bus and a generator rows of their own, under one name")
     if "from_bus" in record or "to_bus" in record:
         ends = [find.bus(_whole(record.text(field))) for field in ("from_bus", "to_bus")]
-        circuits = {k for (k,) in find.circuits(ends, circuit)}
+        circuits = {k for own in find.circuits(ends, circuit) for k in own}
         named = {k for x in _items(listing, record, "branches") for k in _elements(listing, x, "branch")}
+        if circuit is not None and circuits <= named:  # one of a row's parallel circuits
+            named = circuits
         if not named <= circuits:
             raise RecordError(
                 f"branch {record.text('branches')} is not between buses {ends[0]} and {ends[1]}"
@@ -102,12 +104,13 @@ def _whole(text: str) -> str:
 
 def _elements(listing: Listing, item: str, table: str, circuit: str | None = None) -> list[int]:
     find = listing.find
-    if table == "branch" and (pair := _PAIR.fullmatch(item)):
-        return [k for (k,) in find.circuits([find.bus(pair[1]), find.bus(pair[2])], circuit)]
+    if table == "branch" and _PAIR.fullmatch(item):
+        buses = [find.bus(number) for number in re.split("[-–]", item)]
+        return [k for own in find.circuits(buses, circuit) for k in own]
     if circuit is not None:
         raise RecordError("a circuit goes with two buses, not with a row or a name")
     if item.isdecimal():
-        return [find.row(float(item), table)]
+        return find.row(float(item), table)
     if not (found := find.named(item, table)):
         raise RecordError(
             f"{listing.grid.name} has no {'generator' if table == 'gen' else table} {quoted(item)}"

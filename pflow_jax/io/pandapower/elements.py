@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pflow_jax.errors import InputError
-from pflow_jax.io.rows import table_of
+from pflow_jax.io.rows import circuit_count, table_of
 from pflow_jax.network.tables import (
     BranchTable,
     DcLineTable,
@@ -118,11 +118,13 @@ def branches(net: Any, ids: Ints, source: str) -> BranchTable:
     matrix = net._ppc["branch"].real.T
     names, rating_mva = np.full(matrix.shape[1], "", object), np.zeros(matrix.shape[1])
     is_transformer, length_km = np.zeros(matrix.shape[1], bool), np.zeros(matrix.shape[1])
+    parallel = np.ones(matrix.shape[1])
     for kind, (first, end) in net._pd2ppc_lookups["branch"].items():
         table = net.switch[net._impedance_bb_switches] if kind == "switch" else net[kind]
         names[first:end] = names_of(table, kind) * (3 if kind == "trafo3w" else 1)
         rating_mva[first:end], is_transformer[first:end] = _rating_mva(net, kind), kind.startswith("trafo")
         length_km[first:end] = table.length_km if kind == "line" else 0
+        parallel[first:end] = table.parallel if kind in ("line", "trafo") else 1
     rating_mva = np.nan_to_num(rating_mva, posinf=0)
     on: Flags = matrix[at.BR_STATUS] > 0
     if (lopsided := on & ((matrix[at.BR_R_ASYM] != 0) | (matrix[at.BR_X_ASYM] != 0))).any():
@@ -146,6 +148,7 @@ def branches(net: Any, ids: Ints, source: str) -> BranchTable:
         rating_mva=rating_mva,
         rated_by_current=rating_mva > 0,  # pandapower loads transformers by their current too
         length_km=length_km,
+        circuits=circuit_count(parallel),
     )
 
 

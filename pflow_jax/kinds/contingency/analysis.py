@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pflow_jax.compiling.programs import rehearsing
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.contingencies import BY_CURRENT, Interface, ListedContingency, Monitoring
 from pflow_jax.network.grid import Grid, branch_label
 from pflow_jax.network.point import OperatingPoint
@@ -19,7 +20,7 @@ from pflow_jax.network.tables import Floats
 from pflow_jax.powerflow.batch import solve_batch
 from pflow_jax.powerflow.controls.checks import locked_warnings
 from pflow_jax.powerflow.options import Solver, Status
-from pflow_jax.powerflow.solution import Solution, current_mva
+from pflow_jax.powerflow.solution import Solution, current_mva, pct_per_mva
 from pflow_jax.sparse.tuning import available_threads
 
 _NUMBERS_AT_ONCE = 20_000_000
@@ -65,10 +66,8 @@ class _Read(eqx.Module):
             + solution.p_to_mw[np.array(x.at_to, int)].sum()
             for x in self.interfaces
         ]
-        rating_mva = np.where(grid.branch.rating_mva > 0, grid.branch.rating_mva, np.inf)
-        loading_pct = (
-            100 * current_mva(solution, slice(None)) / rating_mva if self.by_current else solution.loading_pct
-        )
+        mva = current_mva(solution, slice(None)) if self.by_current else solution.flow_mva
+        loading_pct = mva * pct_per_mva(solution)
         totals = solution.status, solution.n_islands, solution.lost_load_mw, excess_mw
         return Reading(*totals, vm_pu, loading_pct, jnp.array(interface_mw), solution.control_locked)
 
@@ -103,14 +102,13 @@ def _readings(
     grid: Grid, point: OperatingPoint, solver: Solver, states: list[ListedContingency], watched: Monitoring
 ) -> Iterator[Reading]:
     """A large grid's readings do not all fit in memory, so they come in parts."""
+    circuits = circuits_of(grid)
     parts = math.ceil(len(states) * (grid.n_bus + grid.n_branch) / _NUMBERS_AT_ONCE)
     for rows in np.array_split(np.arange(len(states)), parts):
-        branch_on, gen_on = (
-            np.tile(np.asarray(on), (len(rows), 1)) for on in (point.branch_on, point.gen_on)
-        )
+        left, gen_on = np.ones((len(rows), len(circuits)), bool), np.tile(point.gen_on, (len(rows), 1))
         for place, row in enumerate(rows):
-            branch_on[place, list(states[row].branches)] = gen_on[place, list(states[row].generators)] = False
-        switched = point.replace(branch_on=branch_on, gen_on=gen_on)
+            left[place, list(states[row].branches)] = gen_on[place, list(states[row].generators)] = False
+        switched = point.replace(gen_on=gen_on, **circuits.switches(np.asarray(point.branch_on), left))
         solve = functools.partial(
             solve_batch, grid, switched, solver, keep=_Read(tuple(watched.interfaces), watched.by_current)
         )
@@ -129,7 +127,7 @@ def _entry(grid: Grid, state: ListedContingency, reading: Reading, violations: l
     is_known = converged or status == Status.NO_GENERATION
     return {
         "name": state.name,
-        "branches": [k + 1 for k in state.branches],
+        "branches": circuits_of(grid).rows_from_1(state.branches),
         "generators": [k + 1 for k in state.generators],
         "converged": converged,
         "status": status.name.lower(),

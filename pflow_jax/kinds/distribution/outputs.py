@@ -10,6 +10,7 @@ from jax import Array
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.kinds.distribution.spec import Output
 from pflow_jax.network.tables import Floats
+from pflow_jax.network.point import in_service
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.quantities import MonitoredQuantity
 from pflow_jax.study.resolved import Study
@@ -60,7 +61,8 @@ class Monitor(eqx.Module):
             parts.append(found[excess.argmax()][None])
         values, above = jnp.concatenate(parts), jnp.asarray(limits.above)
         if self.model.rules.ratings == "long-term-after-outage":
-            rating_mva = jnp.append(outcome.scenario.rating_mva, 0)[limits.rated_branch]
+            rating_mva = in_service(outcome.scenario.point, outcome.scenario.rating_mva)
+            rating_mva = jnp.append(rating_mva, 0)[limits.rated_branch]
             above = jnp.where(rating_mva > 0, rating_mva, above)
         beyond = jnp.maximum(values - above, limits.below - values) > limits.resolution
         needs_solution = any(monitored.needs_solution for monitored in (*self.outputs, *self.events))

@@ -25,6 +25,7 @@ from pflow_jax.kinds.reliability.problem import Losses
 from pflow_jax.kinds.reliability.system import Assessment, System
 from pflow_jax.scenarios import InputLabel
 from pflow_jax.scenarios.contingencies import failing_labels, refuse_custom_inputs
+from pflow_jax.scenarios.failures import number_of
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -85,7 +86,7 @@ class _Repair(eqx.Module):
 def _component(study: Study, label: InputLabel) -> Component:
     units = study.outages.units
     if label.kind != "unit" or units is None:
-        return Component(label.kind, label.element + 1, label.name, 1)
+        return Component(label.kind, number_of(study.grid, label), label.name, 1)
     number = int(units.station[label.element])
     rows = units.station == number
     count, sizes_mw, buses = int(units.count[rows].sum()), set(units.capacity_mw[rows]), units.bus[rows]

@@ -24,6 +24,7 @@ from pflow_jax.execution.cancellation import in_threads
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.estimation import Posed, stream
 from pflow_jax.kinds.reliability.system import System
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.tables import Flags, Floats, Ints
 from pflow_jax.powerflow.options import Dc
 from pflow_jax.powerflow.solve import solve
@@ -81,8 +82,9 @@ def train(posed: Posed, runner: Runner) -> tuple[Plan, dict[str, Any]]:
     study, events, method = posed.study, posed.problem.events, posed.study.spec.method
     system, size, nominal = events.score.system, events.block_rows, events.nominal
     critical, key = critical_branches(study, system), stream(study, _PILOT_STREAM)
-    modes = [k for k, entry in enumerate(study.outages.together) if np.isin(entry.branches, critical).any()]
-    rows: Any = {"branch": critical, "common_mode": modes}
+    own = (circuits := circuits_of(study.grid)).of_rows(critical)
+    modes = [k for k, entry in enumerate(study.outages.together) if np.isin(entry.branches, own).any()]
+    rows: Any = {"branch": circuits.failing(own), "common_mode": modes}
     groups = np.array([x.element in rows.get(x.kind, ()) for x in system.model.labels.count], bool)
 
     def features(block: Block) -> Floats:

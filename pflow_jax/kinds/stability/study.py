@@ -18,6 +18,7 @@ from pflow_jax.kinds.stability.problem import STATES, States, pose
 from pflow_jax.network.grid import Grid
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.contingencies import failing_labels
+from pflow_jax.scenarios.failures import number_of
 from pflow_jax.study.resolved import Study
 
 # Without limits in the study, enumeration takes the likeliest contingencies up to this count over the buses.
@@ -110,7 +111,7 @@ def _outages(found: Estimates, model: Scenarios) -> list[dict[str, Any]]:
     outages = [
         {
             "kind": label.kind,
-            "number": int(label.element) + 1,
+            "number": number_of(model.grid, label),
             "name": label.name,
             "out_probability": 1 - works,
             "share": Estimate(share, error),

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pflow_jax.compiling.programs import compiled
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.point import OperatingPoint, checked, finite
+from pflow_jax.network.point import OperatingPoint, checked, finite, in_service
 from pflow_jax.network.tables import BusType
 from pflow_jax.operation.ac.optimum import find_optimum
 from pflow_jax.operation.ac.problem import (
@@ -154,7 +154,7 @@ def _curtail(
     layout, grid = variables.layout, variables.layout.grid
     point, attempted = finite(grid, given), wanted & _is_usable(given, capacity_mw, rating_mva)
     controls = find_controls(layout, point, capacity_mw)
-    problem = build_problem(variables, point, controls, capacity_mw, rating_mva)
+    problem = build_problem(variables, point, controls, capacity_mw, in_service(point, rating_mva))
     optimum = find_optimum(variables, problem, attempted)
     x = variables.split(optimum.x)
 
@@ -239,7 +239,7 @@ def _solution(
 
 def _excess_pu(solution: Solution, limited: Array, rating_mva: Array) -> Array:
     """Return the largest excess of a flow, or of the voltage of a bus that is `limited`."""
-    grid = solution.grid
+    grid, rating_mva = solution.grid, in_service(solution._point, rating_mva)
     low, high = (np.exp(limit)[grid.bus_node] for limit in log_vm_limits(solution._layout))
     voltage = jnp.where(limited, jnp.maximum(low - solution.vm_pu, solution.vm_pu - high), 0)
     flow = jnp.where(rating_mva > 0, solution.flow_mva - rating_mva, 0) / grid.base_mva

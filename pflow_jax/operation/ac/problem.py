@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from pflow_jax.network.admittance import branch_admittance
-from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.point import OperatingPoint, in_service
 from pflow_jax.operation.ac.devices import shunt_ranges, tap_ranges
 from pflow_jax.operation.ac.lagrangian import Coefficients
 from pflow_jax.operation.ac.variables import Variables
@@ -120,7 +120,7 @@ def log_vm_limits(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 def _end_powers(layout: Layout, point: OperatingPoint) -> dict[str, Array]:
     table, y = layout.grid.branch, branch_admittance(layout.grid, point)
-    outside = jnp.asarray(table.g_from_pu + 1j * table.b_from_pu)
+    outside = in_service(point, jnp.asarray(table.g_from_pu + 1j * table.b_from_pu))
     ends = {"tapped": (y.ff - outside, 0 * y.tt), "own": (outside, y.tt), "mutual": (y.ft, y.tf)}
     on = jnp.tile(point.branch_on, 2)
     admittances = {name: jnp.where(on, jnp.concatenate(both), 0) for name, both in ends.items()}

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 from pflow_jax.errors import InputError
 from pflow_jax.network.admittance import dc_susceptance
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.point import OperatingPoint, in_service
 from pflow_jax.network.tables import BusType, Floats
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.sparse.tape import play, raise_to, read, reduce_rows
@@ -86,7 +86,7 @@ def dc_problem(layout: Layout, point: OperatingPoint, capacity_mw: Array, rating
     generation = layout.gen_nodes_to_nodes(
         layout.sum_to_gen_nodes(usable_capacity_mw(point, capacity_mw, drawn))
     )
-    base_mva = layout.grid.base_mva
+    base_mva, rating_mw = layout.grid.base_mva, in_service(point, rating_mw)
     return DcProblem(
         supply=(generation + layout.sum_to_nodes(injected)) / base_mva,
         demand=layout.sum_to_nodes(drawn) / base_mva,

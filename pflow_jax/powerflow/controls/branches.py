@@ -10,7 +10,7 @@ from jax import Array
 
 from pflow_jax.network.admittance import branch_admittance
 from pflow_jax.network.grid import Grid, branch_label
-from pflow_jax.network.point import OperatingPoint
+from pflow_jax.network.point import OperatingPoint, in_service
 from pflow_jax.network.tables import Ints
 from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.controls.control import Control, column
@@ -47,7 +47,7 @@ def rows_of(controls: Sequence[BranchControl]) -> Ints:
 
 
 def admittances(grid: Grid, rows: Ints, point: OperatingPoint) -> Admittances:
-    y = branch_admittance(grid, jax.tree.map(lambda x: x.T, point))
-    outside = grid.branch.g_from_pu + 1j * grid.branch.b_from_pu
+    y = branch_admittance(grid, point := jax.tree.map(lambda x: x.T, point))
+    outside = in_service(point, grid.branch.g_from_pu + 1j * grid.branch.b_from_pu)
     parts = (x.T[rows] for x in (y.ff, y.ff - outside, y.ft, y.tf))
     return Admittances._make(phasors.pair(x.real, x.imag) for x in parts)
