@@ -27,6 +27,7 @@ from pflow_jax.kinds import part_of_kind
 from pflow_jax.loading import StudySource, load_study
 from pflow_jax.report.network import network_of
 from pflow_jax.result import Result, scenarios_of
+from pflow_jax.scenarios.model import was_revised
 from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
 
@@ -104,7 +105,7 @@ def run(
 def _was_another_model(study: Study) -> bool:
     """Up to checkpoint format 2, a distributed slack followed the capacity installed, not that available."""
     by_capacity = study.solver.distributed_slack and not study.grid.gen.participation.any()
-    return by_capacity and study.outages.units is not None
+    return (by_capacity and study.outages.units is not None) or was_revised(study)
 
 
 def _run_sweep(study: Study, runner: Runner) -> dict[str, Any]:

@@ -13,8 +13,9 @@ from pflow_jax.atomic import write_text
 from pflow_jax.errors import InputError
 from pflow_jax.io.matpower import COLUMNS, TEXTS
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.point import OperatingPoint, stored_values, with_base
+from pflow_jax.network.point import OperatingPoint, checked, stored_values, with_base
 from pflow_jax.network.tables import BranchTable, BusType, Floats, Table
+from pflow_jax.powerflow.dclines import with_dclines_carried
 
 if TYPE_CHECKING:
     from pflow_jax.powerflow.solution import Solution
@@ -58,7 +59,7 @@ def matpower_text(
     """With `start_only`, the solution is of another point. It gives the voltages, settings and bus types."""
     if solution is not None:
         point = _with_settings(grid, point, solution)
-    grid = _at_point(grid, point)
+    grid = _at_point(grid, with_dclines_carried(grid, checked(grid, point)))
     bus, gen, branch, dcline = (
         dict(table.columns()) for table in (grid.bus, grid.gen, grid.branch, grid.dcline)
     )

@@ -76,7 +76,9 @@ class Circuits:
 
     def identifiers(self, circuits: list[int]) -> list[str]:
         """Return what the file calls each among those between its buses, or ""."""
-        return [name.partition(" circuit ")[2] for name in self._grid.branch.name[self.row[circuits]].tolist()]
+        return [
+            name.partition(" circuit ")[2] for name in self._grid.branch.name[self.row[circuits]].tolist()
+        ]
 
     def label(self, circuit: int) -> str:
         """Return a name for its outage, such as `branch 6 (3-4) circuit 2`."""

@@ -102,6 +102,11 @@ class Grid:
         return self.bus_index(self.branch.to_bus)
 
     @cached_property
+    def dcline_ends(self) -> Ints:
+        """The indices of the DC lines' from buses, and in a second row those of their to buses."""
+        return self.bus_index([self.dcline.from_bus, self.dcline.to_bus])
+
+    @cached_property
     def bus_node(self) -> Ints:
         """The electrical node of each bus, from 0. Only buses that a closed switch ties share one."""
         tied = np.flatnonzero(self.bus.merged_into >= 0)

@@ -91,7 +91,7 @@ def stored_values(grid: Grid) -> OperatingPoint:
         "branch_tap": branch.tap,
         "branch_shift_deg": branch.shift_deg,
         "dcline_p_mw": dcline.p_mw,
-        "dcline_on": dcline.on & live[grid.bus_index(dcline.from_bus)] & live[grid.bus_index(dcline.to_bus)],
+        "dcline_on": dcline.on & live[grid.dcline_ends].all(axis=0),
     }
     return OperatingPoint(**values)
 

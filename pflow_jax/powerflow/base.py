@@ -16,6 +16,7 @@ from pflow_jax.powerflow import steps
 from pflow_jax.powerflow.bus_types import assign_bus_types, bus_types_like
 from pflow_jax.powerflow.controls.state import controls_like
 from pflow_jax.powerflow.dc import dc_state
+from pflow_jax.powerflow.dclines import with_dclines_carried
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.powerflow.newton import Base, solve_with_damped_newton
 from pflow_jax.powerflow.options import Dc, Newton, Status
@@ -33,7 +34,8 @@ def base_of(layout: Layout, solver: Newton, grid: Grid) -> Base:
 def _solved_base(layout: Layout, solver: Newton, grid: Grid) -> Base:
     def compute() -> Base:
         with jax.enable_x64(True):
-            point, from_file = stored_values(grid), _start(layout)
+            point, from_file = with_dclines_carried(grid, stored_values(grid)), _start(layout)
+            point = jax.device_get(point)
             base = _solve_base(layout, solver, from_file, point)
             if not np.asarray(base.solved).item():
                 # Flat angles can be too far off on a large or heavily loaded grid; the DC angles are not.

@@ -15,6 +15,7 @@ from pflow_jax.compiling.programs import compiled, is_tracing
 from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked
+from pflow_jax.powerflow.dclines import with_dclines_carried
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.powerflow.options import Newton, Solver
 from pflow_jax.powerflow.solution import Solution
@@ -64,15 +65,17 @@ def solve_batch(
     if keep is not None:
         return jax.device_put(kept, may_alias=True)
     repeated = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x), (scenarios, x.shape[-1])), point)
-    return Solution(layout_of(grid, solver), solver, kept, repeated)
+    return Solution(layout_of(grid, solver), solver, kept[0], repeated.replace(**kept[1]))
 
 
 def _whole(solution: Solution) -> Solution:
     return solution
 
 
-def _state_only(solution: Solution) -> State:
-    return solution._state
+def _state_only(solution: Solution) -> tuple[State, dict[str, Any]]:
+    """With the fields of the point that solving may have changed."""
+    names = ("dcline_p_mw", "dcline_on") if len(solution.grid.dcline) else ()
+    return solution._state, {name: getattr(solution._point, name) for name in names}
 
 
 @compiled
@@ -84,7 +87,8 @@ def _solve_chunk(
     wanted: Any,
 ) -> Any:
     def solve_one(values: dict[str, Any], wanted: Any) -> Any:
-        return keep(network.solve(dataclasses.replace(shared, **values), wanted))
+        point = with_dclines_carried(network.grid, dataclasses.replace(shared, **values))
+        return keep(network.solve(point, wanted))
 
     return jax.vmap(solve_one)(varied, wanted)
 

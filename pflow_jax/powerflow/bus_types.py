@@ -3,6 +3,7 @@
 Outages and limits change these masks, never the shape of anything.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from pflow_jax.network.point import OperatingPoint
-from pflow_jax.network.tables import Ints
+from pflow_jax.network.tables import Floats, GenTable, Ints
 from pflow_jax.powerflow import phasors
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.sparse.tape import play, raise_to, read
@@ -61,9 +62,7 @@ def assign_bus_types(layout: Layout, gen_on: Array, branch_on: Array, one_refere
     An island with neither is dead. Ties go to the earlier generator, so bus numbers do not matter.
     A distributed slack needs `one_reference`: further slack buses then only hold their voltage.
     """
-    gen, n_gen_node = layout.grid.gen, layout.n_gen_node
-    capacity_mw = np.ceil(np.clip(np.maximum(gen.p_max_mw, gen.p_mw), 0, _LARGEST_CAPACITY_MW))
-    capacity_mw = np.where(gen.fixed_q, 0, capacity_mw)  # a static generator cannot carry an island
+    capacity_mw, n_gen_node = island_capacity_mw(layout.grid.gen), layout.n_gen_node
     node_mw = layout.sum_to_gen_nodes(jnp.where(gen_on, capacity_mw[:, None], 0))
     slack = any_gen(layout, gen_on & layout.gen_is_slack[:, None])
     rank = jnp.where(slack, _LARGEST_CAPACITY_MW + 1, jnp.minimum(node_mw, _LARGEST_CAPACITY_MW))
@@ -82,6 +81,26 @@ def assign_bus_types(layout: Layout, gen_on: Array, branch_on: Array, one_refere
         reference=reference,
         island=island,
     )
+
+
+def island_capacity_mw(gen: GenTable) -> Floats:
+    """Return what each generator counts for in carrying an island, which a static one cannot."""
+    capacity_mw = np.ceil(np.clip(np.maximum(gen.p_max_mw, gen.p_mw), 0, _LARGEST_CAPACITY_MW))
+    return np.where(gen.fixed_q, 0, capacity_mw)
+
+
+def find_islands(layout: Layout, branch_on: Array) -> Int[Array, " node"]:
+    """Return the last node of each node's island in one scenario, such that `vmap` batches the call."""
+    like = np.zeros(layout.n_node)
+    return jnp.asarray(layout.call_batched(_islands_in_tiles, (), branch_on, like), jnp.int32) - 1
+
+
+def _islands_in_tiles(layout: Layout, branch_on: Array) -> Any:
+    return layout.map_tiles(functools.partial(_island_labels, layout), branch_on, jnp.zeros(layout.n_node))
+
+
+def _island_labels(layout: Layout, branch_on: Array) -> Array:
+    return _spread(layout, jnp.arange(1.0, 1 + layout.n_node)[:, None], branch_on)
 
 
 def any_gen(layout: Layout, per_gen: Array) -> Array:
@@ -112,7 +131,7 @@ def slack_weights(layout: Layout, point: OperatingPoint, bus_types: BusTypes) ->
 
 
 def are_connected(layout: Layout, branch_on: Array, nodes: Ints, others: Ints) -> Array:
-    label = _spread(layout, jnp.arange(1.0, 1 + layout.n_node)[:, None], branch_on)
+    label = _island_labels(layout, branch_on)
     return label[nodes] == label[others]
 
 

@@ -16,6 +16,7 @@ from pflow_jax.errors import InputError
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked, finite
 from pflow_jax.powerflow.continuation import Trace, trace
+from pflow_jax.powerflow.dclines import with_dclines_carried
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.powerflow.lighter_loads import Points, at_loading, chosen, find_start
 from pflow_jax.powerflow.nose import nose_condition
@@ -69,7 +70,7 @@ def loading_margin(
     margin is negative for a point beyond the nose. It is NaN, with a derivative of zero, where no nose
     was found or `where` is false. Jit it, vmap it and differentiate it once.
     """
-    return margin_in(_network(grid, solver), checked(grid, point), _as_arrays(growth), flag(where))
+    return margin_in(_network(grid, solver), _carried(grid, point), _as_arrays(growth), flag(where))
 
 
 def pv_curve(
@@ -86,7 +87,7 @@ def pv_curve(
     """
     if not isinstance(points, int) or points < 2:
         raise InputError("pv_curve", f"points must be a whole number from 2, not {points!r}")
-    return _pv_curve(_network(grid, solver), points, checked(grid, point), _as_arrays(growth))
+    return _pv_curve(_network(grid, solver), points, _carried(grid, point), _as_arrays(growth))
 
 
 def solvability(
@@ -105,7 +106,7 @@ def solvability(
     comes from a lighter load. It has no derivative.
     """
     return solvability_in(
-        _network(grid, solver), checked(grid, point), *map(flag, (where, with_margin, retrace))
+        _network(grid, solver), _carried(grid, point), *map(flag, (where, with_margin, retrace))
     )
 
 
@@ -115,6 +116,10 @@ def _network(grid: Grid, solver: Solver | None) -> Network:
     if not isinstance(solver, Newton):
         raise InputError("solver", f"only an AC power flow has a nose: expected Newton(...), not {solver!r}")
     return Network(grid, solver).with_base()
+
+
+def _carried(grid: Grid, point: OperatingPoint) -> OperatingPoint:
+    return with_dclines_carried(grid, checked(grid, point))
 
 
 def _as_arrays(growth: Growth | None) -> Growth | None:

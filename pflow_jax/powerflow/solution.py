@@ -145,6 +145,11 @@ class Solution:
         return jnp.add(*self._flows()).real.sum()
 
     @_derived
+    def dcline_p_mw(self) -> Array:
+        """Per DC line: what it carries from its from bus, which an outage may leave short of its schedule."""
+        return jnp.where(self._point.dcline_on, self._point.dcline_p_mw, 0)
+
+    @_derived
     def branch_tap(self) -> Array:
         """The ratios, where the controls left them."""
         return self._settled_point().branch_tap

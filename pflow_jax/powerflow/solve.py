@@ -12,6 +12,7 @@ from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked
 from pflow_jax.powerflow.base import base_of
 from pflow_jax.powerflow.dc import dc_state
+from pflow_jax.powerflow.dclines import with_dclines_carried
 from pflow_jax.powerflow.derivatives import ac_state
 from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.powerflow.newton import Base
@@ -29,6 +30,8 @@ def solve(
     Failure is a status in the solution, never an exception. A scenario whose `where` is false is
     skipped: under `vmap`, where a branch would compute both sides, that saves its work.
     """
+    require_x64()
+    point = with_dclines_carried(grid, checked(grid, point))
     return Network(grid, Newton() if solver is None else solver).solve(point, where)
 
 
@@ -43,6 +46,7 @@ class Network:
     """What the scenarios start from. By default, the solution of the point that the grid stores."""
 
     def solve(self, point: OperatingPoint, where: ArrayLike = True) -> Solution:
+        """The point's DC lines are taken as they are: see `with_dclines_carried`."""
         require_x64()
         if not isinstance(solver := self.solver, Newton | Dc):
             raise InputError("solver", f"expected Newton(...) or Dc(...), not {solver!r}")

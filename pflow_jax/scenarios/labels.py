@@ -18,7 +18,7 @@ class InputLabel(NamedTuple):
     common_mode."""
     name: str
     element: int = -1
-    """The index of its bus, branch or circuit, or of its row among the units, compensators or common modes."""
+    """The index of its bus, branch or circuit, or its row among the units, compensators or common modes."""
 
 
 class InputLabels(NamedTuple):

@@ -52,7 +52,10 @@ def find_areas(grid: Grid, areas: Sequence[int], place: Place) -> Ints:
 
 
 def find_branches(
-    grid: Grid, branches: Sequence[int | str] | Literal["all"], place: Place, windings: Sequence[int] = (0, 1, 2)
+    grid: Grid,
+    branches: Sequence[int | str] | Literal["all"],
+    place: Place,
+    windings: Sequence[int] = (0, 1, 2),
 ) -> tuple[Ints, Flags]:
     """Return the branches' indices, and which of them are named from their to end.
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.kinds.distribution.spec import Output
-from pflow_jax.network.tables import Floats
 from pflow_jax.network.point import in_service
+from pflow_jax.network.tables import Floats
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.quantities import MonitoredQuantity
 from pflow_jax.study.resolved import Study

@@ -84,7 +84,7 @@ class System(eqx.Module):
         tried: Any = exact.attempt(layout, problems, wanted)
         share, settled_by, gap_mw = tried
         if (left := np.asarray(settled_by) == SettledBy.NOTHING).any():
-            if self.model.rules.curtailment == "exact":
+            if self.model.rules.curtailment == "exact" or len(layout.grid.dcline):
                 share, settled_by = exact.finish(layout, problems, tried)
             else:
                 near = left & (gap_mw <= penalty.TOLERANCE_MW)
@@ -100,9 +100,10 @@ class System(eqx.Module):
         return _balances(self, draws)
 
     def _pose(self, draw: Draw) -> tuple[Assessment, DcProblem]:
-        """Wind and sun are supply that may be spilled."""
+        """Wind and sun are supply that may be spilled. The programme itself cuts the DC lines' schedules."""
         layout, scenario = layout_of(self.model.grid), self.model.state(draw)
         point = scenario.point.replace(load_p_mw=scenario.demand_mw - jnp.minimum(scenario.injection_mw, 0))
+        point = point.replace(dcline_p_mw=self.model.point.dcline_p_mw, dcline_on=self.model.point.dcline_on)
         problem = dc_problem(layout, point, scenario.capacity_mw, scenario.rating_mva)
         renewable = layout.sum_to_nodes(jnp.maximum(scenario.injection_mw, 0)) / layout.grid.base_mva
         problem = problem._replace(supply=problem.supply + renewable)

@@ -25,6 +25,7 @@ from pflow_jax.operation.ac.problem import (
 )
 from pflow_jax.operation.ac.variables import Variables, variables_of
 from pflow_jax.powerflow import phasors
+from pflow_jax.powerflow.dclines import with_dclines_carried
 from pflow_jax.powerflow.equations import build_equations, currents, scheduled
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.powerflow.options import Newton, Status
@@ -154,6 +155,9 @@ def _curtail(
     layout, grid = variables.layout, variables.layout.grid
     point, attempted = finite(grid, given), wanted & _is_usable(given, capacity_mw, rating_mva)
     controls = find_controls(layout, point, capacity_mw)
+    if len(grid.dcline):
+        live = controls.bus_types.energized[grid.bus_node[grid.dcline_ends]].all(axis=0)
+        point = with_dclines_carried(grid, point.replace(dcline_on=point.dcline_on & live), capacity_mw)
     problem = build_problem(variables, point, controls, capacity_mw, in_service(point, rating_mva))
     optimum = find_optimum(variables, problem, attempted)
     x = variables.split(optimum.x)

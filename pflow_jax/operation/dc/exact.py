@@ -63,11 +63,13 @@ def _attempt_one(layout: Layout, problem: DcProblem, where: Array | Flags) -> At
     exact = gap_mw <= _EXACT_MW + _EXACT_SHARE * problem.demand.sum() * base_mva
     exact &= (shed_mw <= FAILURE_MW) | (shed_mw - gap_mw > FAILURE_MW)
     by_barrier = jnp.where(exact, SettledBy.BARRIER.value, SettledBy.NOTHING.value)
-    return Attempt(
-        jnp.where(hard, best.shed_share, screened.shed_share),
-        jnp.where(hard, by_barrier, SettledBy.SCREEN.value),
-        gap_mw,
-    )
+    share = jnp.where(hard, best.shed_share, screened.shed_share)
+    settled_by = jnp.where(hard, by_barrier, SettledBy.SCREEN.value)
+    if len(layout.grid.dcline):
+        settled_by = jnp.where(
+            dc.sheds_near_dcline(layout, problem, share), SettledBy.NOTHING.value, settled_by
+        )
+    return Attempt(share, settled_by, gap_mw)
 
 
 def finish(layout: Layout, problems: DcProblem, attempts: Attempt) -> tuple[Floats, Ints]:
@@ -84,7 +86,7 @@ def finish(layout: Layout, problems: DcProblem, attempts: Attempt) -> tuple[Floa
     for row in left:
         check_cancelled()
         problem = DcProblem(*(field[row] for field in on_host))
-        shed, even = highs.shed(problem), share[row] * problem.demand
+        shed, even = highs.shed(problem), share[row] * highs.without_dclines(problem).demand
         if shed is None:
             shed = np.maximum(problem.demand - problem.supply, 0)
         else:

@@ -1,11 +1,13 @@
 """The least-shed programme by HiGHS: the fallback of exact shedding, and the tests' reference."""
 
+from typing import Any
+
 import highspy
 import numpy as np
 from scipy import sparse
 
 from pflow_jax.network.tables import Floats
-from pflow_jax.operation.dc.problem import DcProblem
+from pflow_jax.operation.dc.problem import DcProblem, dcline_nodes
 from pflow_jax.powerflow.layout import Layout
 
 _TOLERANCE = 1e-9
@@ -17,7 +19,7 @@ class HighsShedding:
 
     Its columns are the outputs, the loads served, the flows, the flows that phase shifts take away, and
     the angles. Its rows are each node's balance and then each branch's law. A branch that is out has no
-    flow, and any phase shift.
+    flow, and any phase shift. The last columns are the shares of their schedules that DC lines carry.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -40,10 +42,14 @@ class HighsShedding:
         highs.changeColsCost(n_node, self._bounded[n_node : 2 * n_node], -np.ones(n_node))
         zeros = np.zeros(n_rows)
         highs.addRows(n_rows, zeros, zeros, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+        n_dcline = len(layout.grid.dcline)
+        highs.addVars(n_dcline, np.zeros(n_dcline), np.ones(n_dcline))
+        self._dcline_nodes, self._first_dcline = dcline_nodes(layout), n_columns
 
     def shed(self, problem: DcProblem) -> Floats | None:
         """Return each node's shed in per unit, or None if no solution was found in time, even afresh."""
-        highs, live = self._highs, problem.susceptance != 0
+        self._set_dclines(problem.dcline_draw)
+        highs, live, problem = self._highs, problem.susceptance != 0, self.without_dclines(problem)
         self._set_susceptances(np.where(live, problem.susceptance, self._susceptance))
         limit = np.where((problem.rating > 0) | ~live, problem.rating, np.inf)
         shifted, free = problem.susceptance * problem.shift_rad, np.where(live, 0, np.inf)
@@ -54,6 +60,19 @@ class HighsShedding:
             return None
         served = np.array(highs.getSolution().col_value[self._n_node : 2 * self._n_node])
         return np.clip(problem.demand - served, 0, problem.demand)
+
+    def without_dclines(self, problem: DcProblem) -> DcProblem:
+        def less(whole: Any, at_ends: Any) -> Any:
+            return (whole - np.bincount(self._dcline_nodes, at_ends.clip(min=0), self._n_node)).clip(min=0)
+
+        draw = problem.dcline_draw
+        return problem._replace(supply=less(problem.supply, -draw), demand=less(problem.demand, draw))
+
+    def _set_dclines(self, draw: Any) -> None:
+        for line, (f, t) in enumerate(self._dcline_nodes.reshape(2, -1).T.tolist()):
+            at_from, at_to = draw.reshape(2, -1)[:, line]
+            self._highs.changeCoeff(f, self._first_dcline + line, -at_from)
+            self._highs.changeCoeff(t, self._first_dcline + line, -at_to - at_from * (f == t))
 
     def _solves(self) -> bool:
         highs = self._highs

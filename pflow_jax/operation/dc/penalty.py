@@ -13,6 +13,7 @@ from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, checked, finite
 from pflow_jax.operation.dc.optimum import Optimum, optimum
 from pflow_jax.operation.dc.problem import DcProblem
+from pflow_jax.powerflow.dclines import with_dclines_carried
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.precision import require_x64
 
@@ -62,7 +63,7 @@ def curtail_dc(
 def _curtail(
     layout: Layout, given: OperatingPoint, capacity_mw: Array, rating_mw: Array, where: Array
 ) -> DcCurtailment:
-    grid, point = layout.grid, finite(layout.grid, given)
+    grid, point = layout.grid, with_dclines_carried(layout.grid, finite(layout.grid, given), capacity_mw)
     drawn, injected = dc.withdrawals_mw(layout, point)
     problem = dc.dc_problem(layout, point, capacity_mw, rating_mw)
     # Generators and the buses' own injections, side by side.

@@ -5,6 +5,9 @@
                 0 ≤ output ≤ supply,  0 ≤ shed ≤ demand,  |flow(θ)| ≤ rating
 
 Islands need no special care: with no branch between them, each can only serve its own load.
+
+A DC line is demand at one end and supply at the other. That settles a state which sheds nothing near one.
+For the others, HiGHS lets each line carry any share of its schedule.
 """
 
 from typing import NamedTuple
@@ -20,7 +23,9 @@ from pflow_jax.errors import InputError
 from pflow_jax.network.admittance import dc_susceptance
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, in_service
-from pflow_jax.network.tables import BusType, Floats
+from pflow_jax.network.tables import BusType, Floats, Ints
+from pflow_jax.powerflow import dclines
+from pflow_jax.powerflow.bus_types import find_islands
 from pflow_jax.powerflow.layout import Layout
 from pflow_jax.sparse.tape import play, raise_to, read, reduce_rows
 
@@ -38,17 +43,35 @@ class DcProblem(NamedTuple):
     shift_rad: Float[Array, " branch"]
     rating: Float[Array, " branch"]
     """0 for a branch that is out or has no limit."""
+    dcline_draw: Float[Array, " end"]
+    """At the from ends and then the to ends. It is part of `demand` or, where negative, of `supply`."""
 
 
 def withdrawals_mw(layout: Layout, point: OperatingPoint) -> tuple[Array, Array]:
     """Return what loads, shunts and DC lines draw from each bus, and what they inject there."""
-    grid, lines = layout.grid, layout.grid.dcline
-    sent = jnp.where(point.dcline_on, point.dcline_p_mw, 0)
-    received = jnp.where(point.dcline_on, sent * (1 - lines.loss_share) - lines.loss_mw, 0)
-    ends = grid.bus_index(np.concatenate([lines.from_bus, lines.to_bus]))
-    net = jnp.asarray(point.load_p_mw + point.shunt_g_mw).at[ends].add(jnp.concatenate([sent, -received]))
-    net = jnp.where(grid.bus.type == BusType.ISOLATED, 0, net)
-    return jnp.where(net >= 0, net, 0), jnp.where(net < 0, -net, 0)
+    net = jnp.where(layout.grid.bus.type == BusType.ISOLATED, 0, point.load_p_mw + point.shunt_g_mw)
+    ends, draw = layout.grid.dcline_ends.ravel(), _dcline_draw_mw(layout, point)
+    drawn = jnp.where(net >= 0, net, 0).at[ends].add(jnp.where(draw >= 0, draw, 0))
+    return drawn, jnp.where(net < 0, -net, 0).at[ends].add(jnp.where(draw < 0, -draw, 0))
+
+
+def _dcline_draw_mw(layout: Layout, point: OperatingPoint) -> Array:
+    if not len(layout.grid.dcline):
+        return jnp.zeros(0)
+    is_live = dclines.has_live_ends(layout, point, find_islands(layout, point.branch_on))
+    return (dclines.drawn_mw(layout.grid, point) * is_live).ravel()
+
+
+def dcline_nodes(layout: Layout) -> Ints:
+    """Return the node of each entry of `dcline_draw`."""
+    return layout.grid.bus_node[layout.grid.dcline_ends.ravel()]
+
+
+def sheds_near_dcline(layout: Layout, problem: DcProblem, shed_share: Array) -> Array:
+    """Return whether any load is shed in an island where a DC line draws or delivers."""
+    island = find_islands(layout, problem.susceptance != 0)
+    is_near = jnp.zeros(len(island), bool).at[island[dcline_nodes(layout)]].max(problem.dcline_draw != 0)
+    return (shed_share * is_near[island]) @ problem.demand * layout.grid.base_mva > FAILURE_MW
 
 
 def checked_limits(
@@ -94,6 +117,7 @@ def dc_problem(layout: Layout, point: OperatingPoint, capacity_mw: Array, rating
         shift_rad=jnp.deg2rad(point.branch_shift_deg),
         rating=jnp.where(point.branch_on & (rating_mw > 0) & jnp.isfinite(rating_mw), rating_mw, 0)
         / base_mva,
+        dcline_draw=_dcline_draw_mw(layout, point) / base_mva,
     )
 
 
