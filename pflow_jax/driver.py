@@ -24,10 +24,11 @@ from pflow_jax.execution.runner import Runner
 from pflow_jax.execution.workers import LocalWorkers
 from pflow_jax.io.result_file import FORMAT
 from pflow_jax.kinds import part_of_kind
+from pflow_jax.kinds.base_case import base_case_first
 from pflow_jax.loading import StudySource, load_study
+from pflow_jax.network.circuits import circuits_of
 from pflow_jax.report.network import network_of
 from pflow_jax.result import Result, scenarios_of
-from pflow_jax.scenarios.model import was_revised
 from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
 
@@ -85,7 +86,8 @@ def run(
             deadline=started + (study.spec.method.max_seconds or float("inf")),
             on_progress=on_progress,
         )
-        if checkpoint is not None and _was_another_model(study):
+        runner.revision = [-1] * _was_revised(study)  # no sum of sizes is negative
+        if checkpoint is not None and (runner.revision or _was_another_model(study)):
             runner.samples_dropped = sum(stage.samples for stage in checkpoint.released.values())
             checkpoint.released.clear()
         stack.enter_context(runner.stopping_on_ctrl_c())
@@ -105,7 +107,14 @@ def run(
 def _was_another_model(study: Study) -> bool:
     """Up to checkpoint format 2, a distributed slack followed the capacity installed, not that available."""
     by_capacity = study.solver.distributed_slack and not study.grid.gen.participation.any()
-    return (by_capacity and study.outages.units is not None) or was_revised(study)
+    return by_capacity and study.outages.units is not None
+
+
+def _was_revised(study: Study) -> bool:
+    """DC lines once ignored outages, and each row of the branch table failed on its own and as a whole."""
+    circuits, outages = circuits_of(study.grid), study.outages
+    regrouped = circuits.has_parallel or bool(circuits.three_winding)
+    return bool(study.grid.dcline.on.any() or (regrouped and (len(outages.branches) or outages.together)))
 
 
 def _run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
@@ -138,7 +147,7 @@ def _document(
         "seed": spec.seed,
         "workers": runner.workers.processes_used,
         **found,
-        "warnings": list(dict.fromkeys(warnings)),
+        "warnings": base_case_first(warnings),
         "seconds": seconds,
         "network": network_of(study.grid),
         "study": _keys(study),

@@ -1,12 +1,17 @@
 """`pflow-jax check`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pflow_jax.cli.console import ANSWERED, open_console, set_up_jax
 from pflow_jax.io.inspection import inspect_file
 from pflow_jax.report import check
 from pflow_jax.report.content import Table
 from pflow_jax.report.terminal import print_tables, print_warnings
+
+if TYPE_CHECKING:
+    from pflow_jax.scenarios import Scenarios
+    from pflow_jax.study.resolved import Study
 
 
 def check_file(file: str, case: str | None) -> int:
@@ -22,6 +27,7 @@ def check_file(file: str, case: str | None) -> int:
 
 
 def _study(file: str) -> tuple[list[Table], list[str]]:
+    from pflow_jax.kinds.base_case import base_case_first
     from pflow_jax.loading import load_study
     from pflow_jax.scenarios import Scenarios
     from pflow_jax.scenarios.quantities import MonitoredQuantity
@@ -44,4 +50,16 @@ def _study(file: str) -> tuple[list[Table], list[str]]:
             key = f"{section}[{number}]"
             rows.append((key, MonitoredQuantity.of(study, asked, key).default_name))
     table = Table("contents", f"{file}: {study.spec.kind} study", ("Item", "As read"), rows)
-    return [table], [*study.warnings, *model.warnings]
+    return [table], base_case_first([*_base_warnings(study, model), *study.warnings, *model.warnings])
+
+
+def _base_warnings(study: "Study", model: "Scenarios") -> list[str]:
+    from pflow_jax.execution.runner import Runner
+    from pflow_jax.kinds import part_of_kind
+    from pflow_jax.kinds.base_case import unsolved_warnings
+
+    kind = "reliability" if study.spec.kind == "ranking" else study.spec.kind
+    pose = getattr(part_of_kind("study", kind), "pose", None)
+    if pose and (posed := pose(study, Runner())):
+        return posed.base_warnings()
+    return unsolved_warnings(model.for_compiling(study)) if study.spec.operation.network == "ac" else []

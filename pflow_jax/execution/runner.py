@@ -75,6 +75,8 @@ class Runner:
         self._cut_short: Stop | None = None
         self._stages: collections.Counter[str] = collections.Counter()
         self.samples_dropped = 0
+        self.revision: list[int] = []
+        """Starts every signature, where the model has changed since checkpoints without it were written."""
         self.notes: list[str] = []
         """Further warnings."""
 
@@ -170,7 +172,7 @@ class Runner:
         """
         if self._checkpoint is None:
             return self.unless_stopped(adapt, default, needed)
-        name, signature = self._numbered(stage), _signature(problem)
+        name, signature = self._numbered(stage), np.r_[self.revision, _signature(problem)]
         tree: Any = jax.tree.structure(default)
         saved = self._checkpoint.adaptations.get(name)
         if (
@@ -213,6 +215,7 @@ class Runner:
         """
         name, checkpoint = self._numbered(stage), self._checkpoint
         signature = np.r_[_signature(params if identity is None else identity), first, first % _PRIME]
+        signature = np.r_[self.revision, signature]
         released, saved = (
             (checkpoint.released.get(name), checkpoint.stages.get(name)) if checkpoint else (None, None)
         )

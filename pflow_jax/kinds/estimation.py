@@ -1,6 +1,7 @@
 """Estimates a kind's problem as the study's `[method]` asks."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +46,8 @@ class Posed(NamedTuple):
     warnings: tuple[str, ...] = ()
     auto: Any = Auto()
     """The method that "auto" stands for."""
+    base_warnings: Callable[[], list[str]] = list
+    """Solves the base case. A run calls it after sampling, which has compiled all that it needs."""
 
     @property
     def method(self) -> Any:

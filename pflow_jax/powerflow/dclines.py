@@ -66,7 +66,7 @@ def _carried(layout: Layout, given: OperatingPoint, capacity_mw: Array) -> tuple
     load_mw = jnp.where(grid.bus.type == BusType.ISOLATED, 0, point.load_p_mw + point.shunt_g_mw)
     spare_mw = in_islands(supply_mw, island[grid.gen_node]) - in_islands(load_mw, island[grid.bus_node])
     whole_mw = drawn_mw(grid, point.replace(dcline_on=on & (sender != receiver)))
-    export_mw = jnp.where(forward, *whole_mw)
+    export_mw = jnp.where(forward, whole_mw[0], whole_mw[1])
     wanted_mw, gain = in_islands(export_mw, sender)[sender], np.maximum(1 - lines.loss_share, 1e-9)
 
     def arriving_mw(share: Array) -> Array:

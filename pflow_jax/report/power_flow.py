@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from pflow_jax.compiling.programs import compiled_quickly
+from pflow_jax.network.point import stored_values
 from pflow_jax.powerflow.controls.checks import locked_warnings, warnings_under
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solution import Solution
@@ -17,11 +18,12 @@ _FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
 _SHOWN = ("vm_pu", "va_deg", "gen_p_mw", "gen_q_mvar", "gen_at_q_limit", "loss_mw", "lost_load_mw", *_FLOWS)
 _SETTINGS = ("branch_tap", "branch_shift_deg", "shunt_b_mvar", "control_locked")
 _MOST_TERMINAL_ROWS = 300
+_CUT = "DC line {} is set to {:g} MW but carries {:g}: an end is dead, or the sending island has no more."
 
 
 @compiled_quickly
 def _shown(solution: Solution) -> dict[str, Any]:
-    return {name: getattr(solution, name) for name in (*_SHOWN, *_SETTINGS)}
+    return {name: getattr(solution, name) for name in (*_SHOWN, *_SETTINGS, "dcline_p_mw")}
 
 
 def describe(solution: Solution) -> dict[str, Any]:
@@ -30,6 +32,8 @@ def describe(solution: Solution) -> dict[str, Any]:
     grid, status = solution.grid, Status(int(solution.status))
     values = jax.device_get(_shown(solution))
     locked = locked_warnings(grid, values["control_locked"])
+    short = np.flatnonzero(values["dcline_p_mw"] != grid.dcline.p_mw * stored_values(grid).dcline_on)
+    cut = [_CUT.format(k + 1, grid.dcline.p_mw[k], values["dcline_p_mw"][k]) for k in short]
     if status != Status.CONVERGED:
         values = {name: np.full(x.shape, np.nan) for name, x in values.items()}
     buses = _records(
@@ -59,7 +63,7 @@ def describe(solution: Solution) -> dict[str, Any]:
             tap=values["branch_tap"],
             shift_deg=values["branch_shift_deg"],
         ),
-        "warnings": [*warnings_under(grid, solver), *locked],
+        "warnings": [*cut, *warnings_under(grid, solver), *locked],
     }
 
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pflow_jax.arrays import array_module
 from pflow_jax.compiling.programs import compiled_quickly
-from pflow_jax.network.circuits import circuits_of
 from pflow_jax.network.grid import Grid
 from pflow_jax.network.point import OperatingPoint, in_service, stored_values, with_base
 from pflow_jax.operation.dispatch import Fleet, dispatch
@@ -33,7 +32,6 @@ from pflow_jax.uncertainty.transforms import Copula
 
 # Below this, what is left of a row's capacity is rounding.
 _NO_CAPACITY_MW = 1e-9
-_REVISION = 20_001  # unlike any other array's sum
 
 
 class Rules(NamedTuple):
@@ -76,8 +74,6 @@ class Scenarios(eqx.Module):
     base: Base | None = None
     static_mw: Float[Array, " gen"] | None = None
     """The output of the static generators that no listed unit stands for."""
-    revision: Int[Array, ""] | None = None
-    """Enters a checkpoint's signature, so that samples of a model that has since changed are dropped."""
 
     @classmethod
     def of(cls, study: Study, grid: Grid | None = None) -> "Scenarios":
@@ -106,7 +102,6 @@ class Scenarios(eqx.Module):
             _names=_Names(register.labels(), hosting.warnings),
             shares_by_capacity=study.solver.distributed_slack and not hosting.grid.gen.participation.any(),
             static_mw=np.where(is_static, hosting.grid.gen.p_mw, 0) if is_static.any() else None,  # type: ignore[arg-type]
-            revision=np.array(_REVISION) if was_revised(study) else None,  # type: ignore[arg-type]
         )
         grid = grid or study.base_grid or with_base(hosting.grid, _nominal_point(_unloaded(model, study)))
         leaves, tree = jax.tree.flatten(dataclasses.replace(model, grid=grid))
@@ -196,13 +191,6 @@ class Scenarios(eqx.Module):
             has_outage = (in_service(point, point.branch_on) != self.point.branch_on).any()
             return jnp.where(has_outage, long_mva, branch.rating_mva)
         return jnp.asarray(long_mva if self.rules.ratings == "long-term" else branch.rating_mva)
-
-
-def was_revised(study: Study) -> bool:
-    """DC lines once ignored outages, and each row of the branch table failed on its own and as a whole."""
-    circuits, outages = circuits_of(study.grid), study.outages
-    regrouped = circuits.has_parallel or bool(circuits.three_winding)
-    return bool(study.grid.dcline.on.any() or (regrouped and (len(outages.branches) or outages.together)))
 
 
 def _unloaded(model: Scenarios, study: Study) -> Scenarios:

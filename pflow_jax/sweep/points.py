@@ -89,7 +89,10 @@ def _paired(points: list[Posed], sweep: Sweep, runner: Runner) -> _Found:
         for name, (index, part) in names.items()
         if index in stderr
     }
-    warnings = [[*x.warnings, *found.warnings()] for x, found in zip(points, paired.points, strict=True)]
+    warnings = [
+        [*runner.unless_stopped(x.base_warnings, list[str]()), *x.warnings, *found.warnings()]
+        for x, found in zip(points, paired.points, strict=True)
+    ]
     reached = [bool(point.reached.all()) for point in paired.points]
     return _Found(indices, reached, planner.evaluations + paired.evaluations, warnings)
 

@@ -30,6 +30,7 @@ FIELDS = [
     "gen_at_q_limit",
     "gen_at_reference",
     "slack_p_mw",
+    "dcline_p_mw",
     "mismatch_pu",
 ]
 
@@ -79,13 +80,12 @@ def unbalanced_mva(grid, points, solved):
     load = load + 1j * drawn(points.load_q_mvar, bus.load_q_current_share, bus.load_q_impedance_share)
     load += vm**2 * (points.shunt_g_mw - 1j * points.shunt_b_mvar)
     at_from, at_to = branch_powers(grid, points, phasors(solved))
-    arriving = points.dcline_p_mw * (1 - link.loss_share) - link.loss_mw + 1j * link.q_to_mvar
+    sent, carries = solved.dcline_p_mw, solved.dcline_p_mw != 0
+    arriving = sent * (1 - link.loss_share) - link.loss_mw + 1j * link.q_to_mvar
     left = (
         at_nodes(solved.gen_p_mw + 1j * solved.gen_q_mvar, grid.gen_bus)
-        + at_nodes(
-            points.dcline_on * (1j * link.q_from_mvar - points.dcline_p_mw), grid.bus_index(link.from_bus)
-        )
-        + at_nodes(points.dcline_on * arriving, grid.bus_index(link.to_bus))
+        + at_nodes(carries * (1j * link.q_from_mvar - sent), grid.bus_index(link.from_bus))
+        + at_nodes(carries * arriving, grid.bus_index(link.to_bus))
         - at_nodes(load, np.arange(grid.n_bus))
         - at_nodes(at_from, grid.branch_from)
         - at_nodes(at_to, grid.branch_to)

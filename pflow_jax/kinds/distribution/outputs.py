@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pflow_jax.estimators.batches import Batched
 from pflow_jax.execution.blocks import block_size_for
+from pflow_jax.kinds.base_case import at_base, broken_limit, unsolved_warnings
 from pflow_jax.kinds.distribution.spec import Output
 from pflow_jax.network.point import in_service
 from pflow_jax.network.tables import Floats
@@ -60,7 +62,10 @@ class Monitor(eqx.Module):
             excess = jnp.maximum(found - limits.above[column], limits.below[column] - found)
             parts.append(found[excess.argmax()][None])
         values, above = jnp.concatenate(parts), jnp.asarray(limits.above)
-        if self.model.rules.ratings == "long-term-after-outage":
+        if (
+            self.model.rules.ratings == "long-term-after-outage"
+            or outcome.scenario.point.branch_share is not None
+        ):
             rating_mva = in_service(outcome.scenario.point, outcome.scenario.rating_mva)
             rating_mva = jnp.append(rating_mva, 0)[limits.rated_branch]
             above = jnp.where(rating_mva > 0, rating_mva, above)
@@ -95,6 +100,17 @@ def build_monitor(study: Study, model: Scenarios) -> tuple[Monitor, list[Column]
     joined = Limits(*map(np.concatenate, zip(*limits, strict=True)))
     split = tuple(quantities[: len(outputs)]), tuple(quantities[len(outputs) :])
     return Monitor(model.for_compiling(study), *split, joined), columns
+
+
+def base_warnings(monitor: Monitor, columns: list[Column], rows: int) -> list[str]:
+    if (warnings := unsolved_warnings(monitor.model)) or not monitor.events:
+        return warnings
+    base, limits = at_base(Batched(monitor), monitor.model, rows), monitor.limits
+    for k in range(len(columns) - len(monitor.events), len(columns)):
+        (name, quantity, unit, *_), value = columns[k], base.values[k]
+        side, limit = ("above", limits.above[k]) if value > limits.above[k] else ("below", limits.below[k])
+        warnings += [broken_limit(name, [quantity], value, unit, side, limit)] * bool(base.beyond[k])
+    return warnings
 
 
 def _every_voltage_and_flow(study: Study) -> list[Output]:

@@ -1,5 +1,6 @@
 """Means, spreads and histograms, as a problem for the estimators. Each column is a part."""
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from pflow_jax.estimators.sampling import Source
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.distribution.histogram import Histogram, Scale
-from pflow_jax.kinds.distribution.outputs import Column, Monitor, Reading, build_monitor
+from pflow_jax.kinds.distribution.outputs import Column, Monitor, Reading, base_warnings, build_monitor
 from pflow_jax.kinds.estimation import Posed, is_slow, limit_state, stream
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.study.resolved import Study
@@ -126,4 +127,5 @@ def posed_on(
     }
     outputs, names["unsolved"] = Moments(scale, policy == "event"), ("unsolved", 0)
     problem = Problem(events, evaluate, outputs, indices, len(columns), _NOMINAL_WEIGHT, names)
-    return Posed(study, model, problem, key, model.warnings, auto=MonteCarlo())
+    about_base = functools.partial(base_warnings, monitor, columns, events.block_rows)
+    return Posed(study, model, problem, key, model.warnings, MonteCarlo(), about_base)

@@ -1,5 +1,6 @@
 """Runs a distribution study by its method, and words what it found."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pflow_jax.kinds.distribution.convolution import convolve
 from pflow_jax.kinds.distribution.cumulants import gram_charlier, mixture_cumulants, spread
 from pflow_jax.kinds.distribution.linear import linearise
 from pflow_jax.kinds.distribution.marginals import Approximation, Curves, Marginals
-from pflow_jax.kinds.distribution.outputs import Column, Limits, Monitor, build_monitor
+from pflow_jax.kinds.distribution.outputs import Column, Limits, Monitor, base_warnings, build_monitor
 from pflow_jax.kinds.distribution.point_estimates import estimate_at_points
 from pflow_jax.kinds.distribution.problem import pose as pose
 from pflow_jax.kinds.distribution.problem import posed_on
@@ -38,8 +39,11 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         approximation = runner.unless_stopped(lambda: quick(study, monitor), unfinished, needed=True)
         found = approximation.marginals(monitor.limits, levels, spec.operation.unsolved)
         record = {"method": method.name, "unseen_bound": None}
+        about_base: Any = functools.partial(base_warnings, monitor, columns, monitor.block_size)
     else:
-        found, record = _estimated(posed_on(study, model, monitor, columns, runner), levels, runner)
+        posed = posed_on(study, model, monitor, columns, runner)
+        (found, record), about_base = _estimated(posed, levels, runner), posed.base_warnings
+    warnings = [*runner.unless_stopped(about_base, []), *monitor.model.warnings, *found.warnings]
 
     entries = [
         {
@@ -59,7 +63,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         "unsolved": found.unsolved,
         "outputs": entries[:n_outputs],
         "events": entries[n_outputs:],
-        "warnings": [*monitor.model.warnings, *found.warnings, *_unsolved_warning(study, found)],
+        "warnings": [*warnings, *_unsolved_warning(study, found)],
     }
 
 

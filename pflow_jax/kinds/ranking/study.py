@@ -126,5 +126,9 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         "ranking": [entries[place] for place in order if ranked[place]],
         "unranked": [entries[place] for place in order if not ranked[place] and values[place] > 0],
         "sampled_indices": whole["indices"],
-        "warnings": [*whole["warnings"], *found["warnings"]],
+        "warnings": [
+            *runner.unless_stopped(posed.base_warnings, list[str]()),
+            *whole["warnings"],
+            *found["warnings"],
+        ],
     }

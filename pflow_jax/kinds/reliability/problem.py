@@ -15,6 +15,7 @@ from pflow_jax.estimators.indices import Index, Mean, Probability, Ratio
 from pflow_jax.estimators.problem import REMEMBERED_SAMPLES, Outputs, Problem
 from pflow_jax.estimators.sums import WeightedSums, Weights, pair_sums
 from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.base_case import at_base, unsolved_warnings
 from pflow_jax.kinds.estimation import Posed, limit_state, stream
 from pflow_jax.kinds.reliability.preparation import prepared
 from pflow_jax.kinds.reliability.system import Assessment, System
@@ -121,7 +122,16 @@ def pose(study: Study, runner: Runner, keep_rows: bool = True) -> Posed:
     names = {name: (name, 0) for name in indices if not name.startswith(CAUSES)}
     problem = Problem(events, system, losses, indices, nominal_weight=_NOMINAL_WEIGHT, names=names)
     notes = *warnings, *model.warnings, *period_warnings(period_hours(study))
-    return Posed(study, model, problem, stream(study, 0), notes)
+    about_base = functools.partial(_base_warnings, system, events.block_rows)
+    return Posed(study, model, problem, stream(study, 0), notes, base_warnings=about_base)
+
+
+def _base_warnings(system: System, rows: int) -> list[str]:
+    if unsolved := unsolved_warnings(system.model):
+        return unsolved
+    shed_mw = float(at_base(system, system.model, rows).shed_mw.sum())
+    shed = f"The base case already sheds {shed_mw:,.6g} MW, with everything in service."
+    return [f"{shed} Check the loads, capacities and ratings."] * (shed_mw > FAILURE_MW)
 
 
 def _indices(period_h: float, load_mw: float, policy: str, has_rates: bool) -> dict[str, Index]:

@@ -42,6 +42,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     plan, screen = clustering.train(posed, runner) if method.name == "clustering" else (None, None)
     found = posed.estimate(runner, plan)
     result = enumerated(posed, found) if method.name == "enumeration" else sampled(posed, found)
+    result["warnings"] = runner.unless_stopped(posed.base_warnings, list[str]()) + result["warnings"]
     if screen is not None:
         screen["evaluated_share"] = sum(result["settled_by"].values()) / max(result["samples"], 1)
         result |= {

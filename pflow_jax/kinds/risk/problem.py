@@ -1,6 +1,7 @@
 """A study's events as the estimators see them: one score for each element and side of each limit."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from pflow_jax.estimators.events import BLOCK_SIZE, Events, Score
 from pflow_jax.estimators.risk import risk_problem
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.base_case import UNSOLVED, at_base, broken_limit
 from pflow_jax.kinds.estimation import Posed, is_slow, limit_state, stream
 from pflow_jax.kinds.risk.readings import Readings
 from pflow_jax.kinds.risk.set_points import Moves, moved
@@ -130,6 +132,22 @@ def events_of(
     return limit_state(study, model, score, size, slow=size < BLOCK_SIZE, **settings)
 
 
+def base_warnings(monitored: list[MonitoredEvent], events: Events) -> list[str]:
+    """`events` has the scores of these events first."""
+    scores = events.scores(at_base(events.evaluate, events.score.model, events.block_rows)[None])[0]
+    if np.isnan(scores[events.spans[0]]).any():
+        return [UNSOLVED]
+    warnings = []
+    for entry, span in zip(monitored, events.spans, strict=False):
+        quantity, sides = entry.quantity, scores[span].reshape(len(entry.limits), -1)
+        for (side, limit), excess in zip(entry.limits.items(), sides, strict=True):
+            worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
+            if elements := [quantity.labels[k] for k in worst_first]:
+                value = round(limit + SIGNS[side] * excess.max(), 6)
+                warnings.append(broken_limit(entry.name, elements, value, quantity.unit, side, limit))
+    return warnings
+
+
 def pose(study: Study, runner: Runner) -> Posed | None:
     """For a sweep. The limits leave the score, so that points which differ only in them share solves."""
     if study.spec.limit:
@@ -145,4 +163,7 @@ def pose(study: Study, runner: Runner) -> Posed | None:
     keys = "probability", "expected_excess", "unsolved"
     names = {f"{entry.name}: {key}": (key, part) for part, entry in enumerate(monitored) for key in keys}
     problem = dataclasses.replace(problem, names=names)
-    return Posed(study, model, problem, stream(study, *_SWEEP_STREAM), model.warnings)
+    about_base = functools.partial(base_warnings, monitored, events)
+    return Posed(
+        study, model, problem, stream(study, *_SWEEP_STREAM), model.warnings, base_warnings=about_base
+    )

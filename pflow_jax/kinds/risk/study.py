@@ -1,6 +1,7 @@
 """Runs a risk study: its events, and then whatever else it asks about them."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -22,7 +23,14 @@ from pflow_jax.kinds.exports import LOSS_OF_LOAD, Exporter, uncurtailed
 from pflow_jax.kinds.risk.design import bounds_of, designed
 from pflow_jax.kinds.risk.drivers import Drivers, drivers_of, shares_of
 from pflow_jax.kinds.risk.entries import event_entry, fields_of, named, warnings_of
-from pflow_jax.kinds.risk.problem import SIGNS, MonitoredEvent, events_of, monitored_events, parameters_of
+from pflow_jax.kinds.risk.problem import (
+    SIGNS,
+    MonitoredEvent,
+    base_warnings,
+    events_of,
+    monitored_events,
+    parameters_of,
+)
 from pflow_jax.kinds.risk.problem import pose as pose
 from pflow_jax.kinds.risk.readings import Readings, conditional_means, usual_means
 from pflow_jax.kinds.risk.sensitivities import rankings, sensitivity_rows
@@ -44,7 +52,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     if spec.design:
         found["design"] = asked.design()
     record = {"evaluations": asked.evaluations, "reached_target": asked.reached}
-    return record | found | {"warnings": asked.warnings}
+    about_base = functools.partial(base_warnings, asked.monitored[: len(spec.event)], asked.scored)
+    return record | found | {"warnings": runner.unless_stopped(about_base, list[str]()) + asked.warnings}
 
 
 class _Questions:

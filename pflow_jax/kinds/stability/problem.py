@@ -1,5 +1,6 @@
 """The four states of voltage stability, as a problem for the estimators."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from pflow_jax.estimators.indices import Index, Mean, Probability
 from pflow_jax.estimators.problem import REMEMBERED_SAMPLES, Outputs, Problem
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.base_case import unsolved_warnings
 from pflow_jax.kinds.estimation import Posed, limit_state, stream
 from pflow_jax.kinds.stability.system import Assessment, Restored, System
 from pflow_jax.network.tables import BusType
@@ -119,4 +121,5 @@ def pose(study: Study, runner: Runner) -> Posed:
     problem = Problem(
         events, system, States.of(system), indices, 1, _NOMINAL_WEIGHT, names, system.is_unstable
     )
-    return Posed(study, model, problem, stream(study, 0), model.warnings)
+    about_base = functools.partial(unsolved_warnings, system.model)
+    return Posed(study, model, problem, stream(study, 0), model.warnings, base_warnings=about_base)
