@@ -86,7 +86,7 @@ def run(
             deadline=started + (study.spec.method.max_seconds or float("inf")),
             on_progress=on_progress,
         )
-        runner.revision = [-1] * _was_revised(study)  # no sum of sizes is negative
+        runner.revision = [-1] * (checkpoint is not None and _was_revised(study))
         if checkpoint is not None and (runner.revision or _was_another_model(study)):
             runner.samples_dropped = sum(stage.samples for stage in checkpoint.released.values())
             checkpoint.released.clear()
@@ -111,10 +111,10 @@ def _was_another_model(study: Study) -> bool:
 
 
 def _was_revised(study: Study) -> bool:
-    """DC lines once ignored outages, and each row of the branch table failed on its own and as a whole."""
-    circuits, outages = circuits_of(study.grid), study.outages
-    regrouped = circuits.has_parallel or bool(circuits.three_winding)
-    return bool(study.grid.dcline.on.any() or (regrouped and (len(outages.branches) or outages.together)))
+    """DC lines once ignored outages, static generators were loads, and each row of branches failed as one."""
+    grid, circuits = study.grid, circuits_of(study.grid)
+    regrouped = (circuits.has_parallel or circuits.three_winding) and len(study.outages.branches)
+    return bool(grid.dcline.on.any() or grid.gen.fixed_q.any() or regrouped)
 
 
 def _run_sweep(study: Study, runner: Runner) -> dict[str, Any]:

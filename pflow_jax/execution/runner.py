@@ -76,7 +76,7 @@ class Runner:
         self._stages: collections.Counter[str] = collections.Counter()
         self.samples_dropped = 0
         self.revision: list[int] = []
-        """Starts every signature, where the model has changed since checkpoints without it were written."""
+        """Negative, unlike a sum of sizes. It starts every signature of a model that has been corrected."""
         self.notes: list[str] = []
         """Further warnings."""
 

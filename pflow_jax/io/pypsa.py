@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -76,8 +77,7 @@ class _Reader:
             for branch in self._on_ac(kind, "bus0", "bus1"):
                 self._add_branch(branch, kind == "transformers")
         self._add_sources()
-        for link in self._rows("links"):
-            self._add_link(link)
+        self._add_links({bus["name"] for bus in buses if bus["carrier"] == "DC"})
         if any(process["active"] for process in self._rows("processes")):
             raise InputError(builder.source, "processes are not modelled; replace them by links")
         if self._uses_dispatch:
@@ -196,24 +196,50 @@ class _Reader:
                 **(limits or unrated),
             )
 
-    def _add_link(self, link: Row) -> None:
-        """A link between two AC buses is a DC line. Any other is an injection at each of its AC buses."""
-        p_mw, ports = (
-            self._set_mw(link, "p0"),
-            [key[3:] for key in link if key[:3] == "bus" and key[3:].isdecimal()],
-        )
+    def _add_links(self, dc_buses: set[str]) -> None:
+        """Where a link or a DC grid draws at some AC buses and delivers at others, DC lines join each two."""
+        links, groups = self._rows("links"), collections.defaultdict[Any, list[Any]](list)
+        joined = DisjointSet([*dc_buses, *range(len(links))])
+        for line in self._rows("lines"):
+            if line["active"] and {line["bus0"], line["bus1"]} <= dc_buses:
+                joined.merge(line["bus0"], line["bus1"])
+        for number, link in enumerate(links):
+            for bus in (link[f"bus{port}"] for port in _ports(link)):
+                if link["active"] and bus in dc_buses:
+                    joined.merge(number, bus)
+        for number, link in enumerate(links):
+            groups[joined[number]] += self._injections(link)
+        for injections in groups.values():
+            drawn_mw = sum(-p_mw for _, p_mw, _ in injections if p_mw < 0)
+            delivered_mw = sum(p_mw for _, p_mw, _ in injections if p_mw > 0)
+            if not (drawn_mw and delivered_mw):
+                for bus, p_mw, name in injections:
+                    self._builder.add_static_gen(0, bus, p_mw, name=name)
+            for (start, from_mw, _), (end, to_mw, _) in itertools.product(injections, repeat=2):
+                if from_mw < 0 < to_mw:
+                    flows = {
+                        "p_mw": -from_mw * to_mw / delivered_mw,
+                        "loss_share": 1 - delivered_mw / drawn_mw,
+                    }
+                    self._builder.add_dcline(0, [start, end], on=True, **flows)
+
+    def _injections(self, link: Row) -> list[tuple[int, float, str]]:
+        """Add a link of just two AC buses as a DC line. Of any other, return the MW into each AC bus."""
+        p_mw = self._set_mw(link, "p0")
         gains = {
-            port: link["efficiency" + port * (port != "1")] if port != "0" else -1.0
-            for port in ports
-            if link[f"bus{port}"]
+            port: link["efficiency" + port * (port != "1")] if port != "0" else -1.0 for port in _ports(link)
         }
         buses = {port: self._numbers.get(link[f"bus{port}"]) for port in gains}
         if list(gains) == ["0", "1"] and (ends := [bus for bus in buses.values() if bus])[1:]:
             self._builder.add_dcline(0, ends, on=link["active"], p_mw=p_mw, loss_share=1 - gains["1"])
-            return
-        for port, bus in buses.items():
-            if bus and link["active"]:
-                self._builder.add_static_gen(0, bus, gains[port] * p_mw, name=link["name"])
+            return []
+        return [
+            (bus, gains[port] * p_mw, link["name"]) for port, bus in buses.items() if bus and link["active"]
+        ]
+
+
+def _ports(link: Row) -> list[str]:
+    return [key[3:] for key in link if key[:3] == "bus" and key[3:].isdecimal() and link[key]]
 
 
 def _given(value: float, default: float) -> float:

@@ -11,8 +11,9 @@ from pflow_jax.network.grid import Grid, branch_label
 
 
 class Circuits:
-    """Outages count branches by their *circuits*. A row's first circuit has the row's index, and the
-    further ones of rows with several follow all rows. Get a grid's from `circuits_of`.
+    """Outages count branches by their *circuits*. Get a grid's from `circuits_of`.
+
+    A row's first circuit has the row's index. The further circuits of all rows come after the last row.
     """
 
     def __init__(self, grid: Grid) -> None:

@@ -14,9 +14,7 @@ BY_CURRENT = (
 
 
 class ListedContingency(NamedTuple):
-    """Elements by their indices, from 0. The branches, which go by `Circuits`, and the generators
-    include those of the `buses`.
-    """
+    """Indices from 0, of `Circuits` for branches. Branches and generators include those of the `buses`."""
 
     name: str
     branches: tuple[int, ...] = ()

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from pflow_jax.errors import InputError
 from pflow_jax.frames import pandas_module
-from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable, GenTable, Ints
+from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable, Flags, GenTable, Ints
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -105,6 +105,11 @@ class Grid:
     def dcline_ends(self) -> Ints:
         """The indices of the DC lines' from buses, and in a second row those of their to buses."""
         return self.bus_index([self.dcline.from_bus, self.dcline.to_bus])
+
+    @cached_property
+    def gen_is_converter(self) -> Flags:
+        """Which generators only hold the voltage at an end of a DC line, and have no power of their own."""
+        return (np.maximum(self.gen.p_max_mw, self.gen.p_mw) <= 0) & np.isin(self.gen_bus, self.dcline_ends)
 
     @cached_property
     def bus_node(self) -> Ints:

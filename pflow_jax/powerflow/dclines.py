@@ -26,12 +26,12 @@ def with_dclines_carried(
     """Return the point with each DC line at what it can carry of its schedule.
 
     One with a dead end is off. Those that leave an island share pro rata what it has beyond its own load.
+    A converter that is its island's slack goes off with the last line that fed it.
     """
     if not len(grid.dcline):
         return point
     capacity_mw = grid.gen.p_max_mw if capacity_mw is None else capacity_mw
-    p_mw, on = _carried(layout_of(grid).unloaded, point, capacity_mw)
-    return point.replace(dcline_p_mw=p_mw, dcline_on=on)
+    return point.replace(**_carried(layout_of(grid).unloaded, point, capacity_mw))
 
 
 def drawn_mw(grid: Grid, point: OperatingPoint) -> Float[Array, "2 dcline"]:
@@ -50,7 +50,7 @@ def has_live_ends(
 
 
 @compiled
-def _carried(layout: Layout, given: OperatingPoint, capacity_mw: Array) -> tuple[Array, Array]:
+def _carried(layout: Layout, given: OperatingPoint, capacity_mw: Array) -> dict[str, Array]:
     grid, lines, point = layout.grid, layout.grid.dcline, finite(layout.grid, given)
     island = find_islands(layout, point.branch_on)
     on, scheduled_mw = point.dcline_on & has_live_ends(layout, point, island), point.dcline_p_mw
@@ -83,4 +83,9 @@ def _carried(layout: Layout, given: OperatingPoint, capacity_mw: Array) -> tuple
     share = lax.fori_loop(0, min(len(lines), _MOST_PASSES), affordable, jnp.ones(len(lines)))
     is_cut = (share < 1) & jnp.isfinite(given.dcline_p_mw)
     p_mw = jnp.where(is_cut, jnp.where(forward, share * export_mw, -arriving_mw(share)), given.dcline_p_mw)
-    return p_mw, on & ~(is_cut & (arriving_mw(share) == 0))
+    fields = {"dcline_p_mw": p_mw, "dcline_on": on & ~(is_cut & (arriving_mw(share) == 0))}
+    if (is_converter := layout.gen_is_slack & grid.gen_is_converter).any():
+        was_fed = in_islands(1.0 * point.dcline_on, receiver) > 0
+        starved = was_fed & (in_islands(1.0 * fields["dcline_on"], receiver) == 0)
+        fields["gen_on"] = point.gen_on & ~(is_converter & starved[island[grid.gen_node]])
+    return fields

@@ -67,7 +67,7 @@ def _listed(study: Study, units: UnitTable) -> Hosting:
     loading = np.divide(case_mw, on_host_mw, out=np.zeros(grid.n_gen), where=on_host_mw > 0).clip(max=1)
 
     slack, node = at_slack(grid), grid.gen_node
-    unlimited = slack & ~np.isin(node, node[host])
+    unlimited = slack & ~np.isin(node, node[host]) & ~grid.gen_is_converter
     idled = gen.on & (switch < 0) & ~slack & (gen.p_mw != 0)
     idled[study.unlisted_static] = False
     idled_mw = gen.p_mw[idled].sum()

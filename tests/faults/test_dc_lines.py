@@ -24,6 +24,7 @@ DEAD_END = pf.Grid(
     DcLineTable.of(from_bus=[2], to_bus=3, p_mw=40),
 )
 FIRST_FAILS = {"branches": [{"branch": "1-2", "forced_outage_rate": 0.1}]}
+UNIT = {"bus": 1, "capacity_mw": 200, "forced_outage_rate": 0.05}
 # Three areas with no AC tie. The second line is written against its flow.
 CHAIN = pf.Grid(
     "chain",
@@ -48,6 +49,17 @@ def test_a_dead_end_stops_the_line_and_a_short_island_limits_it():
     np.testing.assert_allclose(solved.dcline_p_mw, expected, atol=1e-9)
     np.testing.assert_allclose(solved.gen_p_mw[:, 2], 90 + np.array(expected)[:, 1], atol=1e-9)
     np.testing.assert_allclose(solved.gen_p_mw[1], [70, 15, 69], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_converter_that_is_a_slack_gives_nothing_of_its_own():
+    bus, gen = DEAD_END.bus.replace(type=[3, 1, 3]), GenTable.of(bus=[1, 3], p_max_mw=[200, 0])
+    branch, dcline = DEAD_END.branch.replace(on=[True, False]), DEAD_END.dcline.replace(p_mw=100)
+    grid = pf.Grid("passive", 100.0, bus, gen, branch, dcline)
+    points = stored_point(grid).replace(branch_on=[[True, False], [False, False]])
+    assert pf.solve_batch(grid, points).lost_load_mw.tolist() == [0, 100]
+    indices = enumerated("reliability", grid, FIRST_FAILS | {"units": [UNIT]}).indices
+    assert indices.lolp.value == pytest.approx(1 - 0.9 * 0.95)
 
 
 def least_shed_of_chain(loads, capacities):

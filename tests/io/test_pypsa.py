@@ -69,6 +69,18 @@ def test_names_limits_and_fuels(network):
     assert network.lines.x["E-S"] == 0  # the user's network is left as it was
 
 
+def test_links_through_dc_buses_or_with_more_ports_are_dc_lines(network):
+    (n := network.copy()).add("Bus", ["pole 1", "pole 2"], carrier="DC", v_nom=500.0)
+    n.add("Line", "sea", bus0="pole 1", bus1="pole 2", r=1)
+    n.add("Link", "rectifier", bus0="north", bus1="pole 1", p_set=100, efficiency=0.99)
+    n.add("Link", ["to town", "to works"], bus0="pole 2", bus1=["town", "works"], p_set=[66, 33])
+    n.add("Link", "tapped", bus0="east", bus1="south", bus2="tank", p_set=10, efficiency=0.5, efficiency2=0.3)
+    lines = read_grid(n, HOURS[0]).dcline
+    assert (lines.from_bus.tolist(), lines.to_bus.tolist()) == ([1, 1, 1, 2], [3, 4, 5, 3])
+    np.testing.assert_allclose(lines.p_mw, [50, 200 / 3, 100 / 3, 10])
+    np.testing.assert_allclose(lines.p_mw * (1 - lines.loss_share), [48.5, 66, 33, 5])
+
+
 def test_files_give_the_same_grid(network, tmp_path):
     network.export_to_netcdf(tmp_path / "network.nc")
     network.export_to_csv_folder(tmp_path / "folder")

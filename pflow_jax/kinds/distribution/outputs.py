@@ -9,7 +9,7 @@ from jax import Array
 
 from pflow_jax.estimators.batches import Batched
 from pflow_jax.execution.blocks import block_size_for
-from pflow_jax.kinds.base_case import at_base, broken_limit, unsolved_warnings
+from pflow_jax.kinds.base_case import UNSOLVED, at_base, broken_limit
 from pflow_jax.kinds.distribution.spec import Output
 from pflow_jax.network.point import in_service
 from pflow_jax.network.tables import Floats
@@ -62,12 +62,9 @@ class Monitor(eqx.Module):
             excess = jnp.maximum(found - limits.above[column], limits.below[column] - found)
             parts.append(found[excess.argmax()][None])
         values, above = jnp.concatenate(parts), jnp.asarray(limits.above)
-        if (
-            self.model.rules.ratings == "long-term-after-outage"
-            or outcome.scenario.point.branch_share is not None
-        ):
-            rating_mva = in_service(outcome.scenario.point, outcome.scenario.rating_mva)
-            rating_mva = jnp.append(rating_mva, 0)[limits.rated_branch]
+        point = outcome.scenario.point
+        if self.model.rules.ratings == "long-term-after-outage" or point.branch_share is not None:
+            rating_mva = jnp.append(in_service(point, outcome.scenario.rating_mva), 0)[limits.rated_branch]
             above = jnp.where(rating_mva > 0, rating_mva, above)
         beyond = jnp.maximum(values - above, limits.below - values) > limits.resolution
         needs_solution = any(monitored.needs_solution for monitored in (*self.outputs, *self.events))
@@ -103,9 +100,8 @@ def build_monitor(study: Study, model: Scenarios) -> tuple[Monitor, list[Column]
 
 
 def base_warnings(monitor: Monitor, columns: list[Column], rows: int) -> list[str]:
-    if (warnings := unsolved_warnings(monitor.model)) or not monitor.events:
-        return warnings
     base, limits = at_base(Batched(monitor), monitor.model, rows), monitor.limits
+    warnings = [UNSOLVED] * (not base.solved)
     for k in range(len(columns) - len(monitor.events), len(columns)):
         (name, quantity, unit, *_), value = columns[k], base.values[k]
         side, limit = ("above", limits.above[k]) if value > limits.above[k] else ("below", limits.below[k])

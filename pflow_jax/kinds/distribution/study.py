@@ -9,6 +9,7 @@ from pflow_jax.estimate import Estimate
 from pflow_jax.estimators.indices import Probability
 from pflow_jax.estimators.stopping import upper_bound
 from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.base_case import unsolved_warnings
 from pflow_jax.kinds.distribution.convolution import convolve
 from pflow_jax.kinds.distribution.cumulants import gram_charlier, mixture_cumulants, spread
 from pflow_jax.kinds.distribution.linear import linearise
@@ -40,6 +41,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         found = approximation.marginals(monitor.limits, levels, spec.operation.unsolved)
         record = {"method": method.name, "unseen_bound": None}
         about_base: Any = functools.partial(base_warnings, monitor, columns, monitor.block_size)
+        if not spec.event:  # which spares compiling a block
+            about_base = functools.partial(unsolved_warnings, monitor.model)
     else:
         posed = posed_on(study, model, monitor, columns, runner)
         (found, record), about_base = _estimated(posed, levels, runner), posed.base_warnings

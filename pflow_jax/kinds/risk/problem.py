@@ -132,13 +132,14 @@ def events_of(
     return limit_state(study, model, score, size, slow=size < BLOCK_SIZE, **settings)
 
 
-def base_warnings(monitored: list[MonitoredEvent], events: Events) -> list[str]:
-    """`events` has the scores of these events first."""
+def base_warnings(monitored: list[MonitoredEvent], events: Events, n_events: int) -> list[str]:
+    """After the first `n_events` come the inverse questions, which have no limit to break."""
     scores = events.scores(at_base(events.evaluate, events.score.model, events.block_rows)[None])[0]
-    if np.isnan(scores[events.spans[0]]).any():
+    asked = list(zip(monitored, events.spans, strict=True))
+    if any(entry.quantity.needs_solution and np.isnan(scores[span]).any() for entry, span in asked):
         return [UNSOLVED]
     warnings = []
-    for entry, span in zip(monitored, events.spans, strict=False):
+    for entry, span in asked[:n_events]:
         quantity, sides = entry.quantity, scores[span].reshape(len(entry.limits), -1)
         for (side, limit), excess in zip(entry.limits.items(), sides, strict=True):
             worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
@@ -163,7 +164,7 @@ def pose(study: Study, runner: Runner) -> Posed | None:
     keys = "probability", "expected_excess", "unsolved"
     names = {f"{entry.name}: {key}": (key, part) for part, entry in enumerate(monitored) for key in keys}
     problem = dataclasses.replace(problem, names=names)
-    about_base = functools.partial(base_warnings, monitored, events)
+    about_base = functools.partial(base_warnings, monitored, events, len(monitored))
     return Posed(
         study, model, problem, stream(study, *_SWEEP_STREAM), model.warnings, base_warnings=about_base
     )

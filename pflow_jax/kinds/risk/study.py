@@ -52,7 +52,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     if spec.design:
         found["design"] = asked.design()
     record = {"evaluations": asked.evaluations, "reached_target": asked.reached}
-    about_base = functools.partial(base_warnings, asked.monitored[: len(spec.event)], asked.scored)
+    about_base = functools.partial(base_warnings, asked.monitored, asked.scored, len(spec.event))
     return record | found | {"warnings": runner.unless_stopped(about_base, list[str]()) + asked.warnings}
 
 
