@@ -73,7 +73,7 @@ def run(
         typer.Option(metavar="ADDRESS|local:N", help="Sample on a Dask cluster, or start one here."),
     ] = None,
     threads: Annotated[
-        int | None, typer.Option(min=1, help="Local threads; by default one for each core.")
+        int | None, typer.Option(min=1, help="Local threads; by default two for each core.")
     ] = None,
 ) -> None:
     """Run a study."""

@@ -18,7 +18,7 @@ from pflow_jax.execution.cancellation import THREAD_NAME
 from pflow_jax.execution.signals import children_deaf_to_ctrl_c
 
 _CONNECT_SECONDS = 10
-# How long closing may hold up the result. Processes of our own are worth more than a scheduler's farewell.
+# How long closing may hold up the result. Local workers get longer, since they must be ended.
 _CLOSE_SECONDS, _CLOSE_LOCAL_SECONDS = 2.0, 8.0
 _WORKER_MB = 500  # one takes about 430 for ieee14, and Dask kills it at 95% of its share
 _LOCAL_SETTINGS = {

@@ -99,11 +99,12 @@ def test_the_jobs_of_a_paused_worker_go_to_another(cluster, monkeypatch):
     monkeypatch.setattr(stealing, "move_task_request", lambda *_: None)  # it takes only some of them
 
     def pause_one(scale, block):
-        if block.start == 0 and not pauses:
-            pauses.append(stack.enter_context(paused(cluster, [distributed.get_worker()])))
+        with deciding:
+            if not pauses and (time.sleep(0.05) or (worker := distributed.get_worker()).state.ready):
+                pauses.append(stack.enter_context(paused(cluster, [worker])))  # with a job in its queue
         return total_of_indices(scale, block)
 
-    pauses = []
+    pauses, deciding = [], threading.Lock()
     monkeypatch.setattr(serialisation, "_unpack", lambda *_: (pause_one, 1))
     with contextlib.ExitStack() as stack, runner_on(cluster.scheduler_address) as runner:
         done = accumulate(runner, max_samples=200)

@@ -4,7 +4,9 @@ import json
 import os
 import signal
 import subprocess
+import threading
 import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,9 @@ import psutil
 import pytest
 
 import pflow_jax as pf
+from pflow_jax.compiling.programs import is_rehearsal
+from pflow_jax.estimators.estimate import Sampler
+from pflow_jax.execution.cancellation import Cancelled
 from pflow_jax.execution.connection import Connection
 from tests.commands import COMMAND, assert_same_result, command, json_of
 
@@ -160,6 +165,24 @@ def test_max_seconds_ends_a_study_with_what_it_has(study, on_one_thread):
     result = pf.run(study, {"method.samples": 4e9, "method.max_seconds": 2})
     assert not result.reached_target and "max_seconds" in " ".join(result["warnings"])
     assert result["events"][0]["probability"].stderr > 0
+
+
+def test_no_block_is_still_computing_when_a_study_returns(study, on_one_thread, monkeypatch):
+    usual, second_started, in_hand = Sampler.__call__, threading.Event(), []
+
+    def slow_after_the_first(self, params, block):
+        if block.start:
+            in_hand.append(block)
+            second_started.set()
+            time.sleep(1.5)
+            in_hand.remove(block)
+            raise Cancelled
+        assert is_rehearsal() or second_started.wait(60)
+        return usual(self, params, block)
+
+    monkeypatch.setattr(Sampler, "__call__", slow_after_the_first)
+    keys = tomllib.loads(STUDY) | {"method": {"name": "cross-entropy", "target_cov": 0.5}}
+    assert pf.run(keys, threads=2).reached_target and second_started.is_set() and not in_hand
 
 
 def test_a_folder_that_cannot_be_written_is_reported_beside_the_result(study, on_one_thread):
