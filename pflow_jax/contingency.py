@@ -24,7 +24,7 @@ from pflow_jax.kinds.contingency.analysis import analysed
 from pflow_jax.network.point import stored_values
 from pflow_jax.powerflow.controls.checks import warnings_under
 from pflow_jax.powerflow.options import Newton, Solver
-from pflow_jax.report.network import network_of
+from pflow_jax.report.network import names_of, network_of
 from pflow_jax.result import Result, load_result
 from pflow_jax.study.elements import Place
 
@@ -75,6 +75,7 @@ def contingency_analysis(
         "workers": 1,
         "seconds": {"total": time.monotonic() - started, "compile": compiling.seconds},
         "network": network_of(grid),
+        "names": names_of(grid),
         "study": {
             "case": grid.name,
             "network": "ac" if is_ac else "dc",

@@ -27,7 +27,7 @@ from pflow_jax.kinds import part_of_kind
 from pflow_jax.kinds.base_case import base_case_first
 from pflow_jax.loading import StudySource, load_study
 from pflow_jax.network.circuits import circuits_of
-from pflow_jax.report.network import network_of
+from pflow_jax.report.network import names_of, network_of
 from pflow_jax.result import Result, scenarios_of
 from pflow_jax.study.methods import SAMPLERS, Estimation
 from pflow_jax.study.resolved import Study
@@ -150,6 +150,7 @@ def _document(
         "warnings": base_case_first(warnings),
         "seconds": seconds,
         "network": network_of(study.grid),
+        "names": names_of(study.grid),
         "study": _keys(study),
         "custom_inputs": [given.name for given in study.custom_inputs],
         "hashes": dict(study.hashes),

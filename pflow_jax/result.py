@@ -12,8 +12,9 @@ from pflow_jax.estimate import Estimate
 from pflow_jax.io import result_file
 from pflow_jax.kinds import RESULT_KINDS, part_of_kind
 from pflow_jax.report import export, sweep
-from pflow_jax.report.content import Chart, Document, GridMap, Table
+from pflow_jax.report.content import Chart, Document, GridMap, Table, is_diagnostic
 from pflow_jax.report.key_tables import key_table
+from pflow_jax.report.page import Names, Page, worth_drawing
 from pflow_jax.report.record import Record, declared
 from pflow_jax.report.shared_keys import StudyResult
 from pflow_jax.report.terminal import as_text
@@ -60,11 +61,15 @@ class Result(AnyResult):
         return sweep.difference(self, index, point, other)
 
     def tables(self) -> list[Table]:
+        """Return the report's tables, as data."""
         return self._report().tables(self)
 
     def charts(self) -> list[Chart]:
-        """Return what the plots show, as data."""
-        charts = self._report().charts(self)
+        """Return what the report's plots show, as data."""
+        return list(filter(None, map(worth_drawing, self._all_charts())))
+
+    def _all_charts(self) -> list[Chart]:
+        charts = map(Names(self.get("names") or {}).in_chart, self._report().charts(self))
         return [chart for chart in charts if self.get("network") or not isinstance(chart, GridMap)]
 
     def to_frame(self, name: str) -> "DataFrame":
@@ -79,13 +84,14 @@ class Result(AnyResult):
         return {table.name: export.as_frame(*export.flattened(table)) for table in self.tables()}
 
     def plot(self, title: str = "", ax: "Axes | None" = None) -> "Figure":
-        """Return a matplotlib figure of the charts whose title contains `title`; by default, of all.
+        """Return a matplotlib figure of the main charts, or of those whose title contains `title`.
 
         Given `ax`, draw one chart there.
         """
         from pflow_jax.report import plots
 
-        charts = self.charts()
+        charts = self._all_charts() if title else [x for x in self.charts() if not is_diagnostic(x)]
+        charts = charts or self._all_charts()
         chosen = [chart for chart in charts if chart.title == title][:1]
         chosen = chosen or [chart for chart in charts if title.casefold() in chart.title.casefold()]
         if not chosen or (ax is not None and len(chosen) > 1):
@@ -101,7 +107,7 @@ class Result(AnyResult):
         """Return what `report.html` holds: one page, with its pictures inside."""
         from pflow_jax.report.html import as_page
 
-        return as_page(self, self.tables(), self.charts(), self.reached_target)
+        return as_page(self, page_of(self), self.charts())
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `result.json`, each table as CSV, and `report.html` in `folder`."""
@@ -115,12 +121,16 @@ class Result(AnyResult):
         return sweep if "sweep" in self else part_of_kind("report", self["kind"])
 
     def __repr__(self) -> str:
-        return as_text(self, self.tables())
+        return as_text(page_of(self))
 
     def _repr_html_(self) -> str:
         from pflow_jax.report.html import as_fragment
 
-        return as_fragment(self, self.tables(), self.reached_target)
+        return as_fragment(page_of(self))
+
+
+def page_of(result: Result) -> Page:
+    return Page.of(result, result._report().summary(result), result.tables(), result.reached_target)
 
 
 def table_file(result: Result, table: Table, folder: Path) -> Path:

@@ -9,8 +9,8 @@ from pflow_jax.driver import run
 from pflow_jax.errors import InputError
 from pflow_jax.io.result_file import to_json
 from pflow_jax.powerflow.options import Newton
-from pflow_jax.report.terminal import print_result, print_warnings
-from pflow_jax.result import Result
+from pflow_jax.report.terminal import print_page, print_warnings
+from pflow_jax.result import Result, page_of
 
 
 def run_study(study: Path, changes: list[str], as_json: bool, **options: Any) -> int:
@@ -35,7 +35,7 @@ def _shown(result: Result, as_json: bool) -> int:
         print(to_json(result))
         print_warnings(open_console(stderr=True), result["warnings"])
     else:
-        print_result(open_console(), result, result.tables())
+        print_page(open_console(), page_of(result))
     return ANSWERED if result.reached_target and result.get("saved", True) else FELL_SHORT
 
 

@@ -11,6 +11,13 @@ Document = Mapping[str, Any]
 Cell = str | int | float | bool | Estimate | None
 
 
+class Summary(NamedTuple):
+    """The sentences that a report opens with."""
+
+    answers: Sequence[str]
+    causes: Sequence[str] = ()
+
+
 class Table(NamedTuple):
     name: str
     """Lower case, with underscores: the name of its CSV file and of its data frame."""
@@ -20,6 +27,8 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
     terminal_rows: int | None = None
     """How many rows the terminal shows, if not all. With 0 the table is left out there."""
+    is_diagnostic: bool = False
+    """Whether it is about the sampler, and so goes last."""
 
 
 class Curve(NamedTuple):
@@ -42,6 +51,8 @@ class Lines(NamedTuple):
     limits: Sequence[float] = ()
     """Values of y, drawn as dashed lines."""
     markers: bool = False
+    x_limits: Sequence[float] = ()
+    is_diagnostic: bool = False
 
 
 class Bars(NamedTuple):
@@ -61,6 +72,7 @@ class Histogram(NamedTuple):
     """For each distribution shown, such as the nominal one and the proposal: the probability of each bin."""
     limits: Sequence[float] = ()
     log_y: bool = False
+    is_diagnostic: bool = False
 
 
 class GridMap(NamedTuple):
@@ -74,6 +86,8 @@ class GridMap(NamedTuple):
     """By row number, from 1."""
     log: bool = False
     low_is_bad: bool = False
+    names: Mapping[str, str] = {}
+    """Of the buses, by number."""
 
 
 class HeatMap(NamedTuple):
@@ -88,6 +102,10 @@ class HeatMap(NamedTuple):
 
 
 Chart = Lines | Bars | Histogram | GridMap | HeatMap
+
+
+def is_diagnostic(chart: Chart) -> bool:
+    return isinstance(chart, Lines | Histogram) and chart.is_diagnostic
 
 
 def leading_first(groups: list[list[list[Cell]]], shown: list[int]) -> tuple[list[list[Cell]], int]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pflow_jax.report.answers import shares
 from pflow_jax.report.content import Bars, Chart, Document, Table, leading_first
 
 _SHOWN = 5
@@ -34,10 +35,14 @@ def contingency_tables(owners: Mapping[str, Document], of: str) -> list[Table]:
     return [own for own in (table, cases) if own.rows]
 
 
+def leading_outages(owner: Document) -> str:
+    return shares(owner["contingencies"]) if _has_outages(owner) else ""
+
+
 def contingency_charts(owner: Document, title: str, of: str) -> list[Chart]:
     rows = owner["contingencies"][:_BARS] if _has_outages(owner) else []
-    labels, shares = [row["name"] for row in rows], [row["share"] for row in rows]
-    return [Bars(title, f"Share of {of}", labels, shares)] * (len(rows) > 1)
+    labels, values = [row["name"] for row in rows], [row["share"] for row in rows]
+    return [Bars(title, f"Share of {of}", labels, values)] * (len(rows) > 1)
 
 
 def _has_outages(owner: Document) -> bool:

@@ -32,7 +32,8 @@ def as_csv(table: Table) -> str:
     columns, rows = flattened(table)
     text = io.StringIO()
     csv.writer(text).writerows(map(_csv_cell, row) for row in (columns, *rows))
-    return text.getvalue()
+    # Without a byte order mark, Excel on Windows takes UTF-8 for the local code page.
+    return "\ufeff" * (not text.getvalue().isascii()) + text.getvalue()
 
 
 def as_frame(columns: list[str], rows: list[Any]) -> Any:

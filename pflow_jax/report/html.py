@@ -9,45 +9,50 @@ from typing import Any
 import jinja2
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.report.content import Bars, Chart, Document, Lines, Table
-from pflow_jax.report.text import cost, heading, printable, show_cell
+from pflow_jax.report.content import Bars, Chart, Document, Lines, Table, is_diagnostic
+from pflow_jax.report.page import Page
+from pflow_jax.report.text import is_text, printable, show_rows
 
 _MOST_CHARTS = 40
 _MOST_ROWS = 1000
 _OPEN_ROWS = 20
 
 
-def as_page(document: Document, tables: Sequence[Table], charts: Sequence[Chart], on_target: bool) -> str:
-    """The first table leads, then come the charts, and then the other tables."""
-    from pflow_jax.report.plots import as_svg
+def as_page(document: Document, page: Page, charts: Sequence[Chart]) -> str:
+    """After the summary come the first table, the charts, the other tables, and the diagnostics."""
+    from pflow_jax.report.plots import as_svg, is_wide
 
+    charts = sorted(charts, key=is_diagnostic)
     pictures = [
-        {"title": chart.title, "svg": base64.b64encode(as_svg(chart, document.get("network"))).decode()}
+        {
+            "title": chart.title,
+            "svg": base64.b64encode(as_svg(chart, document.get("network"))).decode(),
+            "is_diagnostic": is_diagnostic(chart),
+            "is_wide": is_wide(chart, document.get("network")),
+        }
         for chart in charts[:_MOST_CHARTS]
     ]
-    return _render(
-        "report.html",
-        document,
-        on_target=on_target,
-        tables=[_shown(table, _MOST_ROWS) for table in tables],
-        pictures=pictures,
-        has_errors=any(map(_has_errors, charts)),
-        charts_left_out=len(charts) - len(pictures),
-        study="\n".join(
-            f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in _settings(document["study"])
-        ),
+    settings = (f"{key} = {json.dumps(x, ensure_ascii=False)}" for key, x in _settings(document["study"]))
+    return (
+        _environment()
+        .get_template("report.html")
+        .render(
+            document=document,
+            page=page,
+            tables=[_shown(table, _MOST_ROWS) for table in page.tables],
+            pictures=pictures,
+            has_errors=any(map(_has_errors, charts)),
+            charts_left_out=len(charts) - len(pictures),
+            study="\n".join(settings),
+        )
     )
 
 
-def as_fragment(document: Document, tables: Sequence[Table], on_target: bool) -> str:
+def as_fragment(page: Page) -> str:
     """Show what the terminal shows."""
-    shown = [_shown(table, table.terminal_rows or _MOST_ROWS) for table in tables if table.terminal_rows != 0]
-    return _render("notebook.html", document, on_target=on_target, tables=shown)
-
-
-def _render(template: str, document: Document, **content: Any) -> str:
-    page = _environment().get_template(template)
-    return page.render(document=document, heading=heading(document), cost=cost(document), **content)
+    tables = (table for table in page.tables if table.terminal_rows != 0 and not table.is_diagnostic)
+    shown = [_shown(table, table.terminal_rows or _MOST_ROWS) for table in tables]
+    return _environment().get_template("notebook.html").render(page=page, tables=shown)
 
 
 @functools.cache
@@ -72,8 +77,8 @@ def _shown(table: Table, most_rows: int) -> dict[str, Any]:
     rows = table.rows[:most_rows]
     return {
         **table._asdict(),
-        "rows": [[show_cell(cell) for cell in row] for row in rows],
-        "is_text": [any(isinstance(row[k], str) for row in rows) for k in range(len(table.columns))],
+        "rows": show_rows(table._replace(rows=rows)),
+        "is_text": [is_text([row[k] for row in rows]) for k in range(len(table.columns))],
         "rows_left_out": len(table.rows) - len(rows),
         "is_long": len(rows) > _OPEN_ROWS,
         "is_folded": table.terminal_rows == 0,

@@ -1,6 +1,7 @@
 """A result's record of its grid, and places on a page for the buses."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pflow_jax.network.grid import Grid
-from pflow_jax.network.tables import Floats, Ints
+from pflow_jax.network.tables import Floats, Ints, Names
 
 MOST_BUSES = 3000
 """A map of more buses is unreadable, so a larger grid's result has no `network`."""
@@ -19,11 +20,42 @@ _STEPS = 120
 
 
 def network_of(grid: Grid) -> dict[str, Any] | None:
-    """Return the bus numbers, and those at the ends of each branch row."""
+    """Return the bus numbers, those at the ends of each branch row, and any coordinates."""
     if grid.n_bus > MOST_BUSES:
         return None
     columns = {"buses": grid.bus_ids, "from_bus": grid.branch.from_bus, "to_bus": grid.branch.to_bus}
+    if (
+        np.mean(np.isfinite(grid.bus.x + grid.bus.y)) >= 0.5
+        and np.nanstd(grid.bus.x) + np.nanstd(grid.bus.y) > 0
+    ):
+        columns |= {"x": grid.bus.x, "y": grid.bus.y}
     return {key: numbers.tolist() for key, numbers in columns.items()}
+
+
+def names_of(grid: Grid) -> dict[str, dict[str, str]] | None:
+    """Return the file's names by number. One that only repeats the number is none."""
+
+    def named(numbers: Ints, names: Names) -> dict[str, str]:
+        pairs = zip(map(str, numbers.tolist()), (" ".join(name.split()) for name in names), strict=True)
+        return {x: name for x, name in pairs if name.lower().removeprefix("bus").strip() not in ("", x)}
+
+    buses, generators = named(grid.bus_ids, grid.bus.name), named(np.arange(grid.n_gen) + 1, grid.gen.name)
+    return {"buses": buses, "generators": generators} if buses or generators else None
+
+
+def places_of(network: Mapping[str, Any], edges: tuple[tuple[int, int], ...]) -> Floats:
+    """Return `[bus, 2]`: the case's coordinates, with the buses that lack them among their neighbours."""
+    if "x" not in network:
+        return lay_out(len(network["buses"]), edges)
+    places = np.array([network["x"], network["y"]], float).T
+    if np.nanmax(abs(places), initial=0) <= 180 and np.nanmax(abs(places[:, 1])) < 85:  # degrees
+        places[:, 0] *= np.cos(np.radians(np.nanmean(places[:, 1])))
+    graph = _connected(len(places), np.array(edges, int).reshape(-1, 2))
+    while (unknown := np.isnan(places).any(1)).any():
+        with np.errstate(invalid="ignore"):
+            means = graph @ np.where(unknown[:, None], 0, places) / (graph @ ~unknown)[:, None]
+        places[unknown] = means[unknown]
+    return places
 
 
 @functools.lru_cache(maxsize=4)

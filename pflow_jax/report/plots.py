@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.content import Bars, Chart, Document, GridMap, HeatMap, Histogram, Lines
-from pflow_jax.report.network import lay_out
+from pflow_jax.report.network import places_of
 from pflow_jax.report.text import printable
 
 _COLOURS = ("#1f5fa8", "#e08214", "#2a9d6f", "#8e5ab5", "#b5533c", "#5aa9c9", "#8c8c2a", "#d1699f")
@@ -28,6 +28,8 @@ _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _SIZE_INCHES = (5.6, 3.6)
 _MOST_BARS = 25
 _MOST_NUMBERED_BUSES = 125
+_NAMED = 6
+_WIDE_INCHES = (11.2, 7.0)
 _MOST_IN_LEGEND = 10
 # A logarithmic scale shows no more than this ratio, or one tiny value would flatten the rest.
 _MOST_DECADES = 1e8
@@ -44,7 +46,12 @@ def figure_of(charts: Sequence[Chart], network: Document | None) -> Figure:
     """Return one figure with all the charts, two in a row."""
     columns = min(len(charts), 2)
     heights = [max(map(_height, charts[k : k + columns])) for k in range(0, len(charts), columns)]
-    figure = _Figure(figsize=(columns * _SIZE_INCHES[0], sum(heights)), layout="constrained")
+    size = (
+        _WIDE_INCHES
+        if len(charts) == 1 and is_wide(charts[0], network)
+        else (columns * _SIZE_INCHES[0], sum(heights))
+    )
+    figure = _Figure(figsize=size, layout="constrained")
     parts = figure.subfigures(len(heights), columns, squeeze=False, height_ratios=heights)
     for chart, part in zip(charts, parts.flat, strict=False):
         part.suptitle(_text(chart.title, 54, lines=2), x=0.01, ha="left", **_TITLE)
@@ -88,8 +95,13 @@ def _saved(figure: Figure, **options: Any) -> bytes:
 
 
 def _height(chart: Chart) -> float:
-    rows = min(len(chart.labels), _MOST_BARS) if isinstance(chart, Bars) else 0
-    return max(_SIZE_INCHES[1], 1 + 0.19 * rows)
+    labels = _bar_labels(chart) if isinstance(chart, Bars) else []
+    lines = 1 + max((label.count("\n") for label in labels), default=0)
+    return max(_SIZE_INCHES[1], 1 + (0.06 + 0.13 * lines) * len(labels))
+
+
+def _bar_labels(chart: Bars) -> list[str]:
+    return [_text(label, 40, lines=2) for label in chart.labels[:_MOST_BARS]]
 
 
 def _text(text: str, width: int = 60, lines: int = 1) -> str:
@@ -134,6 +146,8 @@ def _lines(chart: Lines, axes: Axes) -> None:
         legend = {}
     for limit in chart.limits:
         legend["limit"] = axes.axhline(limit, color=_LIMIT, linestyle="--", linewidth=1.2)
+    for limit in chart.x_limits:
+        legend[f"limit, {limit:g}"] = axes.axvline(limit, color=_LIMIT, linestyle="--", linewidth=1.4)
     if chart.log_x and len(drawn_x) and drawn_x.max() >= 10 * drawn_x.min() > 0:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())  # those labels would overlap
@@ -150,7 +164,7 @@ def _bars(chart: Bars, axes: Axes) -> None:
     if (uncertain := stderr > 0).any():
         errors = 2 * stderr[uncertain]
         axes.errorbar(values[uncertain], places[uncertain], xerr=errors, fmt="none", color=_INK, linewidth=1)
-    axes.set_yticks(places, [_text(label, 36) for label in chart.labels[:_MOST_BARS]], fontsize=8.5)
+    axes.set_yticks(places, _bar_labels(chart), fontsize=8.5, linespacing=0.95)
     axes.set_ylim(max(len(rows), 5) - 0.4, -0.6)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
     _label(axes, chart.value_label, "", {})
@@ -173,8 +187,9 @@ def _histogram(chart: Histogram, axes: Axes) -> None:
         legend[f"limit, {limit:g}"] = axes.axvline(limit, color=_LIMIT, linestyle="--", linewidth=1.4)
     shown = np.concatenate([_floats(probabilities) for probabilities in chart.probabilities.values()])
     if chart.log_y and len(shown := shown[shown > 0]):
+        least = min(np.nanmax(_floats(own)) or 1 for own in chart.probabilities.values())
         axes.set_yscale("log")
-        axes.set_ylim(shown.min() / 2, shown.max() * 2)
+        axes.set_ylim(max(shown.min(), least / _MOST_DECADES) / 2, shown.max() * 2)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(7))
     _label(axes, chart.x_label, "Probability per bin", legend)
 
@@ -198,32 +213,67 @@ def _colour_bar(scale: ScalarMappable, label: str, axes: Axes) -> None:
 def _grid_map(chart: GridMap, network: Document, axes: Axes) -> None:
     index = {bus: k for k, bus in enumerate(network["buses"])}
     edges = tuple((index[a], index[b]) for a, b in zip(network["from_bus"], network["to_bus"], strict=True))
-    places = lay_out(len(index), edges)
+    places = places_of(network, edges)
     x, y = places.T
     at_buses = _floats(chart.buses.get(bus) for bus in index)
     on_branches = _floats(chart.branches.get(row + 1) for row in range(len(edges)))
     scale = _colour_scale(chart, np.concatenate([at_buses, on_branches]))
-    size = float(np.clip(50 / np.sqrt(len(index)), 1.5, 12))
+    size, is_large = float(np.clip(50 / np.sqrt(len(index)), 3, 12)), is_wide(chart, network)
 
     segments = places[np.array(edges, int).reshape(-1, 2)]
-    axes.add_collection(LineCollection(list(segments), colors=_NO_VALUE, linewidths=min(size / 4, 1.2)))
-    order, shades = _worst_last(chart, on_branches, scale)
-    axes.add_collection(LineCollection(list(segments[order]), colors=shades, linewidths=max(size / 3, 1.2)))
-    axes.scatter(x, y, s=size**2, color="white", edgecolors="#8a919c", linewidths=size / 16, zorder=3)
-    order, shades = _worst_last(chart, at_buses, scale)
-    axes.scatter(x[order], y[order], s=(size + 1.5) ** 2, color=shades, linewidths=0, zorder=4)
-    for k in range(len(index)) if len(index) <= _MOST_NUMBERED_BUSES else order[-8:]:
-        look: dict[str, Any] = {
-            "fontsize": float(np.clip(0.8 * size, 5, 8.5)),
-            "color": _INK,
-            "zorder": 5,
-            "bbox": _HALO,
-        }
-        offset = (0.4 * size, 0.4 * size)
-        axes.annotate(str(network["buses"][k]), (x[k], y[k]), offset, textcoords="offset points", **look)
+    axes.add_collection(LineCollection(list(segments), colors=_NO_VALUE, linewidths=min(size / 5, 1.2)))
+    branches, shades = _worst_last(chart, on_branches, scale)
+    width = max(size / 3, 1 if len(branches) > _MOST_NUMBERED_BUSES else 2.6)
+    axes.add_collection(
+        LineCollection(list(segments[branches]), colors=shades, linewidths=width, capstyle="round")
+    )
+    if not is_large:  # on a large grid, dots would hide the lines
+        axes.scatter(x, y, s=size**2, color="white", edgecolors="#8a919c", linewidths=size / 16, zorder=3)
+    buses, shades = _worst_last(chart, at_buses, scale)
+    dot = max(size + 1.5, 7 * (len(buses) <= _MOST_NUMBERED_BUSES))
+    axes.scatter(x[buses], y[buses], s=dot**2, color=shades, linewidths=0, zorder=4)
+    look: dict[str, Any] = {"color": _INK, "zorder": 5, "bbox": _HALO}
+    if is_large:
+        ids, ends = network["buses"], np.array(edges, int).reshape(-1, 2)
+        worst = [
+            (places[k], f"bus {ids[k]} {chart.names.get(str(ids[k]), '')}") for k in buses[::-1][:_NAMED]
+        ]
+        worst += [
+            (segments[k].mean(0), "branch {} ({}-{})".format(k + 1, *np.take(ids, ends[k])))
+            for k in branches[::-1][:_NAMED]
+        ]
+        _name_at_the_side(worst, axes, look)
+    else:
+        look |= {"fontsize": float(np.clip(0.8 * size, 5, 8.5)), "textcoords": "offset points"}
+        for bus, place in zip(index, places, strict=True):
+            axes.annotate(str(bus), place, (0.4 * size, 0.4 * size), **look)
     axes.set_axis_off()
     axes.margins(0.05)
+    if "x" in network:
+        axes.set_aspect("equal", "datalim")
     _colour_bar(scale, chart.value_label, axes)
+
+
+def _name_at_the_side(named: list[tuple[Any, str]], axes: Axes, look: dict[str, Any]) -> None:
+    """The worst elements are often neighbours, whose names would overlap on the map."""
+    line = {"arrowstyle": "-", "color": "#5c6470", "linewidth": 0.5, "relpos": (1, 0.5)}
+    for number, (place, name) in enumerate(sorted(named, key=lambda x: -x[0][1])):
+        side = 0, 1 - (number + 1) / (len(named) + 1)
+        axes.annotate(
+            _text(name, 32),
+            place,
+            side,
+            textcoords="axes fraction",
+            ha="right",
+            fontsize=8.5,
+            arrowprops=line,
+            **look,
+        )
+
+
+def is_wide(chart: Chart, network: Document | None) -> bool:
+    """Whether it is the map of a large grid, which takes the page's width."""
+    return isinstance(chart, GridMap) and len((network or {}).get("buses", ())) > _MOST_NUMBERED_BUSES
 
 
 def _colour_scale(chart: GridMap, values: np.ndarray) -> ScalarMappable:

@@ -15,10 +15,19 @@ class Network(Record):
     buses: list[int]
     from_bus: list[int]
     to_bus: list[int]
+    x: list[float] | None
+    y: list[float] | None
+
+
+class SweptElement(Record):
+    event: str
+    name: str
+    share: Estimate
 
 
 class SweepPoint(Record):
     reached_target: bool
+    elements: list[SweptElement] | None
     indices: Named[Estimate]
 
     @property
@@ -44,6 +53,7 @@ class StudyResult(Record):
     warnings: list[str]
     seconds: Seconds
     network: Network | None
+    names: Named[dict[str, str]] | None
     study: dict[str, Any]
     custom_inputs: list[str]
     hashes: dict[str, str]

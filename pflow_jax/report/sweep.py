@@ -3,7 +3,9 @@
 import math
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.report.content import Cell, Chart, Curve, Document, Lines, Table
+from pflow_jax.report.answers import amount, chance, shares
+from pflow_jax.report.content import Cell, Chart, Curve, Document, Lines, Summary, Table
+from pflow_jax.report.loss_of_load import INDEX_NAMES
 
 _TERMINAL_INDICES = 4
 _MOST_CHARTS = 24
@@ -11,6 +13,7 @@ _LEADING = ("probability", "lolp", "epns_mw", "capacity_credit.elcc_mw", "instab
 # Positive values that span more than this ratio are drawn on a logarithmic scale.
 _WIDE = 30
 
+_WORDS = INDEX_NAMES | {"capacity_credit.elcc_mw": ("ELCC", "MW"), "capacity_credit.efc_mw": ("EFC", "MW")}
 _PAIRED = "The points share their random numbers, and the errors of the changes allow for that."
 _SEPARATE = "The error of a change is the sum of its two points' errors: an upper bound."
 
@@ -20,6 +23,35 @@ def difference(document: Document, index: str, point: int, other: int) -> Estima
     value, base = (sweep["points"][k]["indices"][index].value for k in (point, other))
     stderr = sweep["difference_stderr"][index][point][other]
     return Estimate(value - base, math.nan if stderr is None else stderr)
+
+
+def summary(document: Document) -> Summary:
+    points = document["sweep"]["points"]
+
+    def where(point: Document) -> str:
+        return ", ".join(f"{key} = {value:g}" for key, value in point["values"].items())
+
+    def told(name: str, point: Document) -> str:
+        estimate = point["indices"][name]
+        is_chance = name.rpartition(": ")[2] in ("probability", "lolp", "instability")
+        return f"{chance(estimate, document) if is_chance else amount(estimate)} at {where(point)}"
+
+    answers = [
+        f"{_worded(name)} goes from {told(name, points[0])} to {told(name, points[-1])}."
+        for name in _leading(document, _shown_indices(document))
+    ]
+    causes = [
+        f"{event}, at {where(point)}: {shares(x for x in point['elements'] if x['event'] == event)}."
+        for point in points
+        for event in dict.fromkeys(x["event"] for x in point.get("elements", ()))
+    ]
+    return Summary(answers, causes)
+
+
+def _worded(name: str) -> str:
+    owner, colon, key = name.rpartition(": ")
+    words, unit = _WORDS.get(key, (key.replace("_", " "), ""))
+    return f"{owner}{colon}{words}" + f" ({unit})" * bool(unit)
 
 
 def tables(document: Document) -> list[Table]:
@@ -50,10 +82,17 @@ def tables(document: Document) -> list[Table]:
         [*(_cell(point["indices"][name]) for name in names), point["reached_target"]] for point in points
     ]
     changes = [[change(name, k) for name in names] for k in range(len(points))]
+    where = ["Point", *keys, "Event", "Element", "Share as the worst"]
+    elements = [
+        [*place, row["event"], row["name"], row["share"]]
+        for place, point in zip(places, points, strict=True)
+        for row in point.get("elements", ())
+    ]
     how = [_PAIRED if sweep["paired"] else _SEPARATE] * any(_is_sampled(document, name) for name in names)
     notes = how * (len(columns) > len(leading)) + _cautions(document)
     return [
         table("sweep", "Sweep", columns, rows, notes=notes),
+        *[Table("elements", "Where each event happens", where, elements)] * bool(elements),
         table("indices", "Every index", [*names, "On target"], values, terminal_rows=0),
         table("changes", "Changes from the point before", names, changes, notes=how, terminal_rows=0),
     ]
@@ -129,7 +168,7 @@ def _chart(document: Document, name: str) -> Lines:
     return Lines(
         name,
         f"{first}, with {', '.join(others)}" if together and others else first,
-        name.rpartition(": ")[2],
+        _worded(name.rpartition(": ")[2]),
         curves,
         log_x=x[0] > 0 and _WIDE * x[0] < x[-1] and x[len(x) // 2] < x[-1] / 3,
         log_y=not any(value < 0 for value in y) and _is_wide([value for value in y if value > 0]),

@@ -8,18 +8,25 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from pflow_jax.report.content import Document, Table
-from pflow_jax.report.text import cost, heading, printable, show_cell
+from pflow_jax.report.content import Table
+from pflow_jax.report.page import Page
+from pflow_jax.report.text import is_text, printable, show_rows
 
 # Where no terminal sets a width, such as in a pipe, rows stay whole.
 UNWRAPPED_WIDTH = 200
+_WIDEST_NUMBERS = 24
 
 
-def print_result(console: Console, document: Document, tables: Sequence[Table]) -> None:
-    console.print(Text(heading(document), style="bold"), soft_wrap=True)
-    print_tables(console, tables)
-    print_warnings(console, document["warnings"])
-    console.print(Text(f"\n{cost(document)}", style="dim"), soft_wrap=True)
+def print_page(console: Console, page: Page) -> None:
+    console.print(Text(f"{page.heading}\n", style="bold"), soft_wrap=True)
+    for answer in page.answers:
+        console.print(Text(printable(answer), style="bold"), soft_wrap=True)
+    print_tables(console, [table for table in page.tables if not table.is_diagnostic])
+    console.print(Text("\nAssumptions", style="bold cyan"))
+    for assumption in page.assumptions:
+        console.print(Text(printable(assumption)), soft_wrap=True)
+    print_warnings(console, page.warnings)
+    console.print(Text(f"\n{page.cost}", style="dim"), soft_wrap=True)
 
 
 def print_tables(console: Console, tables: Iterable[Table]) -> None:
@@ -42,19 +49,25 @@ def print_warnings(console: Console, warnings: Sequence[str]) -> None:
         console.print(Text.assemble(("Warning: ", "bold yellow"), printable(warning)), soft_wrap=True)
 
 
-def as_text(document: Document, tables: Sequence[Table]) -> str:
+def as_text(page: Page) -> str:
     text = io.StringIO()
-    print_result(
-        Console(file=text, width=UNWRAPPED_WIDTH, force_jupyter=False, color_system=None), document, tables
-    )
+    print_page(Console(file=text, width=UNWRAPPED_WIDTH, force_jupyter=False, color_system=None), page)
     return text.getvalue().rstrip()
 
 
 def _grid(table: Table) -> rich.table.Table:
     grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    rows = show_rows(table)
     for number, column in enumerate(table.columns):
-        is_text = any(isinstance(row[number], str) for row in table.rows)
-        grid.add_column(Text(printable(column)), justify="left" if is_text else "right", overflow="fold")
-    for row in table.rows:
-        grid.add_row(*(Text(show_cell(cell)) for cell in row))
+        if is_text([row[number] for row in table.rows]):
+            grid.add_column(Text(printable(column)), overflow="fold")
+            continue
+        # Rich would strip the padding of a cell that it sets to the right.
+        width = max(len(row[number]) for row in rows)
+        width = max(width, len(column)) if len(column) <= _WIDEST_NUMBERS else width
+        grid.add_column(Text(printable(column), justify="right"), overflow="fold")
+        for row in rows:
+            row[number] = row[number].rjust(width)
+    for row in rows:
+        grid.add_row(*map(Text, row))
     return grid

@@ -3,9 +3,13 @@
 import math
 import numbers
 import unicodedata
+from collections.abc import Sequence
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.report.content import Cell, Document
+from pflow_jax.report.content import Cell, Document, Table
+
+_MOST_DIGITS = 6
+_NEGLIGIBLE, _LEAST_PLAIN, _MOST_PLAIN = 1e-6, 1e-4, 1e9
 
 
 def printable(text: str) -> str:
@@ -15,18 +19,67 @@ def printable(text: str) -> str:
     )
 
 
-def show_estimate(estimate: Estimate) -> str:
-    """Round to two digits of the error: `1270 ± 43`, `(7.542 ± 0.075)e-3`."""
+def rounded(value: float, digits: int) -> str:
+    """Return so many significant digits, for a sentence: `1,180`, `0.00754`, `6.1e-9`."""
+    if not value or not math.isfinite(value):
+        return f"{value:zg}"
+    value = float(f"{value:.{digits - 1}e}")
+    if not _LEAST_PLAIN <= abs(value) < _MOST_PLAIN:
+        return _scientific(value, digits)
+    return f"{value:,.{max(digits - 1 - _size(value), 0)}f}"
+
+
+def show_estimate(estimate: Estimate, scientific: bool | None = None) -> str:
+    """Round to two digits of the error, and to six of the value at most: `1270 ± 43`, `7.54e-9 ± 7.5e-10`."""
     value, stderr = map(float, estimate)
     if not math.isfinite(value):
         return "–"
     if not 0 < stderr < math.inf:
-        return f"{value:.7g}" if stderr == 0 else f"{value:.4g} ± ?"
-    size = math.floor(math.log10(max(abs(value), stderr)))
-    last = max(math.floor(math.log10(stderr)) - 1, size - 9)
-    if -2 <= size < 7:
-        return " ± ".join(f"{round(x, -last):z.{max(-last, 0)}f}" for x in (value, stderr))
-    return "({:z.{d}f} ± {:.{d}f})e{}".format(value / 10**size, stderr / 10**size, size, d=size - last)
+        exact = _scientific(value, 4) if scientific and value else f"{value:.7g}"
+        return exact if stderr == 0 else f"{value:.4g} ± ?"
+    largest = max(abs(value), stderr)
+    last = max(_size(float(f"{stderr:.1e}")) - 1, _size(largest) + 1 - _MOST_DIGITS)
+    value, stderr = round(value, -last), max(round(stderr, -last), 10.0**last)
+    if scientific is None:
+        scientific = not _LEAST_PLAIN <= largest < _MOST_PLAIN
+    if scientific:
+        return " ± ".join(_scientific(x, _size(x) + 1 - last) if x else "0" for x in (value, stderr))
+    return " ± ".join(f"{x:z.{max(-last, 0)}f}" for x in (value, stderr))
+
+
+def _size(value: float) -> int:
+    return int(f"{value:e}".partition("e")[2])
+
+
+def _scientific(value: float, digits: int) -> str:
+    mantissa, _, exponent = f"{value:.{max(digits, 1) - 1}e}".partition("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+def show_rows(table: Table) -> list[list[str]]:
+    return list(map(list, zip(*map(_show_column, zip(*table.rows, strict=True)), strict=True)))
+
+
+def _show_column(cells: Sequence[Cell]) -> list[str]:
+    """Give a column one notation, and pad its numbers on the right so that their decimal points line up."""
+    sizes = [max(abs(x.value), x.stderr) if isinstance(x, Estimate) else 0 for x in cells]
+    known = [size for size in sizes if 0 < size < math.inf] or [1]
+    are_small = max(known) < 100 * _LEAST_PLAIN and min(known) < _LEAST_PLAIN
+    # Beside large values, a negligible one takes an exponent alone.
+    shown = [
+        show_estimate(x, are_small or not _NEGLIGIBLE <= size < _MOST_PLAIN)
+        if isinstance(x, Estimate)
+        else show_cell(x)
+        for x, size in zip(cells, sizes, strict=True)
+    ]
+    if is_text(cells):
+        return shown
+    tails = [len(text.lstrip("-0123456789")) * (text != "–") for text in shown]
+    return [text + " " * (max(tails) - tail) for text, tail in zip(shown, tails, strict=True)]
+
+
+def is_text(cells: Sequence[Cell]) -> bool:
+    return any(isinstance(cell, str | bool) for cell in cells)
 
 
 def show_cell(cell: Cell) -> str:

@@ -1,10 +1,21 @@
 """What an adequacy study shows."""
 
-from pflow_jax.report.content import Bars, Chart, Curve, Document, Lines, Table
-from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes
+from pflow_jax.report.content import Bars, Chart, Curve, Document, Lines, Summary, Table
+from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes, loss_answers
 
 # Outages rarer than this would only squeeze the chart.
 _LEAST_PROBABILITY_DRAWN = 1e-10
+
+
+def summary(document: Document) -> Summary:
+    installed_mw, peak_mw = document["installed_mw"], document["peak_load_mw"]
+    largest = max(document["firm_capacity"]["units"], key=lambda unit: unit["capacity_mw"])
+    causes = [
+        f"Reserve: {installed_mw:,.6g} MW are installed for a peak of {peak_mw:,.6g} MW, which leaves "
+        f"{installed_mw - peak_mw:,.6g} MW for outages.",
+        f"Largest: {largest['name']}.",
+    ]
+    return Summary(loss_answers(document), causes)
 
 
 def tables(document: Document) -> list[Table]:

@@ -1,9 +1,11 @@
 """What a chronological study shows."""
 
-import calendar
+import math
 
-from pflow_jax.report.content import Cell, Chart, Curve, Document, HeatMap, Lines, Table
-from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes
+from pflow_jax.report.answers import amount, labelled, shares
+from pflow_jax.report.content import Cell, Chart, Curve, Document, HeatMap, Lines, Summary, Table
+from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes, loss_answers
+from pflow_jax.report.text import rounded
 
 _NAMES = INDEX_NAMES | {"lole_d": ("LOLE in days", "days"), "neue_ppm": ("EENS, of the demand", "ppm")}
 _CREDITS = {
@@ -12,8 +14,25 @@ _CREDITS = {
     "marginal": ("Firm capacity that one more MW of them is worth", "MW per MW"),
     "eens_per_mw": ("EENS added by one more MW of flat load", "MWh per MW"),
 }
-_MONTHS = calendar.month_abbr[1:]
+_MONTHS = "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"
+_HOURS = [f"{hour:02}:00" for hour in range(24)]
 _UNDATED = "The rows have no dates, so they are taken to start on 1 January at midnight."
+
+
+def summary(document: Document) -> Summary:
+    answers, parts = loss_answers(document), {}
+    if (credit := document.get("capacity_credit")) and math.isfinite(credit["elcc_mw"].value):
+        stores = " and ".join(f'"{name}"' for name in document["study"]["capacity_credit"]["of"])
+        answers.append(
+            f"With {stores}, the system carries {amount(credit['elcc_mw'], 'MW')} more at equal risk."
+        )
+    if timing := document.get("timing"):
+        for label, key, names in (("Months", "by_month", _MONTHS), ("Hours", "by_hour", _HOURS)):
+            rows = ({"name": name, "share": share} for name, share in zip(names, timing[key], strict=True))
+            parts[f"{label}, by their share of the lost energy"] = shares(rows)
+        lolp, epns_mw = (document["indices"][key].value for key in ("lolp", "epns_mw"))
+        parts["Typical failure"] = f"{rounded(epns_mw / lolp, 2)} MW is shed" if lolp > 0 else ""
+    return Summary(answers, labelled(parts))
 
 
 def tables(document: Document) -> list[Table]:

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from pflow_jax.errors import first_few
 from pflow_jax.kinds.contingency.analysis import excess
-from pflow_jax.report.content import Bars, Cell, Chart, Document, GridMap, Table
+from pflow_jax.report.answers import labelled
+from pflow_jax.report.content import Bars, Cell, Chart, Document, GridMap, Summary, Table
 
 _SHOWN = 20
 _SHOWN_OF_OTHERS = 10
@@ -11,6 +13,30 @@ _DIGITS = {"%": 1, "MW": 1, "pu": 4}
 _WORSE = 1e-4  # as `excess` measures it
 
 State = dict[str, Any]
+
+
+def summary(document: Document) -> Summary:
+    base, states = document["base"], document["contingencies"]
+    counts = {
+        "break a limit that the base case keeps": sum(any(x["new"] for x in y["violations"]) for y in states),
+        "split the grid or cut off load": len(_split(base, states).rows),
+        "do not converge": sum(not state["converged"] for state in states),
+    }
+    answers = [
+        f"Of {len(states):,} contingencies, {', '.join(f'{n:,} {text}' for text, n in counts.items())}."
+    ]
+    if base["converged"]:
+        loading = (
+            f"the highest loading is {base['worst_loading_pct']:.1f}% and " if base["worst_branch"] else ""
+        )
+        answers.append(f"In the base case {loading}the lowest voltage is {base['lowest_vm_pu']:.4f} pu.")
+    new = [(x, state) for state in states for x in state["violations"] if x["new"]]
+    worst = {x["kind"]: (x, state) for x, state in sorted(new, key=lambda pair: excess(pair[0]))}
+    parts = {f"Worst {kind}": f"{_worded(x)}, without {state['name']}" for kind, (x, state) in worst.items()}
+    if split := _split(base, states).rows:
+        parts["Most load cut off"] = f"{split[0][2]:g} MW, without {split[0][0]}" * bool(split[0][2])
+    parts["No solution without"] = first_few(state["name"] for state in states if not state["converged"])
+    return Summary(answers, labelled(parts))
 
 
 def tables(document: Document) -> list[Table]:
@@ -54,23 +80,8 @@ def _ranking(base: State, states: list[State]) -> Table:
         numbers = _rounded(state, worst_loading_pct=1, lowest_vm_pu=4, lost_load_mw=2)
         return [state["name"], *numbers, len(new) if state["converged"] else None, worst]
 
-    counts = {
-        "break a limit that the base case keeps": sum(any(x["new"] for x in y["violations"]) for y in states),
-        "split the grid or cut off load": len(_split(base, states).rows),
-        "do not converge": sum(not state["converged"] for state in states),
-    }
-    notes = [
-        f"\nOf {len(states):,} contingencies, {', '.join(f'{n:,} {text}' for text, n in counts.items())}."
-    ]
-    if base["converged"]:
-        loading = (
-            f"the highest loading is {base['worst_loading_pct']:.1f}% and " if base["worst_branch"] else ""
-        )
-        notes.append(f"In the base case {loading}the lowest voltage is {base['lowest_vm_pu']:.4f} pu.")
     columns = ["Contingency", "Loading, %", "Lowest, pu", "Lost, MW", "New", "Worst new violation"]
-    return Table(
-        "contingencies", "Contingencies, worst first", columns, list(map(row, states)), notes, _SHOWN
-    )
+    return Table("contingencies", "Contingencies, worst first", columns, list(map(row, states)), (), _SHOWN)
 
 
 def _split(base: State, states: list[State]) -> Table:

@@ -6,11 +6,38 @@ from collections.abc import Iterator
 import numpy as np
 
 from pflow_jax.estimate import Estimate
-from pflow_jax.report.content import Bars, Cell, Chart, Document, GridMap, Histogram, Table
+from pflow_jax.report.answers import NO_ESTIMATE, amount, axis_label, chance, limit_words, with_unit
+from pflow_jax.report.content import Bars, Cell, Chart, Document, GridMap, Histogram, Summary, Table
+from pflow_jax.report.text import rounded
 
 _TERMINAL_ROWS = 12
 _HISTOGRAMS = 8
 _APPROXIMATE = "By {}, an approximation whose error is unknown, and largest in the tails."
+
+
+def summary(document: Document) -> Summary:
+    outputs, listed = document["outputs"], bool(document["study"]["output"])
+    at_risk = [output for output in _by_risk(outputs) if output["probability"].value > 0]
+    answers = [
+        f"{output['name']}: the chance of {limit_words(output)} is {chance(output['probability'], document)}."
+        for output in [*document["events"], *at_risk[:2]]
+    ]
+    if not listed and not at_risk:
+        answers.append("No voltage or flow was found beyond its limits.")
+    varying = [output for output in outputs if output["std"].value > 0]
+    widest = {x["quantity"]: x for x in sorted(varying, key=lambda x: x["std"].value)}
+    spreads = list(map(_spread, outputs if listed else widest.values()))
+    if listed:
+        return Summary([*answers, *spreads])
+    return Summary(answers, [f"Widest spread of its kind: {text}" for text in spreads])
+
+
+def _spread(output: Document) -> str:
+    mean, std, unit = output["mean"], output["std"].value, output["unit"]
+    if not math.isfinite(mean.value):
+        return f"{output['name']}: {NO_ESTIMATE}"
+    spread = f", with a standard deviation of {with_unit(rounded(std, 3), unit)}" * math.isfinite(std)
+    return f"{output['name']} averages {amount(mean, unit)}{spread}."
 
 
 def tables(document: Document) -> list[Table]:
@@ -125,5 +152,5 @@ def _histogram(output: Document) -> Histogram:
         output[side] for side in ("below", "above") if low - reach < output.get(side, math.nan) < high + reach
     ]
     edges = np.linspace(low, high, len(probabilities) + 1).tolist()
-    label = f"{output['quantity']}, {output['unit']}".rstrip(", ")
+    label = axis_label(output["quantity"], output["unit"])
     return Histogram(output["name"], label, edges, {"distribution": probabilities}, limits)

@@ -1,7 +1,17 @@
 """What a ranking study shows."""
 
 from pflow_jax.kinds.reliability import report as reliability
-from pflow_jax.report.content import Bars, Chart, Document, Table
+from pflow_jax.report.answers import shares
+from pflow_jax.report.content import Bars, Chart, Document, Summary, Table
+from pflow_jax.report.loss_of_load import loss_answers
+
+
+def summary(document: Document) -> Summary:
+    answers, leading = loss_answers(document, "sampled_indices"), shares(document["ranking"], "relevance")
+    answers += [f"The equipment that matters most, by its relevance to the failures: {leading}."] * bool(
+        leading
+    )
+    return Summary(answers, reliability.summary(document).causes)
 
 
 def tables(document: Document) -> list[Table]:
@@ -27,7 +37,7 @@ def charts(document: Document) -> list[Chart]:
     first = [*document["ranking"], *document["unranked"]][:25]
     bars = Bars(
         "Relevance",
-        "mean score over failed states",
+        "Relevance: its mean part in a failure",
         [x["name"] for x in first],
         [x["relevance"] for x in first],
     )

@@ -1,24 +1,54 @@
 """What a reliability study shows."""
 
-from pflow_jax.report.content import Bars, Cell, Chart, Curve, Document, GridMap, Lines, Table
-from pflow_jax.report.contingencies import contingency_charts, contingency_tables
-from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes
+from pflow_jax.estimate import Estimate
+from pflow_jax.report.answers import labelled, shares
+from pflow_jax.report.content import Bars, Cell, Chart, Curve, Document, GridMap, Lines, Summary, Table
+from pflow_jax.report.contingencies import contingency_charts, contingency_tables, leading_outages
+from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes, loss_answers
+from pflow_jax.report.text import rounded
 
 _LOSS_COLUMNS = ["LOLP", "EPNS (MW)", "EENS (MWh)"]
-_SETTLED_BY = {"screen": "the screen", "barrier": "the barrier", "highs": "HiGHS", "nothing": "nothing"}
+_SETTLED_BY = {
+    "screen": "a quick check",
+    "barrier": "the barrier method",
+    "highs": "HiGHS",
+    "nothing": "nothing: unsolved",
+}
+
+
+def summary(document: Document) -> Summary:
+    lolp, epns_mw = (document["indices"][key].value for key in ("lolp", "epns_mw"))
+    if not epns_mw > 0:
+        return Summary(loss_answers(document))
+
+    def of_energy(parts: dict[str, Document]) -> str:
+        return shares(
+            {"name": name, "share": Estimate(x["epns_mw"].value / epns_mw)} for name, x in parts.items()
+        )
+
+    causes = {
+        "too little generation": document["causes"]["generation"],
+        "the network": document["causes"]["network"],
+    }
+    parts = {
+        "Outages, by their share of the failures": leading_outages(document),
+        "Why energy is lost": of_energy(causes),
+        "Where it is lost": of_energy({f"bus {bus['id']}": bus for bus in document["buses"]}),
+        "Typical failure": f"{rounded(epns_mw / lolp, 2)} MW is shed",
+    }
+    return Summary(loss_answers(document), labelled(parts))
 
 
 def tables(document: Document) -> list[Table]:
     causes = [[cause, *_loss(part)] for cause, part in document["causes"].items()]
-    note = (
-        "A failure is the generation's if it would be one with no network; the network has all further shed."
-    )
+    note = "Generation is the cause where the units cannot cover the load. All further shed is the network's."
     return [
         indices_table(document),
         *contingency_tables({"": document}, "LOLP"),
         Table("causes", "By cause", ["Cause", *_LOSS_COLUMNS], causes, [note]),
         _places(document, "buses", "Bus", terminal_rows=5),
         _places(document, "areas", "Area", terminal_rows=5 if len(document["areas"]) > 1 else 0),
+        *_settled(document),
     ]
 
 
@@ -46,15 +76,20 @@ def _method_notes(document: Document) -> list[str]:
             f"{listed['contingencies']:,} contingencies in {listed['states']:,} states cover a probability "
             f"of {listed['covered']:.7g}."
         )
-    if settled := document.get("settled_by"):
-        ways = ", ".join(f"{settled[key]:,} by {name}" for key, name in _SETTLED_BY.items() if settled[key])
-        notes.append(f"{document['samples']:,} samples by {document['method']}; settled: {ways or 'none'}.")
     if screen := document.get("clustering"):
         notes.append(
             f"{screen['safe_classes']} of {screen['classes']} classes were taken as safe, and "
             f"{screen['evaluated_share']:.1%} of the samples evaluated."
         )
     return notes
+
+
+def _settled(document: Document) -> list[Table]:
+    rows = [
+        [name, document["settled_by"][key]] for key, name in _SETTLED_BY.items() if "settled_by" in document
+    ]
+    title = f"How the {document.get('samples', 0):,} samples were solved"
+    return [Table("settled_by", title, ["By", "Samples"], rows, is_diagnostic=True)] * bool(rows)
 
 
 def _loss(part: Document) -> list[Cell]:
@@ -86,5 +121,7 @@ def charts(document: Document) -> list[Chart]:
             ("EPNS (MW)", "epns_mw", "epns_stderr_mw"),
         ):
             curve = Curve(name, trace["samples"], trace[value], trace[stderr])
-            found.append(Lines(f"Convergence of {name}", "samples", name, [curve], log_x=True))
+            found.append(
+                Lines(f"Convergence of {name}", "samples", name, [curve], log_x=True, is_diagnostic=True)
+            )
     return found

@@ -14,6 +14,7 @@ from pflow_jax.scenarios import Scenarios
 
 _MOST_DRIVERS = 50
 _BINS = 40
+_LEAST_EFFECTIVE_SAMPLES, _PAST_THE_LIMIT = 10, 0.01  # of an exceedance curve
 _NOTABLE_UNSOLVED = 0.1  # of the event's probability
 _RULES = {"event": "count as the event, with no excess", "safe": "count as safe", "discard": "are left out"}
 
@@ -24,6 +25,7 @@ def event_entry(
     risk, trace = Risk.of(found, part), found.trace.reshape(-1, 1 + 2 * found.problem.parts)
     scores, weights = (x[: risk.samples * (found.space is None)] for x in found.details[1:3])
     values, errors = map(_rounded, trace[:, 1 + 2 * part :].T[:2])
+    kept = max(1 - risk.unsolved.value * (found.problem.events.unsolved == "discard"), 1e-300)
     return {
         **named(monitored),
         **monitored.limits,
@@ -36,12 +38,12 @@ def event_entry(
         "elements": elements_of(monitored, model, found, part, each),
         "convergence": {"samples": trace[:, 0].astype(int).tolist(), "probability": values, "error": errors},
         "histogram": _histogram(monitored, scores[:, part], weights),
-    } | ({} if found.space is None else {"bounds": {"probability": _bounds(found, risk)}})
-
-
-def _bounds(found: Estimates, risk: Risk) -> dict[str, float]:
-    kept = 1 - risk.unsolved.value * (found.problem.events.unsolved == "discard")
-    return bounds(found, risk.probability.value, 1 / max(kept, 1e-300))
+        "exceedance": _exceedance(monitored, scores[:, part], weights / kept, risk.probability.value),
+    } | (
+        {}
+        if found.space is None
+        else {"bounds": {"probability": bounds(found, risk.probability.value, 1 / kept)}}
+    )
 
 
 def named(monitored: MonitoredEvent) -> dict[str, Any]:
@@ -88,15 +90,37 @@ def warnings_of(name: str, found: Estimates, part: int, policy: str) -> list[str
     return [warning for warning in warnings if warning]
 
 
+def _axis(monitored: MonitoredEvent) -> tuple[float, float]:
+    """Return the limit and the sign that turn a score into the value, or leave it an excess over two limits."""
+    (side, limit), *others = monitored.limits.items()
+    return (0.0, 1.0) if others else (limit, SIGNS[side])
+
+
+def _exceedance(
+    monitored: MonitoredEvent, scores: np.ndarray, weights: np.ndarray, probability: float
+) -> dict[str, Any] | None:
+    """Return the chance that the worst element passes each level, from the median to well past the limit."""
+    order = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > -np.inf)]
+    scores, total, square = scores[order], weights[order].cumsum(), (weights[order] ** 2).cumsum()
+    chance, is_firm = total / max(len(weights), 1), total**2 >= _LEAST_EFFECTIVE_SAMPLES * square
+    matters = (chance >= _PAST_THE_LIMIT * probability) & ((chance <= 0.5) | (scores >= 0))
+    shown = scores[is_firm & matters & np.isfinite(scores) & (total > 0)]
+    if not shown.size or np.ptp(shown) <= 1e-7:
+        return None
+    levels, (limit, sign) = np.linspace(shown.min(), shown.max(), 2 * _BINS), _axis(monitored)
+    last = np.searchsorted(-scores, -levels, side="right") - 1
+    levels, last = levels[is_firm[last]], last[is_firm[last]]
+    errors = np.sqrt(np.maximum(square[last] - total[last] * chance[last], 0)) / len(weights)
+    chances = _rounded(chance[last].clip(max=1))
+    return {"levels": (limit + sign * levels).tolist(), "probability": chances, "error": _rounded(errors)}
+
+
 def _histogram(monitored: MonitoredEvent, scores: np.ndarray, weights: np.ndarray) -> dict[str, Any] | None:
     """Bin the worst element's value, or its excess if there are two limits, as sampled and as weighted."""
     solved = np.isfinite(scores)
     if solved.sum() < 100:
         return None
-    sign, limit = 1.0, 0.0
-    if len(monitored.limits) == 1:
-        ((side, limit),) = monitored.limits.items()
-        sign = SIGNS[side]
+    limit, sign = _axis(monitored)
     values = limit + sign * scores[solved]
     low, high = np.quantile(values, [0.0005, 0.9995])
     if high - low <= 1e-7 * max(abs(low), 1):

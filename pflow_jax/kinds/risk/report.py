@@ -1,10 +1,21 @@
 """The tables and charts of a risk study."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 from pflow_jax.estimate import Estimate
+from pflow_jax.report.answers import (
+    amount,
+    axis_label,
+    chance,
+    labelled,
+    limit_words,
+    one_in,
+    quantity_words,
+    shares,
+)
 from pflow_jax.report.content import (
     Bars,
     Cell,
@@ -14,10 +25,11 @@ from pflow_jax.report.content import (
     GridMap,
     Histogram,
     Lines,
+    Summary,
     Table,
     leading_first,
 )
-from pflow_jax.report.contingencies import contingency_charts, contingency_tables
+from pflow_jax.report.contingencies import contingency_charts, contingency_tables, leading_outages
 from pflow_jax.report.text import show_estimate
 
 Event = dict[str, Any]
@@ -26,6 +38,51 @@ _DRIVERS_SHOWN = 3
 _BARS = 12
 _CLEAR = 4  # standard errors
 _MINOR = 0.02  # of the largest change
+
+
+def summary(document: Document) -> Summary:
+    events = document["events"]
+    answers = list(map(functools.partial(_answer, document), events, document["study"]["event"]))
+    for row in document.get("limits", ()):
+        passes = f"{quantity_words(row['quantity'])} is {row['side']} {amount(row['limit'], row['unit'])}"
+        answers.append(f"{row['name']}: with a chance of {one_in(row['asked'])}, the {passes}.")
+    for row in document.get("design", {}).get("events", ()):
+        after = chance(row["probability"], document)
+        answers.append(f"{row['name']}: with the new set points below, the chance is {after}.")
+    seen = sorted((x for x in events if x["probability"].value > 0), key=lambda x: -x["probability"].value)
+    if len(events) == 1:
+        return Summary(answers, [text for event in seen for text in _causes(event, 3)])
+    causes = [f"{event['name']}: {' '.join(own)}" for event in seen[:3] if (own := _causes(event, 1))]
+    return Summary(answers, causes)
+
+
+def _answer(document: Document, event: Event, asked: Document) -> str:
+    where = ""
+    for key, preposition, one in (("buses", "at", "bus"), ("branches", "on", "branch")):
+        if listed := asked.get(key) if event["quantity"] != "interface_mw" else None:
+            which = (
+                f"any {one}"
+                if listed == "all"
+                else f"any of {len(listed)} {key}"
+                if listed[1:]
+                else f"{one} {listed[0]}"
+            )
+            where = f" {preposition} {which}"
+    probability = chance(event["probability"], document, event.get("bounds", {}).get("probability"))
+    opening = f"{event['name']}: the" if asked.get("name") else "The"
+    return f"{opening} chance of {limit_words(event)}{where} is {probability}."
+
+
+def _causes(event: Event, most_means: int) -> list[str]:
+    means = [row for row in _leading_means(event, most_means) if not row["is_output"]]
+    drivers = [row["name"] for row in event["drivers"] if row["clear"]][:most_means]
+    parts = {
+        "Outages": leading_outages(event),
+        "Where": shares(event["elements"]) if event["limits_watched"] > 1 else "",
+        "Typical failure": "; ".join(map(_sentence, means)),
+        "Driven by": "" if means else ", ".join(drivers),
+    }
+    return labelled(parts)
 
 
 def tables(document: Document) -> list[Table]:
@@ -99,7 +156,7 @@ def _diagnostics(events: list[Event]) -> Table:
         "Their probability",
         "On target",
     ]
-    return Table("diagnostics", "Samples", columns, rows)
+    return Table("diagnostics", "Samples", columns, rows, is_diagnostic=True)
 
 
 def _drivers(events: list[Event]) -> Table:
@@ -121,7 +178,8 @@ def _drivers(events: list[Event]) -> Table:
     rows, shown = leading_first(groups, [_DRIVERS_SHOWN if len(events) > 2 else 5] * len(events))
     columns = ["Event", "Input", "Measure", "Usually", "In the event", "Shift, σ"]
     has_means = any(event.get("conditional_means") for event in events)
-    return Table("drivers", "What drives each event", columns, rows, terminal_rows=0 if has_means else shown)
+    title = "How far each input shifts in the event"
+    return Table("drivers", title, columns, rows, terminal_rows=shown, is_diagnostic=has_means)
 
 
 def _means(events: list[Event]) -> list[Table]:
@@ -133,17 +191,21 @@ def _means(events: list[Event]) -> list[Table]:
             [event["name"], *(row[key] for key in ("name", "usually", "in_the_event", "unit"))]
             for row in means
         ]
-        amounts = sorted((row for row in means if not row["is_output"]), key=lambda row: -_change(row))
-        leading = [row for row in amounts if _change(row) > _MINOR * _change(amounts[0])]
-        leading = (
-            leading[: _DRIVERS_SHOWN if len(events) > 2 else 5] + [x for x in means if x["is_output"]][:_BARS]
-        )
+        leading = _leading_means(event, _DRIVERS_SHOWN if len(events) > 2 else 5)
         groups += [[event["name"], _sentence(row)] for row in leading]
     columns = ["Event", "Quantity", "Usually", "In the event", "Unit"]
     return [
         Table("typical_failure", "What the failure looks like", ["Event", "On average"], groups),
         Table("conditional_means", "Means, usually and in the event", columns, rows, terminal_rows=0),
     ]
+
+
+def _leading_means(event: Event, most: int) -> list[dict[str, Any]]:
+    """Return the inputs that move most, and then the outputs."""
+    means = event.get("conditional_means", [])
+    amounts = sorted((row for row in means if not row["is_output"]), key=lambda row: -_change(row))
+    leading = [row for row in amounts if _change(row) > _MINOR * _change(amounts[0])]
+    return leading[:most] + [row for row in means if row["is_output"]][:_BARS]
 
 
 def _change(row: dict[str, Any]) -> float:
@@ -270,21 +332,30 @@ def _design(design: dict[str, Any]) -> list[Table]:
 
 def _event_charts(event: Event) -> Iterator[Chart]:
     name, trace, histogram = event["name"], event["convergence"], event["histogram"]
+    is_value = len(limits := [event[side] for side in ("above", "below") if side in event]) == 1
+    measured = axis_label(event["quantity"], event["unit"])
+    measured = measured if is_value else f"Beyond the nearer limit ({event['unit']})"
+    if exceedance := event.get("exceedance"):
+        side = "below" if is_value and "below" in event else "above"
+        curve = Curve("", exceedance["levels"], exceedance["probability"], exceedance["error"])
+        y_label = f"Chance that {'any' if event['limits_watched'] > 1 else 'it'} is {side} this"
+        title = f"{name}: the chance of passing each level"
+        yield Lines(title, measured, y_label, [curve], log_y=True, x_limits=limits if is_value else [0])
     if len(trace["samples"]) > 1 and event["diagnostics"]["hits"]:
         label = show_estimate(event["probability"])
         curve = Curve(label, trace["samples"], trace["probability"], trace["error"])
-        yield Lines(f"{name}: convergence", "Samples", "Probability", [curve], log_x=True)
+        yield Lines(f"{name}: convergence", "Samples", "Probability", [curve], log_x=True, is_diagnostic=True)
     if histogram:
-        shown = {"nominal": histogram["true"]}
+        shown = {"as it happens": histogram["true"]}
         if histogram["sampled"] != histogram["true"]:
-            shown["tilted"] = histogram["sampled"]
-        measured = event["quantity"] if histogram["of"] == "value" else f"Excess, {event['unit']}"
+            shown["as it was sampled"] = histogram["sampled"]
+        edges, limit = histogram["edges"], [histogram["limit"]]
         yield Histogram(
-            f"{name}: distribution", measured, histogram["edges"], shown, [histogram["limit"]], log_y=True
+            f"{name}: distribution", measured, edges, shown, limit, log_y=True, is_diagnostic=True
         )
     yield from contingency_charts(event, f"{name}: which outages make it up", "the event")
     if drivers := [row for row in event["drivers"] if row["clear"]][:_BARS]:
-        yield _bars(f"{name}: what drives it", "Shift in the event, σ", drivers, "shift")
+        yield _bars(f"{name}: what drives it", "Shift in the event, in standard deviations", drivers, "shift")
     if event["limits_watched"] > 1 and (elements := event["elements"]):
         label, key = ("Probability", "probability") if _each(event) else ("Share of the event", "share")
         yield _bars(f"{name}: where it happens", label, elements[:_BARS], key)

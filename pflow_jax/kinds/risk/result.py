@@ -99,6 +99,7 @@ class Event(Estimated):
     floor: float | None
     convergence: Named[list[float]]
     histogram: Histogram | None
+    exceedance: Named[list[float]] | None
     sensitivities: list[Sensitivity]
     rankings: list[Ranking]
     bounds: Named[Bound]
