@@ -87,7 +87,8 @@ def run(
 def new(
     case: Case,
     kind: Annotated[
-        str, typer.Option(help="risk, distribution, adequacy, reliability, ranking or stability.")
+        str,
+        typer.Option(help="risk, distribution, adequacy, reliability, ranking, stability or chronological."),
     ] = "risk",
 ) -> None:
     """Print a commented study that runs as it is."""

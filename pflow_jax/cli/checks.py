@@ -34,11 +34,17 @@ def _study(file: str) -> tuple[list[Table], list[str]]:
 
     set_up_jax()
     study = load_study(file)
+    title, files = f"{file}: {study.spec.kind} study", ("Files", ", ".join(study.hashes))
+    if study.spec.kind == "chronological":
+        from pflow_jax.kinds.chronological.methods import Simulation
+
+        facts = [files, *check.hourly_facts(Simulation.of(study).system)]
+        return [Table("contents", title, ("Item", "As read"), facts)], list(study.warnings)
     model = Scenarios.of(study)
     kinds = [label.kind for part in model.labels for label in part]
     rows = [
         ("Case", repr(study.grid)[len("Grid(") : -1]),
-        ("Files", ", ".join(study.hashes)),
+        files,
         (
             "Random inputs",
             ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds)) or "none",
@@ -49,7 +55,7 @@ def _study(file: str) -> tuple[list[Table], list[str]]:
         for number, asked in enumerate(getattr(study.spec, section, None) or (), 1):
             key = f"{section}[{number}]"
             rows.append((key, MonitoredQuantity.of(study, asked, key).default_name))
-    table = Table("contents", f"{file}: {study.spec.kind} study", ("Item", "As read"), rows)
+    table = Table("contents", title, ("Item", "As read"), rows)
     return [table], base_case_first([*_base_warnings(study, model), *study.warnings, *model.warnings])
 
 

@@ -90,18 +90,28 @@ def cut_sets(found: Estimates, key: PRNGKeyArray, failing_choices: Any) -> tuple
         )
         sets, number = np.unique(needed, axis=0, return_inverse=True)
         total, square = (np.bincount(number, weight**power) for power in (1, 2))
-        sums = pair_sums(samples[part], 1, total, square, square, total.sum(), square.sum())
-        statistics = found.detail(sums, part)._replace(exact=is_exact)
-        statistics = statistics._replace(
-            unexamined=statistics.unexamined * sums.mean[0, 1] / found.statistics.sums.mean[part, 0]
+        shares, kept = (
+            shares_by(found, part, number, weight, samples[part]),
+            np.argsort(-total, kind="stable"),
         )
-        shares, kept = Ratio(is_share=True).estimate(statistics), np.argsort(-total, kind="stable")
         kept = kept[is_exact | (total**2 >= _LEAST_EFFECTIVE_HITS * square)[kept]][:_MOST_SETS]
-        return [CutSet(sets[k], Estimate(*map(float, take(shares, k)))) for k in kept]
+        return [CutSet(sets[k], shares[k]) for k in kept]
 
     # Costly repairs are too few to fill a block for each thread, so the parts go side by side.
     parts = range(len(hits))
     return in_threads(sets_of, parts) if thrift < 1 else list(map(sets_of, parts)), sum(spent)
+
+
+def shares_by(
+    found: Estimates, part: int, group: Any, weight: Any, samples: float, groups: int = 0
+) -> list[Estimate]:
+    """Return each group's share of an event, from its hits among so many of the `first_samples`."""
+    total, square = (np.bincount(group, weight**power, groups) for power in (1, 2))
+    sums = pair_sums(samples, 1, total, square, square, total.sum(), square.sum())
+    statistics = found.detail(sums, part)._replace(exact=_is_exact(found))
+    unexamined = statistics.unexamined * sums.mean[0, 1] / found.statistics.sums.mean[part, 0]
+    shares = Ratio(is_share=True).estimate(statistics._replace(unexamined=unexamined))
+    return list(map(Estimate, *(x.tolist() for x in shares)))
 
 
 def outages_of(draws: Draw, failing_choices: Any) -> np.ndarray:

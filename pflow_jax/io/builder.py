@@ -39,6 +39,7 @@ class GridBuilder:
         self.dclines: list[Row] = []
         self.controls: list[Control] = []
         self.warnings: list[str] = []
+        self.coordinates: dict[int, tuple[float, float]] = {}
         self._plants: dict[int, RemoteControl] = {}
         self._idle_plants: dict[int, RemoteControl] = {}
         self._unread_controls: list[str] = []
@@ -168,6 +169,7 @@ class GridBuilder:
             table_of(BranchTable, self.branches),
             table_of(DcLineTable, self.dclines),
             (*self.warnings, *(text.format(name_buses(buses)) for text, buses in self._notes.items())),
+            coordinates=tuple((bus, *place) for bus, place in self.coordinates.items()),
         )
         validate(grid)
         grid = with_even_jumpers(with_static_generators_placed(grid))

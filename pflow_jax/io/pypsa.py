@@ -63,6 +63,7 @@ class _Reader:
             limits = {"vm_min_pu": bus["v_mag_pu_min"] or 0.9, "vm_max_pu": _given(bus["v_mag_pu_max"], 1.1)}
             columns = {"name": bus["name"], "base_kv": bus["v_nom"], "type": BusType.PQ, **limits}
             builder.add_bus(0, number, bus["v_mag_pu_set"], **columns)
+            builder.coordinates[number] = bus["x"], bus["y"]
         if others := sorted({bus["carrier"] for bus in buses} - {"AC"}):
             builder.warnings.append(
                 f"Only AC buses are read, and not those of {', '.join(map(quoted, others[:8]))}. Links to "

@@ -96,7 +96,7 @@ def given_case(case: Any, place: Place) -> Given:
             )
     except InputError as error:
         raise place.error(*error.errors) from None
-    return Given(grid, grid.digest.hex(), built_in)
+    return Given(grid, grid.identity.hex(), built_in)
 
 
 def _is_stored(grid: Grid, point: OperatingPoint) -> bool:

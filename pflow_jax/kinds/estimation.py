@@ -48,6 +48,8 @@ class Posed(NamedTuple):
     """The method that "auto" stands for."""
     base_warnings: Callable[[], list[str]] = list
     """Solves the base case. A run calls it after sampling, which has compiled all that it needs."""
+    limit_names: tuple[tuple[str, str], ...] = ()
+    """The event and the element of each limit, where an event watches several."""
 
     @property
     def method(self) -> Any:

@@ -18,6 +18,10 @@ from pflow_jax.network.tables import BranchTable, BusTable, BusType, DcLineTable
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# Generic outage rates read some of these, and a checkpoint compares the rates themselves.
+_NOTES = "fuel", "unit_type", "rated_by_current", "length_km"
+_IF_UNUSUAL = {"fixed_q": False, "circuits": 1}
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +44,8 @@ class Grid:
     """Tap changers, switched shunts and the like. They act only if the solver turns their kind on."""
     gencost: tuple[tuple[float, ...], ...] = ()
     """The rows of MATPOWER's `gencost`. Nothing here uses them, and a written case keeps them."""
+    coordinates: tuple[tuple[int, float, float], ...] = ()
+    """A bus's number with its x and y, or its longitude and latitude, for the report's map."""
 
     @property
     def bus_ids(self) -> Ints:
@@ -134,7 +140,7 @@ class Grid:
         gen, capacity_mw = self.gen, np.maximum(self.gen.p_max_mw, self.gen.p_mw)
         gen = gen.replace(p_mw=0, q_mvar=0, vm_pu=1, p_min_mw=0, p_max_mw=capacity_mw, participation=1)
         bus = self.bus.replace(load_p_mw=0, load_q_mvar=0)
-        return dataclasses.replace(self, bus=bus, gen=gen, warnings=(), gencost=())
+        return dataclasses.replace(self, bus=bus, gen=gen, warnings=(), gencost=(), coordinates=())
 
     @cached_property
     def _by_id(self) -> Ints:
@@ -146,11 +152,25 @@ class Grid:
 
     @cached_property
     def digest(self) -> bytes:
-        digest = hashlib.sha256(repr((self.name, self.base_mva, self.warnings, self.gencost)).encode())
+        notes = [
+            getattr(table, name)
+            for table in (self.gen, self.branch)
+            for name in _NOTES
+            if hasattr(table, name)
+        ]
+        return hashlib.sha256(
+            self.identity + repr(self.gencost).encode() + b"".join(x.tobytes() for x in notes)
+        ).digest()
+
+    @cached_property
+    def identity(self) -> bytes:
+        """What checkpoints know a grid by. A new column must leave it alone if it changes no answer."""
+        digest = hashlib.sha256(repr((self.name, self.base_mva, self.warnings)).encode())
         for table in (self.bus, self.gen, self.branch, self.dcline):
             digest.update(str(len(table)).encode())
-            for values in table.columns().values():
-                digest.update(values.tobytes())
+            for name, values in table.columns().items():
+                if name not in _NOTES and not (name in _IF_UNUSUAL and (values == _IF_UNUSUAL[name]).all()):
+                    digest.update(values.tobytes())
         digest.update("".join(map(repr, self.controls)).encode())
         return digest.digest()
 

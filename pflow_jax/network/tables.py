@@ -94,9 +94,6 @@ class BusTable(Table):
     """The number of a bus that a closed switch ties this one to, or -1. Tied buses are one node."""
     internal: Flags = column(np.bool_, False)
     """Added by the reader, such as a transformer's star point. These rows follow the file's own."""
-    x: Floats = column(np.float64, np.nan)
-    y: Floats = column(np.float64, np.nan)
-    """With `x`, where a report draws it: latitude and longitude, or any plane's coordinates."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -107,7 +107,7 @@ def solvability(
     """
     return solvability_in(
         _network(grid, solver), _carried(grid, point), *map(flag, (where, with_margin, retrace))
-    )
+    )[0]
 
 
 def _network(grid: Grid, solver: Solver | None) -> Network:
@@ -200,11 +200,13 @@ def _pv_curve(network: Network, count: int, point: OperatingPoint, growth: Growt
 @compiled
 def solvability_in(
     network: Network, point: OperatingPoint, wanted: Array, with_margin: Array, retrace: Array
-) -> Solvability:
+) -> tuple[Solvability, Array]:
+    """Also return how fast each bus's voltage moves, relatively, where the curve ended."""
     points = point, _grown(network.grid, point, None)
     first, start, own = find_start(network, points, wanted, retrace)
     span = first, jnp.where(_solved(own), jnp.inf, 0)
     end = trace(*_parts(network), points, start, span, _solved(start) & (with_margin | ~_solved(own)))
     solution = Solution(*_parts(network), chosen(end.reached, end.state, own), point)
     margin = jnp.where(end.reached, jnp.nan, _loading_of(end))
-    return Solvability(solution, _solved(end.state) & ~solution.converged, margin)
+    tangent = abs(end.direction[network.grid.bus_node, 1])
+    return Solvability(solution, _solved(end.state) & ~solution.converged, margin), tangent

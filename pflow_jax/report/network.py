@@ -23,12 +23,15 @@ def network_of(grid: Grid) -> dict[str, Any] | None:
     """Return the bus numbers, those at the ends of each branch row, and any coordinates."""
     if grid.n_bus > MOST_BUSES:
         return None
-    columns = {"buses": grid.bus_ids, "from_bus": grid.branch.from_bus, "to_bus": grid.branch.to_bus}
-    if (
-        np.mean(np.isfinite(grid.bus.x + grid.bus.y)) >= 0.5
-        and np.nanstd(grid.bus.x) + np.nanstd(grid.bus.y) > 0
-    ):
-        columns |= {"x": grid.bus.x, "y": grid.bus.y}
+    columns: dict[str, Any] = {
+        "buses": grid.bus_ids,
+        "from_bus": grid.branch.from_bus,
+        "to_bus": grid.branch.to_bus,
+    }
+    known = {bus: place for bus, *place in grid.coordinates if np.isfinite(place).all()}
+    places = np.array([known.get(bus, (np.nan, np.nan)) for bus in grid.bus_ids.tolist()])
+    if np.isfinite(places).mean() >= 0.5 and np.nanstd(places, axis=0).all():  # files often have 0, 0 for all
+        columns |= {"x": places[:, 0], "y": places[:, 1]}
     return {key: numbers.tolist() for key, numbers in columns.items()}
 
 

@@ -15,6 +15,7 @@ from pflow_jax.kinds.estimation import Posed, target_of
 from pflow_jax.study.methods import SAMPLERS
 from pflow_jax.study.resolved import Study
 from pflow_jax.study.sweep import Sweep
+from pflow_jax.sweep.elements import worst_elements
 from pflow_jax.sweep.proposals import Planner
 from pflow_jax.sweep.sharing import on_shared_grids
 
@@ -37,6 +38,8 @@ class _Found(NamedTuple):
     evaluations: int
     warnings: list[list[str]]
     """Of each point."""
+    elements: Mapping[int, list[dict[str, Any]]] = {}
+    """At some of the points."""
 
 
 def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
@@ -54,6 +57,8 @@ def run_sweep(study: Study, runner: Runner) -> dict[str, Any]:
     indices = ({name: x[k] for name, (x, _) in found.indices.items()} for k in range(len(studies)))
     rows = zip(sweep.points, found.reached, indices, strict=True)
     points = [dict(zip(("values", "reached_target", "indices"), row, strict=True)) for row in rows]
+    for number, elements in found.elements.items():
+        points[number]["elements"] = elements
     differences = {name: _rounded(stderr) for name, (_, stderr) in found.indices.items()}
     swept = {"paired": posed is not None, "points": points, "difference_stderr": differences}
     record = {"evaluations": found.evaluations, "reached_target": all(found.reached)}
@@ -94,7 +99,9 @@ def _paired(points: list[Posed], sweep: Sweep, runner: Runner) -> _Found:
         for x, found in zip(points, paired.points, strict=True)
     ]
     reached = [bool(point.reached.all()) for point in paired.points]
-    return _Found(indices, reached, planner.evaluations + paired.evaluations, warnings)
+    nothing: Any = {}, 0
+    elements, spent = runner.unless_stopped(lambda: worst_elements(points, paired.points), nothing)
+    return _Found(indices, reached, planner.evaluations + paired.evaluations + spent, warnings, elements)
 
 
 def _one_by_one(studies: Sequence[Study], runner: Runner) -> _Found:

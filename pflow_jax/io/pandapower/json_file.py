@@ -55,6 +55,8 @@ def read_net(text: str, source: str) -> Any:
         controllers, net["controller"] = net.controller, pandapower.create_empty_network().controller
         pandapower.convert_format(net, **({"donot_open_newer": False} if can_refuse else {}))
         net["controller"] = controllers
+        with contextlib.suppress(InputError):  # a place on the map is no reason to refuse a case
+            net["bus_geodata"] = _entry("bus_geodata", content.get("bus_geodata"), source)
     return net
 
 
@@ -116,4 +118,4 @@ def _entry(name: str, value: Any, source: str) -> Any:
         raise InputError(source, f"the table {quoted(name)} is damaged: {error}") from None
     with contextlib.suppress(TypeError, ValueError):  # a table of the user's own may have any index
         table.index = table.index.astype("int64")
-    return table.assign(geo=None) if "geo" in table else table
+    return table.assign(geo=None, place=table.geo) if "geo" in table else table

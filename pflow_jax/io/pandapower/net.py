@@ -1,6 +1,10 @@
 """Build a grid from a pandapower net, under the net's own bus index."""
 
+import contextlib
 import copy
+import dataclasses
+import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -61,6 +65,7 @@ def read_pandapower(original: Any, source: str) -> Grid:
         grid = Grid(
             source, float(net.sn_mva), bus, gen, branches(net, ids, source), dclines(net), _warnings(net)
         )
+        grid = dataclasses.replace(grid, coordinates=tuple(_coordinates(original)))
     validate(grid)
     grid = with_estimated_voltages(with_static_generators_placed(without_unsupplied(grid)))
     return with_controllers(grid, net)
@@ -121,6 +126,18 @@ def _convert(net: Any) -> None:
     # That has set the options, but returns only what is in service.
     net["_ppc"] = _pd2ppc(net)[0]
     net.update(static)
+
+
+def _coordinates(net: Any) -> Iterator[tuple[int, float, float]]:
+    """Release 2 has a table. Release 3 has GeoJSON at each bus, which the file's reader moves to `place`."""
+    if {"x", "y"} <= set(getattr(table := net.get("bus_geodata"), "columns", ())):
+        places = {bus: {"coordinates": place} for bus, *place in table[["x", "y"]].itertuples()}
+    else:
+        places = net.bus.get("place", net.bus.get("geo", {}))
+    for bus, place in places.items():
+        with contextlib.suppress(TypeError, ValueError, KeyError):
+            x, y, *_ = (json.loads(place) if isinstance(place, str) else place)["coordinates"]
+            yield int(bus), float(x), float(y)
 
 
 def _rows_of_buses(net: Any) -> Ints:

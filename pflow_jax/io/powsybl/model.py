@@ -19,6 +19,7 @@ class Model:
         self.network, self.builder = network, GridBuilder(source, BASE_MVA)
         self._tables: dict[str, list[Row]] = {}
         self._levels = {level["id"]: level for level in self.rows("voltage_levels")}
+        self._positions = self.extension("substationPosition")
         self.numbers: dict[str, int] = {}
         """Of the merged buses, by their identifiers."""
         self._in_level: dict[str, int] = {}
@@ -69,5 +70,7 @@ class Model:
             vm_min_pu=known(level["low_voltage_limit"], 0.9 * kv) / kv,
             vm_max_pu=known(level["high_voltage_limit"], 1.1 * kv) / kv,
         )
+        if position := self._positions.get(level["substation_id"]):
+            self.builder.coordinates[number] = position["longitude"], position["latitude"]
         self._in_level.setdefault(level_id, number)
         return number

@@ -1,12 +1,14 @@
 """DC links, FACTS devices and substations: what is approximated, and what is refused."""
 
 import collections
+import contextlib
 import math
 
 from scipy.cluster.hierarchy import DisjointSet
 
 from pflow_jax.io import converters
 from pflow_jax.io.builder import GridBuilder
+from pflow_jax.io.errors import RecordError
 from pflow_jax.io.fields import Fields
 from pflow_jax.io.psse.layouts import VERSIONS, field_names
 from pflow_jax.io.psse.records import Line, RawFile
@@ -199,6 +201,10 @@ def _check_substations(builder: GridBuilder, lines: list[Line]) -> None:
             parts[-1].append(line)
     for nodes, switches, terminals in zip(parts[::3], parts[1::3], parts[2::3], strict=False):
         _check_substation(builder, nodes[1:], switches, terminals)
+        with contextlib.suppress(RecordError):  # a place on the map is no reason to refuse a case
+            for station in _records("substation", nodes[:1]):
+                place = station.number("LONG"), station.number("LATI")
+                builder.coordinates |= {node.whole("I"): place for node in _records("node", nodes[1:])}
 
 
 def _records(kind: str, lines: list[Line]) -> list[Fields]:

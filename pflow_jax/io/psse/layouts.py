@@ -75,7 +75,8 @@ def field_names(kind: str, version: int) -> str:
         f"{'-' * (version >= 30)} - BINIT {'-' * since_36} {blocks}",
         "GNE device": "NAME",
         "induction machine": "I ID STAT",
-        "node": "NI",
+        "substation": "IS NAME LATI LONG",
+        "node": "NI - I",
         "substation switch": "NI NJ - - - STATUS",
         "substation terminal": "I NI",
     }[kind]

@@ -150,8 +150,10 @@ def _substations(tables: _Tables) -> Iterator[Line]:
             ("substation terminal", "subterm"),
         )
     }
+    stations = _grouped(tables.rows("sub"), "isub")
     for substation, nodes in parts["node"].items():
-        yield Line(nodes[0][0], ["substation"])
+        own = stations.get(substation, [(0, {})])[0][1]
+        yield Line(nodes[0][0], ["substation", "''", str(own.get("lati", "")), str(own.get("long", ""))])
         for kind, rows in parts.items():
             yield from (_line(row, kind) for row in rows.get(substation, []))
             yield Line(nodes[0][0], ["0"])

@@ -59,6 +59,7 @@ class Posed(NamedTuple):
     problem: Problem
     warnings: tuple[str, ...] = ()
     method: Any = None
+    limit_names: tuple[()] = ()
 
     @classmethod
     def of(

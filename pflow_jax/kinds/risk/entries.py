@@ -91,7 +91,7 @@ def warnings_of(name: str, found: Estimates, part: int, policy: str) -> list[str
 
 
 def _axis(monitored: MonitoredEvent) -> tuple[float, float]:
-    """Return the limit and the sign that turn a score into the value, or leave it an excess over two limits."""
+    """Return the limit and the sign that turn a score into the value. With two limits it stays an excess."""
     (side, limit), *others = monitored.limits.items()
     return (0.0, 1.0) if others else (limit, SIGNS[side])
 

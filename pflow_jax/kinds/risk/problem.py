@@ -165,6 +165,8 @@ def pose(study: Study, runner: Runner) -> Posed | None:
     names = {f"{entry.name}: {key}": (key, part) for part, entry in enumerate(monitored) for key in keys}
     problem = dataclasses.replace(problem, names=names)
     about_base = functools.partial(base_warnings, monitored, events, len(monitored))
-    return Posed(
+    limit_names = [(x.name, label) for x in monitored for _ in x.limits for label in x.quantity.labels]
+    posed = Posed(
         study, model, problem, stream(study, *_SWEEP_STREAM), model.warnings, base_warnings=about_base
     )
+    return posed._replace(limit_names=tuple(limit_names) * (max(sizes) > 1))

@@ -16,11 +16,9 @@ from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds.base_case import unsolved_warnings
 from pflow_jax.kinds.estimation import Posed, limit_state, stream
-from pflow_jax.kinds.stability.system import Assessment, Restored, System
-from pflow_jax.network.tables import BusType
+from pflow_jax.kinds.stability.system import Assessment, Restored, System, listed_buses
 from pflow_jax.powerflow.loading import margin_in
 from pflow_jax.scenarios import Scenarios
-from pflow_jax.study.elements import own_buses
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -46,7 +44,7 @@ class States(Outputs):
     @classmethod
     def of(cls, system: System) -> "States":
         grid, derated = system.model.grid, np.asarray(system.model.failures.derated_choice)
-        buses = np.flatnonzero(own_buses(grid) & np.isin(grid.bus.type, (BusType.PQ, BusType.PV)))
+        buses = np.flatnonzero(listed_buses(grid))
         in_area = 1.0 * (grid.bus.area[buses, None] == np.unique(grid.bus.area[buses]))
         return cls(buses, in_area, np.nan * buses, derated, np.asarray(system.model.inputs.group_sizes))
 

@@ -18,6 +18,7 @@ class Place(Record):
     base_margin: float
     expected_margin: Estimate
     influence_pct: Estimate
+    collapse_share: Estimate | None
 
 
 class Outage(Record):

@@ -15,6 +15,7 @@ from pflow_jax.kinds.estimation import bounds, coverage_warnings
 from pflow_jax.kinds.exports import Exporter
 from pflow_jax.kinds.stability.curves import assess_base, pv_curves
 from pflow_jax.kinds.stability.problem import STATES, States, pose
+from pflow_jax.kinds.stability.weakest import collapse_shares
 from pflow_jax.network.grid import Grid
 from pflow_jax.scenarios import Scenarios
 from pflow_jax.scenarios.contingencies import failing_labels
@@ -42,8 +43,10 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
     indices, outages = found.part(), _outages(found, posed.model)
     exporter = "instability", Exporter(system.model, grid, size, "the voltage is unstable")
     (causes,), spent = contingencies_of(found, posed, runner, [exporter])
+    unknown = [Estimate(math.nan, math.nan)] * grid.n_bus, 0
+    weakest, more = runner.unless_stopped(lambda: collapse_shares(found, posed.key), unknown, needed=True)
     result: dict[str, Any] = posed.record(found) | {
-        "evaluations": found.evaluations + spent,
+        "evaluations": found.evaluations + spent + more,
         "indices": {name: indices[name] for name in ("instability", "healthy", *STATES)},
         "expected_shed_mw": indices["shed_mw"],
         "cut_off": {"probability": indices["cut_off"], "expected_mw": indices["cut_off_mw"]},
@@ -54,6 +57,8 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         "base_loading_margin": math.nan if base is None else float(base.loading_margin[0]),
         "pv_curves": runner.unless_stopped(lambda: pv_curves(system, size, outages), list[Any]()),
     }
+    for bus, row in zip(result["buses"], states.buses, strict=True):
+        bus["collapse_share"] = weakest[row]
     warnings = [*posed.warnings, *found.warnings()]
     if found.covered is None:
         result["unexamined"] = found.unexamined()

@@ -15,12 +15,14 @@ from jax import Array
 from pflow_jax.compiling.programs import compiled, is_rehearsal
 from pflow_jax.execution.blocks import block_size_for
 from pflow_jax.execution.cancellation import check_cancelled
-from pflow_jax.network.tables import Flags
+from pflow_jax.network.grid import Grid
+from pflow_jax.network.tables import BusType, Flags
 from pflow_jax.operation.ac import restore
 from pflow_jax.powerflow.loading import Growth, solvability_in
 from pflow_jax.powerflow.margins import nodal_margins
 from pflow_jax.powerflow.options import Status, acting_kinds
 from pflow_jax.scenarios import Scenarios
+from pflow_jax.study.elements import own_buses
 from pflow_jax.study.resolved import Study
 from pflow_jax.uncertainty.inputs import Draw
 
@@ -43,6 +45,8 @@ class Assessment(NamedTuple):
     loading_margin: Any
     cut_off_mw: Any
     marginal: Any
+    weakest: Any
+    """The bus whose voltage falls fastest at the nose, or else has the least margin; −1 if none is known."""
 
 
 class Restored(NamedTuple):
@@ -94,6 +98,11 @@ class System(eqx.Module):
         return _upper(first, _assess(self.model, draws, marginal, loading, np.False_, np.True_))
 
 
+def listed_buses(grid: Grid) -> Flags:
+    """Return the file's PQ and PV buses."""
+    return own_buses(grid) & np.isin(grid.bus.type, (BusType.PQ, BusType.PV))
+
+
 @compiled
 def _upper(first: Assessment, again: Assessment) -> Assessment:
     upper = first.marginal & ~again.unsolved
@@ -101,6 +110,7 @@ def _upper(first: Assessment, again: Assessment) -> Assessment:
         margins=jnp.where(upper[:, None], again.margins, first.margins),
         vm_pu=jnp.where(upper[:, None], again.vm_pu, first.vm_pu),
         marginal=jnp.where(upper, again.marginal, first.marginal),
+        weakest=jnp.where(upper, again.weakest, first.weakest),
     )
 
 
@@ -109,12 +119,17 @@ def _assess(model: Scenarios, draws: Draw, wanted: Any, loading: Any, with_margi
     def assess(draw: Draw, wanted: Array, loading: Array) -> Assessment:
         point = model.state(draw).point
         point = point.replace(**{name: (1 + loading) * getattr(point, name) for name in Growth._fields})
-        solution, refuted, margin = solvability_in(model.network, point, wanted, with_margin, retrace)
+        (solution, refuted, margin), tangent = solvability_in(
+            model.network, point, wanted, with_margin, retrace
+        )
         # With no generator left, all the load is cut off and there is no voltage to collapse.
         unsolved = wanted & ~solution.converged & (solution.status != Status.NO_GENERATION.value)
         margins = nodal_margins(solution)
         marginal = wanted & (margins <= 0).any()
-        return Assessment(unsolved, refuted, margins, solution.vm_pu, margin, solution.lost_load_mw, marginal)
+        weakness = jnp.where(listed_buses(model.grid), jnp.where(refuted, tangent, -margins), np.nan)
+        weakest = jnp.where(refuted | marginal, jnp.nanargmax(weakness), -1)
+        lost_mw = solution.lost_load_mw
+        return Assessment(unsolved, refuted, margins, solution.vm_pu, margin, lost_mw, marginal, weakest)
 
     return jax.vmap(assess)(draws, wanted, loading)
 
