@@ -121,18 +121,18 @@ def _loads(study: Document) -> Iterator[str]:
     if demand["forecast_std_pct"]:
         yield f"with a forecast error of {demand['forecast_std_pct']:g}% on all"
     spreads = list(dict.fromkeys(map(_spread, study["load"])))
-    yield from spreads[:3] + [f"and {len(spreads) - 3} more entries"] * (len(spreads) > 3)
+    yield from spreads if len(spreads) <= 4 else [*spreads[:3], f"and {len(spreads) - 3} more entries"]
 
 
 def _spread(entry: Document) -> str:
     buses = entry["buses"]
     where = "every bus" if buses == "all" else f"bus {buses[0]}" if len(buses) == 1 else f"{len(buses)} buses"
-    where += " (Mvar)" * (entry["quantity"] == "q")
+    quantity = "with Mvar " * (entry["quantity"] == "q")
     if entry["distribution"] == "discrete":
-        return f"with {len(entry['values'])} possible values at {where}"
+        return f"{quantity}taking {len(entry['values'])} values at {where}"
     correlation = entry.get("correlation")
     tied = f", correlated by {correlation}" if correlation else ""
-    return f"normal at {where} (standard deviation {_span(entry['std_pct'])}%{tied})"
+    return f"{quantity}normal at {where} (standard deviation {_span(entry['std_pct'])}%{tied})"
 
 
 def _span(values: Any) -> str:

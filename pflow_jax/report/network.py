@@ -1,6 +1,7 @@
 """A result's record of its grid, and places on a page for the buses."""
 
 import functools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,11 +37,11 @@ def network_of(grid: Grid) -> dict[str, Any] | None:
 
 
 def names_of(grid: Grid) -> dict[str, dict[str, str]] | None:
-    """Return the file's names by number. One that only repeats the number is none."""
+    """Return the file's names by number. One such as `Bus 2 HV` adds nothing to it."""
 
     def named(numbers: Ints, names: Names) -> dict[str, str]:
         pairs = zip(map(str, numbers.tolist()), (" ".join(name.split()) for name in names), strict=True)
-        return {x: name for x, name in pairs if name.lower().removeprefix("bus").strip() not in ("", x)}
+        return {x: name for x, name in pairs if name and not re.fullmatch(rf"{x}|bus ?{x}\b.*", name, re.I)}
 
     buses, generators = named(grid.bus_ids, grid.bus.name), named(np.arange(grid.n_gen) + 1, grid.gen.name)
     return {"buses": buses, "generators": generators} if buses or generators else None

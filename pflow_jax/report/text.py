@@ -2,13 +2,14 @@
 
 import math
 import numbers
+import statistics
 import unicodedata
 from collections.abc import Sequence
 
 from pflow_jax.estimate import Estimate
 from pflow_jax.report.content import Cell, Document, Table
 
-_MOST_DIGITS = 6
+_MOST_DIGITS, _LEADING_ROWS = 6, 10
 _NEGLIGIBLE, _LEAST_PLAIN, _MOST_PLAIN = 1e-6, 1e-4, 1e9
 
 
@@ -63,8 +64,8 @@ def show_rows(table: Table) -> list[list[str]]:
 def _show_column(cells: Sequence[Cell]) -> list[str]:
     """Give a column one notation, and pad its numbers on the right so that their decimal points line up."""
     sizes = [max(abs(x.value), x.stderr) if isinstance(x, Estimate) else 0 for x in cells]
-    known = [size for size in sizes if 0 < size < math.inf] or [1]
-    are_small = max(known) < 100 * _LEAST_PLAIN and min(known) < _LEAST_PLAIN
+    leading = [size for size in sizes[:_LEADING_ROWS] if 0 < size < math.inf] or [1]
+    are_small = statistics.median(leading) < _LEAST_PLAIN
     # Beside large values, a negligible one takes an exponent alone.
     shown = [
         show_estimate(x, are_small or not _NEGLIGIBLE <= size < _MOST_PLAIN)

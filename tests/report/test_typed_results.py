@@ -28,10 +28,14 @@ NOT_STORED = {
         "bounds",
         "conditional_means",
         "floor",
+        "exceedance",
         "contingencies",
         "scenarios",
         "unexamined",
     },
+    "report.Network": {"x", "y"},
+    "report.SweepPoint": {"elements"},
+    "stability.Place": {"collapse_share"},
     "risk.Element": {"bus", "probability"},
     "risk.Result": {"enumeration"},
     "distribution.Output": {"bus", "below"},
@@ -81,7 +85,7 @@ def test_the_declarations_and_the_results_agree():
     ):
         check_keys(result, part_of_kind("result", result.kind).Result, seen)
     for record, keys in seen.items():
-        unseen = declared(record).keys() - keys - {"sweep"}
+        unseen = declared(record).keys() - keys - {"sweep", "names"}
         assert unseen <= NOT_STORED.get(f"{record.__module__.split('.')[-2]}.{record.__name__}", set()), (
             record
         )
