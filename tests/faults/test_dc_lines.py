@@ -84,6 +84,13 @@ def test_least_shed_is_that_of_a_programme_written_by_hand():
 
 
 @pytest.mark.slow
+def test_a_deficit_beside_a_line_is_still_shared_pro_rata():
+    grid = dataclasses.replace(DEAD_END, dcline=DEAD_END.dcline.replace(loss_mw=2))
+    found = shed_dc(grid, stored_point(grid).replace(load_p_mw=[50, 100, 100]))
+    np.testing.assert_allclose(found.shed_mw, [10, 20, 20], atol=1e-5)
+
+
+@pytest.mark.slow
 def test_the_slack_takes_over_from_a_line_with_a_dead_end(tmp_path):
     point = stored_point(DEAD_END).replace(branch_on=[False, True])
     solved = pf.solve(DEAD_END, point)

@@ -86,12 +86,16 @@ def finish(layout: Layout, problems: DcProblem, attempts: Attempt) -> tuple[Floa
     for row in left:
         check_cancelled()
         problem = DcProblem(*(field[row] for field in on_host))
-        shed, even = highs.shed(problem), share[row] * highs.without_dclines(problem).demand
+        shed, load = highs.shed(problem), highs.without_dclines(problem).demand
         if shed is None:
             shed = np.maximum(problem.demand - problem.supply, 0)
         else:
             settled_by[row] = SettledBy.HIGHS
-            if abs(even.sum() - shed.sum()) < _SAME_TOTAL * shed.sum():
+            even, dcline_losses = share[row] * load, abs(problem.dcline_draw.sum())
+            is_close = (
+                abs(share[row] @ problem.demand - shed.sum()) < _SAME_TOTAL * shed.sum() + dcline_losses
+            )
+            if is_close and even.any() and share[row].max() * shed.sum() <= (1 + _SAME_TOTAL) * even.sum():
                 shed = even * (shed.sum() / even.sum())
         share[row] = shed / np.where(problem.demand > 0, problem.demand, 1)
     return share, settled_by
