@@ -276,7 +276,7 @@ def test_a_state_that_no_solver_settles_is_counted(run, monkeypatch, rule):
     )
     assert_agrees(result["unsolved"], 0.02, 0.06)
     assert result["settled_by"]["nothing"] == round(20_000 * result["unsolved"].value)
-    assert "operation.unsolved" in result["warnings"][0]
+    assert "operation.unsolved" in result["warnings"][-1]
     failures = run({"method.name": "monte-carlo", "method.samples": 20_000, "seed": 1})["indices"][
         "lolp"
     ].value
@@ -320,7 +320,7 @@ def test_a_system_that_never_fails_says_so(run):
     safe = [{"bus": bus, "capacity_mw": 200, "forced_outage_rate": 0} for bus in (1, 2, 3)]
     result = run({"outages": {"units": safe}, "operation.network": "none", "method.max_samples": 20_000})
     assert (result["indices"]["lolp"].value, result["reached_target"]) == (0, False)
-    assert "LOLP is below" in result["warnings"][0] and 0 < result["indices"]["lolp"].stderr < 2e-3
+    assert "LOLP is below" in result["warnings"][-1] and 0 < result["indices"]["lolp"].stderr < 2e-3
 
 
 @pytest.mark.parametrize(
