@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint published
+.PHONY: demo test test-slow lint published reference
 
 demo: $(VENV)/.installed
 	$(BIN)/pflow-jax run studies/ieee14-overload.toml
@@ -19,6 +19,9 @@ test-slow: $(VENV)/.installed-dev
 
 published: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.published
+
+reference: $(VENV)/.installed
+	$(BIN)/python docs/make_reference.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

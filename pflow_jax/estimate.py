@@ -8,7 +8,9 @@ class Estimate(NamedTuple):
     """A value and its standard error, which is 0 for an exact value."""
 
     value: float
+    """The estimate."""
     stderr: float = 0.0
+    """One standard error. It is NaN, or null in JSON, where the error is unknown."""
 
     @property
     def cov(self) -> float:

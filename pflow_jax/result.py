@@ -53,7 +53,7 @@ class Result(AnyResult):
         return result_file.to_plain(self._document)
 
     def difference(self, index: str, point: int, other: int) -> Estimate:
-        """Of a sweep: return an index at one point less that at another. They count from 0, as in a list."""
+        """Return a sweep's index at one point, less that at another. Points count from 0, as in a list."""
         if "sweep" not in self:
             raise InputError("difference", "this study has no [sweep]")
         if index not in (names := self["sweep"]["difference_stderr"]):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import runpy
 import shutil
 import tomllib
 from pathlib import Path
@@ -50,6 +51,12 @@ def test_the_public_names_are_the_documented_ones():
     for name in pf.__all__:
         assert getattr(pf, name).__doc__
         assert re.search(rf"(`|pf\.){name}\b", text), name
+
+
+def test_the_reference_is_up_to_date():
+    made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]()
+    is_current = made == (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert is_current, "docs/reference.md differs from the docstrings: run `make reference`"
 
 
 @pages(studies)

@@ -30,11 +30,14 @@ _LARGEST_FALL = 1.2  # of the log probability in one step: a proposal stays of u
 
 
 class Design(NamedTuple):
+    """The parameters that `lower_risk` found."""
+
     events: Events
-    """With the best parameters found. Their risk in `history` is flattering: estimate it afresh."""
+    """The events, with the best parameters. Their risk in `history` is biased low, so estimate it afresh."""
     history: tuple[float, ...]
     """A rough summed probability at each step."""
     evaluations: int
+    """The evaluations spent."""
 
 
 def lower_risk(
@@ -49,10 +52,11 @@ def lower_risk(
     optimizer: Any = None,
     runner: Runner | None = None,
 ) -> Design:
-    """Descend the log probability by an optax `optimizer`, until it is under `goal` or the steps are spent.
+    """Lower the events' summed probability by moving the arrays that `where(events.score)` picks.
 
-    `lower` and `upper` have the shape of `where(events.score)`; equal bounds hold a parameter. The
-    optimizer, Adam by default, sees each parameter as a fraction of its range.
+    An optax `optimizer` descends the log probability, until it is under `goal` or the steps are spent.
+    `lower` and `upper` have the shape of those arrays; equal bounds hold a parameter. The optimizer, Adam by
+    default, sees each parameter as a fraction of its range.
     """
     start, unravel = raveled(where(events.score))
     low, high = (np.asarray(raveled(bound)[0], float) for bound in (lower, upper))

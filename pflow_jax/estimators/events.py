@@ -66,7 +66,9 @@ class Events(eqx.Module):
     """
 
     score: Any
+    """The function of a draw."""
     inputs: Inputs
+    """The random inputs."""
     columns: np.ndarray
     """The outputs of `score` that are limits, event after event, and then the guides."""
     offsets: np.ndarray
@@ -99,10 +101,14 @@ class Events(eqx.Module):
     ) -> Self:
         """Group a score's outputs into events of these `sizes`. By default all make one event.
 
-        The last `guides` outputs are scores that rise as a sample nears having no solution.
-        Without `autodiff`, gradients are finite differences: more evaluations, but less to compile.
-        `rough` lists the normals in which the score has steps or flats, so that its gradient misleads.
-        A run can stop only between blocks, so a `slow` score takes one batch at a time and others four.
+        The last `guides` outputs are no limits, but scores that rise as a sample nears having no solution.
+        `unsolved` says whether a sample with NaN counts as the "event", is "safe", or is left out with
+        "discard". `block_size` is the number of draws in a batch.
+
+        Without `autodiff`, gradients are finite differences: more evaluations, but less to compile. `rough`
+        lists the normals in which the score has steps or flats, so that its gradient misleads; `Auto`
+        conditions on those. Set `slow` if a batch takes a good part of a second: a run can stop only between
+        blocks, and a block is then one batch instead of four.
         """
         require_x64()
         if unsolved not in ("event", "safe", "discard"):
@@ -140,6 +146,7 @@ class Events(eqx.Module):
 
     @property
     def nominal(self) -> Proposal:
+        """The proposal that draws the inputs as they are, with no tilt."""
         return Proposal.of(self.inputs)
 
     @property
@@ -200,7 +207,7 @@ class Events(eqx.Module):
         return dataclasses.replace(self, columns=self.columns[kept], offsets=self.offsets[kept], sizes=sizes)
 
     def raised(self, by: float) -> Self:
-        """Return the events that a score exceeds `by`, not 0."""
+        """Return the events that the scores exceed `by`, in place of 0."""
         is_limit = np.arange(len(self.columns)) < self.guides.start
         return dataclasses.replace(self, offsets=self.offsets + by * is_limit)
 

@@ -35,20 +35,28 @@ _SURE_SAMPLES = 16_384
 
 class _Limit(NamedTuple):
     level: Estimate
-    """NaN if none was found, and +∞ if unsolved samples, counted as the event, are likelier than asked."""
+    """The level. NaN if none was found, and +∞ if unsolved samples count as the event and are likelier than
+    was asked."""
     probability: Estimate
-    """That of exceeding the level. It is less than was asked where the score takes only certain values."""
+    """The probability of exceeding it. This is less than was asked if the score takes only certain values."""
     unsolved: Estimate
+    """The probability that a sample has no scores."""
     diagnostics: Diagnostics
+    """How evenly the samples contribute."""
     evaluations: int
+    """The evaluations spent."""
     reached_target: bool
+    """Whether the probability is as precise as the target asked."""
 
 
 class Limit(_Limit):
-    """Later attributes are no fields, so that programs which unpack the tuple keep working."""
+    """The level that `find_limit` found.
+
+    `caveat` is an attribute but not an item of the tuple, so that programs which unpack it keep working.
+    """
 
     caveat: str | None = None
-    """Why the error may not tell all, with {} for the name."""
+    """A warning if the error may be too small, with `{}` in place of the event's name."""
 
 
 def find_limit(

@@ -29,10 +29,11 @@ def probability(
     method: CrossEntropy | MonteCarlo | Proposal | None = None,
     samples: int = 10_000,
 ) -> Estimate:
-    """Adapt, by `CrossEntropy()` unless told otherwise, and estimate each event from so many fresh samples.
+    """Adapt, by `CrossEntropy()` unless told otherwise, and estimate each event from `samples` fresh samples.
 
     It is pure JAX: `jit` it, and `vmap` it over keys or over what the score closes over. The estimate holds
-    arrays with an entry for each event. One that no sample showed is 0, with half its 95% bound as the error.
+    arrays with an entry for each event. An event that no sample showed is 0, with half its 95% bound as the
+    error.
     """
     method = CrossEntropy() if method is None else method
     if not isinstance(method, CrossEntropy | MonteCarlo | Proposal):

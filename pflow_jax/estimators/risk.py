@@ -25,16 +25,21 @@ class Risk(NamedTuple):
     """What is known of one event. The excess is its highest score, where that is above 0."""
 
     probability: Estimate
+    """The probability that any of its scores is above 0."""
     expected_excess: Estimate
+    """The mean excess, counted as 0 outside the event."""
     conditional_excess: Estimate
     """The mean excess of the solved samples in the event."""
     unsolved: Estimate
     """The probability that a sample has no scores."""
     diagnostics: Diagnostics
+    """How evenly the samples contribute."""
     samples: int
+    """The number of samples behind the estimates."""
     evaluations: int
-    """Samples, adaptation and gradients. Events that share a plan share these."""
+    """Samples, adaptation and gradients. Events that share their samples each count them all."""
     reached_target: bool
+    """Whether the probability is as precise as the target asked."""
     upper_bound: float | None
     """For an event never seen: its probability is below this, at 95% confidence."""
     lower_bound: float | None

@@ -57,23 +57,34 @@ class Derivatives(NamedTuple):
     """Arrays, or pytrees of arrays, in the shape of what they are derivatives by."""
 
     probability: Any
+    """The derivatives of the probability."""
     probability_stderr: Any
+    """Their standard errors."""
     expected_excess: Any
+    """The derivatives of the expected excess."""
     expected_excess_stderr: Any
+    """Their standard errors."""
 
 
 class _Sensitivities(NamedTuple):
     parameters: Derivatives
-    """Those of the probability are NaN if they are `withheld`."""
+    """The derivatives by the arrays that `where` picked. Those of the probability are NaN if `withheld`."""
     failure_rates: Derivatives
-    """NaN for a rate of 0 or 1."""
+    """The derivatives by each group's failure rate. They are NaN for a rate of 0 or 1."""
     evaluations: int
+    """The evaluations spent."""
     complete: bool
+    """Whether all the samples were taken."""
 
 
 class Sensitivities(_Sensitivities):
+    """The derivatives that `find_sensitivities` found.
+
+    `withheld` is an attribute but not an item of the tuple, so that programs which unpack it keep working.
+    """
+
     withheld: str | None = None
-    """The reason, if they are. It is no field, so that programs which unpack the tuple keep working."""
+    """Why the probability's derivatives by the parameters are NaN, if they are."""
 
 
 def find_sensitivities(
@@ -87,7 +98,11 @@ def find_sensitivities(
     runner: Runner | None = None,
     sampling: Sampling = "random",
 ) -> Sensitivities:
-    """Differentiate one event, whose `risk` was estimated, on fresh samples of a proposal that suits it."""
+    """Differentiate one event's probability and expected excess, on fresh samples of `proposal`.
+
+    The derivatives are by the failure rates, and by the arrays that `where(events.score)` picks. `risk` is
+    the event's estimate from `estimate_risk`, and `proposal` should suit the event, as an adapted one does.
+    """
     if len(events.sizes) != 1:
         raise InputError("find_sensitivities", "it takes one event: pass events.only(number)")
     flat, unravel = raveled(where(events.score))

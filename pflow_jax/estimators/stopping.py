@@ -17,8 +17,11 @@ class Target:
     """Sample until the coefficient of variation is `cov`, or take a fixed number of `samples`."""
 
     cov: float = 0.01
+    """The standard error to reach, as a share of the value."""
     max_samples: int = 100_000_000
+    """Stop here, even if short of that."""
     samples: int | None = None
+    """A fixed count, in place of a target."""
 
     def __post_init__(self) -> None:
         if not 0 < self.cov < math.inf:
@@ -28,6 +31,7 @@ class Target:
 
     @property
     def most_samples(self) -> int:
+        """The count at which sampling stops: `samples` if it is given, and otherwise `max_samples`."""
         return self.max_samples if self.samples is None else self.samples
 
 

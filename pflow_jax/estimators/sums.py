@@ -23,9 +23,9 @@ class Diagnostics(NamedTuple):
     """How evenly the samples contribute to an estimate."""
 
     hits: int
-    """The samples that contribute at all."""
+    """The number of samples that contribute at all."""
     effective_samples: float
-    """(Σ|term|)² / Σterm²: so many equal terms would be as precise."""
+    """(Σ|term|)² / Σterm²: the number of equal terms that would be as precise."""
     largest_share: float
     """The largest term's share of the sum."""
 

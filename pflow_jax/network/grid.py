@@ -33,11 +33,17 @@ class Grid:
     """
 
     name: str
+    """The case's name in messages."""
     base_mva: float
+    """The power base of its per-unit values."""
     bus: BusTable
+    """The buses."""
     gen: GenTable
+    """The generators."""
     branch: BranchTable
+    """The lines and transformers."""
     dcline: DcLineTable = dataclasses.field(default_factory=DcLineTable.empty)
+    """The DC lines."""
     warnings: tuple[str, ...] = ()
     """What the reader approximated or left out."""
     controls: tuple[Any, ...] = ()
@@ -45,7 +51,8 @@ class Grid:
     gencost: tuple[tuple[float, ...], ...] = ()
     """The rows of MATPOWER's `gencost`. Nothing here uses them, and a written case keeps them."""
     coordinates: tuple[tuple[int, float, float], ...] = ()
-    """A bus's number with its x and y, or its longitude and latitude, for the report's map."""
+    """`(bus number, x, y)` for each bus that the file places, for the report's map. x and y may be a
+    longitude and a latitude."""
 
     @property
     def bus_ids(self) -> Ints:
@@ -54,14 +61,17 @@ class Grid:
 
     @property
     def n_bus(self) -> int:
+        """The number of buses."""
         return len(self.bus)
 
     @property
     def n_gen(self) -> int:
+        """The number of generators."""
         return len(self.gen)
 
     @property
     def n_branch(self) -> int:
+        """The number of branches."""
         return len(self.branch)
 
     def bus_index(self, ids: ArrayLike) -> Ints:
@@ -74,6 +84,7 @@ class Grid:
         return index
 
     def has_bus(self, number: int) -> bool:
+        """Return whether there is a bus with this number."""
         return number in self._node_by_id
 
     def node_of(self, number: int) -> int:

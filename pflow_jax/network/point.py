@@ -23,25 +23,42 @@ from pflow_jax.precision import require_x64
 class OperatingPoint:
     """One scenario's injections, set points, switches and branch parameters, in the file's row order.
 
-    New values never recompile, and every float field can be differentiated.
+    New values never recompile, and every float field can be differentiated. The switches are Boolean, so
+    `jax.grad` by a whole point raises a `TypeError`: pass `allow_int=True`, or use `equinox.filter_grad`.
     """
 
     load_p_mw: Float[Array, " bus"]
+    """Per bus: the active load, at 1 pu."""
     load_q_mvar: Float[Array, " bus"]
+    """Per bus: the reactive load, at 1 pu."""
     shunt_g_mw: Float[Array, " bus"]
+    """Per bus: what its shunt draws at 1 pu."""
     shunt_b_mvar: Float[Array, " bus"]
+    """Per bus: what its shunt injects at 1 pu."""
     gen_p_mw: Float[Array, " gen"]
+    """Per generator: the active output, before the slack's balancing."""
     gen_q_mvar: Float[Array, " gen"]
+    """Per generator: the reactive output, which counts where it holds no voltage."""
     gen_vm_pu: Float[Array, " gen"]
+    """Per generator: the voltage set point."""
     gen_on: Bool[Array, " gen"]
+    """Per generator: whether it is in service."""
     gen_participation: Float[Array, " gen"]
+    """Per generator: its weight in a distributed slack. It is the capacity if the file has no weights."""
     branch_on: Bool[Array, " branch"]
+    """Per branch: whether it is in service."""
     branch_r_pu: Float[Array, " branch"]
+    """Per branch: the series resistance."""
     branch_x_pu: Float[Array, " branch"]
+    """Per branch: the series reactance."""
     branch_tap: Float[Array, " branch"]
+    """Per branch: the off-nominal ratio."""
     branch_shift_deg: Float[Array, " branch"]
+    """Per branch: the phase shift."""
     dcline_p_mw: Float[Array, " dcline"]
+    """Per DC line: the scheduled power at its from bus."""
     dcline_on: Bool[Array, " dcline"]
+    """Per DC line: whether it is in service."""
     control_on: Bool[Array, " control"] | None = None
     """Which of `grid.controls` are in service. None means all."""
     branch_share: Float[Array, " branch"] | None = None

@@ -71,25 +71,41 @@ class BusTable(Table):
     """
 
     id: Ints = column(np.int64)
+    """The bus's number in the file."""
     type: Ints = column(np.int64, BusType.PQ)
+    """MATPOWER's code: 1 for PQ, 2 for PV, 3 for a slack and 4 for an isolated bus."""
     name: Names = column(np.str_, "")
+    """Its name in the file, if it has one."""
     load_p_mw: Floats = column(np.float64, 0.0)
+    """The active load."""
     load_q_mvar: Floats = column(np.float64, 0.0)
+    """The reactive load."""
     load_p_current_share: Floats = column(np.float64, 0.0)
+    """The share of the active load that is constant current."""
     load_p_impedance_share: Floats = column(np.float64, 0.0)
+    """The share of the active load that is constant impedance."""
     load_q_current_share: Floats = column(np.float64, 0.0)
+    """The share of the reactive load that is constant current."""
     load_q_impedance_share: Floats = column(np.float64, 0.0)
+    """The share of the reactive load that is constant impedance."""
     shunt_g_mw: Floats = column(np.float64, 0.0)
-    """Drawn from the bus."""
+    """The shunt's conductance, as the power that it draws."""
     shunt_b_mvar: Floats = column(np.float64, 0.0)
-    """Injected into the bus: positive for a capacitor."""
+    """The shunt's susceptance, as the power that it injects: positive for a capacitor."""
     vm_pu: Floats = column(np.float64, 1.0)
+    """The stored voltage, from which the base case is solved."""
     va_deg: Floats = column(np.float64, 0.0)
+    """The stored angle, which a slack keeps."""
     vm_min_pu: Floats = column(np.float64, 0.9)
+    """The lower voltage limit."""
     vm_max_pu: Floats = column(np.float64, 1.1)
+    """The upper voltage limit."""
     base_kv: Floats = column(np.float64, 0.0)
+    """The nominal voltage, or 0 if the file does not say."""
     area: Ints = column(np.int64, 1)
+    """The number of its area."""
     zone: Ints = column(np.int64, 1)
+    """The number of its zone."""
     merged_into: Ints = column(np.int64, -1)
     """The number of a bus that a closed switch ties this one to, or -1. Tied buses are one node."""
     internal: Flags = column(np.bool_, False)
@@ -101,19 +117,29 @@ class GenTable(Table):
     """Generators. One on a PV or slack bus holds `vm_pu`; one on a PQ bus injects `q_mvar`."""
 
     bus: Ints = column(np.int64)
+    """The number of its bus."""
     name: Names = column(np.str_, "")
+    """Its name in the file, if it has one."""
     on: Flags = column(np.bool_, True)
+    """Whether it is in service."""
     p_mw: Floats = column(np.float64, 0.0)
+    """The active output."""
     q_mvar: Floats = column(np.float64, 0.0)
+    """The reactive output."""
     vm_pu: Floats = column(np.float64, 1.0)
+    """The voltage set point."""
     p_min_mw: Floats = column(np.float64, 0.0)
+    """The least active output."""
     p_max_mw: Floats = column(np.float64, np.inf)
+    """The capacity."""
     q_min_mvar: Floats = column(np.float64, -np.inf)
+    """The lower reactive limit."""
     q_max_mvar: Floats = column(np.float64, np.inf)
+    """The upper reactive limit."""
     participation: Floats = column(np.float64, 0.0)
-    """Weight in a distributed slack."""
+    """Its weight in a distributed slack."""
     fixed_q: Flags = column(np.bool_, False)
-    """It injects `q_mvar` and holds no voltage on any bus, as a static generator does."""
+    """Whether it is a static generator, which injects `q_mvar` and holds no voltage on any bus."""
     fuel: Names = column(np.str_, "")
     """As in MATPOWER's `genfuel`, such as coal, ng, nuclear, hydro or wind. Generic outage rates go by it."""
     unit_type: Names = column(np.str_, "")
@@ -129,31 +155,52 @@ class BranchTable(Table):
     """
 
     from_bus: Ints = column(np.int64)
+    """The number of the bus at its from end."""
     to_bus: Ints = column(np.int64)
+    """The number of the bus at its to end."""
     x_pu: Floats = column(np.float64)
+    """The series reactance."""
     name: Names = column(np.str_, "")
+    """Its name in the file, if it has one."""
     on: Flags = column(np.bool_, True)
+    """Whether it is in service."""
     r_pu: Floats = column(np.float64, 0.0)
+    """The series resistance."""
     b_pu: Floats = column(np.float64, 0.0)
+    """The whole charging susceptance."""
     g_pu: Floats = column(np.float64, 0.0)
+    """The whole shunt conductance."""
     g_from_pu: Floats = column(np.float64, 0.0)
+    """A further shunt conductance at the from bus."""
     b_from_pu: Floats = column(np.float64, 0.0)
+    """A further shunt susceptance at the from bus."""
     g_to_pu: Floats = column(np.float64, 0.0)
+    """A further shunt conductance at the to bus."""
     b_to_pu: Floats = column(np.float64, 0.0)
+    """A further shunt susceptance at the to bus."""
     tap: Floats = column(np.float64, 1.0)
+    """The off-nominal ratio, which is 1 for a line."""
     shift_deg: Floats = column(np.float64, 0.0)
+    """The phase shift."""
     is_transformer: Flags = column(np.bool_, False)
+    """Whether it is a transformer."""
     tap_min: Floats = column(np.float64, 0.9)
+    """The lowest ratio that `restore` may choose."""
     tap_max: Floats = column(np.float64, 1.1)
+    """The highest."""
     rating_mva: Floats = column(np.float64, 0.0)
+    """The continuous rating."""
     rating_long_mva: Floats = column(np.float64, 0.0)
+    """The long-term emergency rating."""
     rating_short_mva: Floats = column(np.float64, 0.0)
+    """The short-term emergency rating."""
     rated_by_current: Flags = column(np.bool_, False)
-    """The file rates it in amperes, and the ratings here are those at the buses' nominal voltages."""
+    """Whether the file rates it in amperes. The ratings here are then those at the nominal voltages."""
     length_km: Floats = column(np.float64, 0.0)
-    """0 if the file does not say."""
+    """Its length, or 0 if the file does not say."""
     circuits: Ints = column(np.int64, 1)
-    """Identical circuits in parallel, which fail apart. The other columns are of them all together."""
+    """The number of identical circuits in parallel, which fail separately. The other columns are for all of
+    them together."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,10 +211,18 @@ class DcLineTable(Table):
     """
 
     from_bus: Ints = column(np.int64)
+    """The number of the sending bus."""
     to_bus: Ints = column(np.int64)
+    """The number of the receiving bus."""
     on: Flags = column(np.bool_, True)
+    """Whether it is in service."""
     p_mw: Floats = column(np.float64, 0.0)
+    """The scheduled power at the from bus."""
     loss_mw: Floats = column(np.float64, 0.0)
+    """The fixed losses."""
     loss_share: Floats = column(np.float64, 0.0)
+    """The further losses, as a share of `p_mw`."""
     q_from_mvar: Floats = column(np.float64, 0.0)
+    """The reactive power injected into the from bus."""
     q_to_mvar: Floats = column(np.float64, 0.0)
+    """The reactive power injected into the to bus."""

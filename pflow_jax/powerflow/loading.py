@@ -31,16 +31,20 @@ class Growth(NamedTuple):
     """What one unit of loading adds to the point. The slack covers the rest, and the losses."""
 
     load_p_mw: ArrayLike = 0.0
+    """The active load added at each bus."""
     load_q_mvar: ArrayLike = 0.0
+    """The reactive load added at each bus."""
     gen_p_mw: ArrayLike = 0.0
+    """The output added at each generator."""
 
 
 class PvCurve(NamedTuple):
     """Solutions along the upper part of the PV curve. The last is at the nose."""
 
     loading: Float[Array, " point"]
-    """NaN if no nose was found."""
+    """The units of growth at each point. NaN if no nose was found."""
     solution: Solution
+    """The power flows, with a leading axis over the points."""
     limit_induced: Bool[Array, ""]
     """Whether the curve ends where generators reach a reactive limit, and not at a singular Jacobian."""
 
@@ -49,7 +53,7 @@ class Solvability(NamedTuple):
     """Whether a point has a power flow. If it is neither solved nor refuted, that stays unknown."""
 
     solution: Solution
-    """Converged if Newton's method or continuation found one."""
+    """The power flow. It has `converged` if Newton's method or continuation found one."""
     refuted: Bool[Array, ""]
     """Whether the curve from a lighter load turns back before it reaches the point."""
     loading_margin: Float[Array, ""]

@@ -61,14 +61,23 @@ class Status(enum.IntEnum):
     """How a scenario's solve ended. A failure does not prove that there is no solution."""
 
     CONVERGED = 0
+    """No bus has a mismatch above `tol`."""
     MAX_STEPS = 1
+    """The mismatch was still falling at the last step."""
     STALLED = 2
+    """The mismatch stopped falling under damping: the load is probably beyond the nose."""
     SINGULAR = 3
+    """The Jacobian has a zero pivot."""
     NONFINITE = 4
+    """An input is NaN or infinite, or a branch in service has no impedance."""
     LIMITS_CYCLE = 5
+    """No consistent set of binding reactive limits was found."""
     NO_GENERATION = 6
+    """No generator is in service."""
     SKIPPED = 7
+    """`where` was false."""
     LOW_ROOT = 8
+    """Only a low-voltage root was found, which is no operating point."""
 
     @property
     def message(self) -> str:

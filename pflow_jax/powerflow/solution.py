@@ -75,10 +75,12 @@ class Solution:
 
     @property
     def grid(self) -> Grid:
+        """The grid that was solved."""
         return self._layout.grid
 
     @property
     def solver(self) -> Solver:
+        """The solver that was used."""
         return self._solver
 
     @property
@@ -88,6 +90,7 @@ class Solution:
 
     @property
     def converged(self) -> Array:
+        """Whether the scenario was solved."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -102,12 +105,14 @@ class Solution:
 
     @_derived
     def vm_pu(self) -> Array:
+        """Per bus: the voltage magnitude."""
         if isinstance(self._solver, Dc):
             return self._at_buses(self._state.v_real)
         return self._at_buses(_magnitude(self._state.v_real, self._state.v_imag))
 
     @_derived
     def va_deg(self) -> Array:
+        """Per bus: the voltage angle."""
         if isinstance(self._solver, Dc):
             return jnp.rad2deg(self._at_buses(self._state.v_imag))
         real = jnp.where(self.energized, self._at_buses(self._state.v_real), 1)
@@ -115,18 +120,22 @@ class Solution:
 
     @_derived
     def p_from_mw(self) -> Array:
+        """Per branch: the active power that enters at its from end."""
         return self._flows()[0].real
 
     @_derived
     def q_from_mvar(self) -> Array:
+        """Per branch: the reactive power that enters at its from end."""
         return self._flows()[0].imag
 
     @_derived
     def p_to_mw(self) -> Array:
+        """Per branch: the active power that enters at its to end."""
         return self._flows()[1].real
 
     @_derived
     def q_to_mvar(self) -> Array:
+        """Per branch: the reactive power that enters at its to end."""
         return self._flows()[1].imag
 
     @_derived
@@ -136,7 +145,7 @@ class Solution:
 
     @_derived
     def loading_pct(self) -> Array:
-        """Per branch: `flow_mva`, of the continuous rating. It is 0 where there is no rating."""
+        """Per branch: `flow_mva` as a percentage of the continuous rating, or 0 where there is none."""
         return self.flow_mva * pct_per_mva(self)
 
     @_derived
@@ -151,16 +160,17 @@ class Solution:
 
     @_derived
     def branch_tap(self) -> Array:
-        """The ratios, where the controls left them."""
+        """Per branch: the ratio, after any controls have acted."""
         return self._settled_point().branch_tap
 
     @_derived
     def branch_shift_deg(self) -> Array:
+        """Per branch: the phase shift, after any controls have acted."""
         return self._settled_point().branch_shift_deg
 
     @_derived
     def shunt_b_mvar(self) -> Array:
-        """Per bus, fixed and switched together, at 1 pu."""
+        """Per bus: the fixed and switched shunts together, at 1 pu, after any controls have acted."""
         return self._settled_point().shunt_b_mvar
 
     @_derived
@@ -170,12 +180,14 @@ class Solution:
 
     @_derived
     def gen_p_mw(self) -> Array:
+        """Per generator: the active output, with its part of the slack's balancing."""
         point, distributed = finite(self.grid, self._point), self._solver.distributed_slack
         extra = share_active(self._layout, point, self._state.balance_p * self.grid.base_mva, distributed)
         return jnp.where(self._running(), point.gen_p_mw + extra, 0)
 
     @_derived
     def gen_q_mvar(self) -> Array:
+        """Per generator: the reactive output."""
         point = finite(self.grid, self._point)
         q = share_reactive(self._layout, point, self._state.balance_q * self.grid.base_mva)
         return jnp.where(self._running() & isinstance(self._solver, Newton), q, 0)

@@ -54,10 +54,11 @@ class Scenarios(eqx.Module):
     """A study's random model, as a pytree. Every number is a leaf, so new values never recompile."""
 
     grid: Grid
-    """Stores the nominal scenario. It has the case's generators, then any that listed units needed."""
+    """The grid, with any generators that the listed units needed."""
     solver: Solver = eqx.field(static=True)
     rules: Rules = eqx.field(static=True)
     inputs: Inputs
+    """The random inputs, which describe a `Draw`."""
     point: OperatingPoint
     """Gives the set points, shunts, switches and branch parameters."""
     copula: Copula | None

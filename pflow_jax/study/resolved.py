@@ -37,8 +37,11 @@ class CustomInput(NamedTuple):
     """
 
     name: str
+    """Its name among the drivers."""
     size: int
+    """The number of standard normals that it takes."""
     apply: Callable[[OperatingPoint, Array], OperatingPoint]
+    """The function of a point and those normals."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Study:
     spec: Any
     """The checked keys: the kind's subclass of `StudySpec`."""
     grid: Grid
+    """The case's grid, scaled."""
     outages: Outages
     profile: Floats | None = None
     """A factor on every load for each row, or None for a constant peak."""
@@ -64,6 +68,7 @@ class Study:
     hashes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The SHA-256 of each input file, grid and data frame, by the name that the study gives it."""
     warnings: tuple[str, ...] = ()
+    """What was approximated or looks wrong."""
     sweep: Any = None
     """The `[sweep]` section, with what it needs to load each of its points."""
     base_grid: Grid | None = None

@@ -15,6 +15,7 @@ class Draw(NamedTuple):
     """One sample. Every field is a float, so that a score can be differentiated with respect to all of it."""
 
     normal: Float[Any, " normal"]
+    """The standard normals."""
     choice: Float[Any, "choice option"]
     """One row per discrete input, with a 1 at the option taken."""
     count: Float[Any, " binomial"]
@@ -25,10 +26,13 @@ class Inputs(eqx.Module):
     """Standard normals, discrete choices, and groups of identical items that fail independently."""
 
     n_normal: int = eqx.field(static=True)
+    """The number of standard normals."""
     choice_probabilities: Float[Array, "choice option"]
-    """Rows sum to 1, and are padded with zeros."""
+    """One row for each discrete input, with its options' probabilities, padded with zeros."""
     group_sizes: Float[Array, " binomial"]
+    """The number of items in each group."""
     failure_rates: Float[Array, " binomial"]
+    """For each group, the probability that one item has failed."""
     largest_group: int = eqx.field(static=True, init=False)
 
     def __post_init__(self) -> None:
@@ -68,7 +72,10 @@ class Inputs(eqx.Module):
         failure_rates: ArrayLike | Sequence[float] = (),
         group_sizes: ArrayLike | Sequence[int] = 1,
     ) -> Self:
-        """`choices` has the probabilities of each one's options. A group has one item unless given more."""
+        """Describe the inputs. `choices` has each discrete input's probabilities, one for each option.
+
+        Each of `failure_rates` makes a group, which has one item unless `group_sizes` gives it more.
+        """
         table: Any = np.zeros((len(choices), max(map(len, choices), default=1)))
         for row, options in zip(table, choices, strict=True):
             row[: len(options)] = options

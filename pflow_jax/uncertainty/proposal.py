@@ -43,7 +43,10 @@ class Proposal(eqx.Module):
         choice_probabilities: ArrayLike | None = None,
         failure_rates: ArrayLike | None = None,
     ) -> Self:
-        """Tilt each input within its family. What is left out stays; a leading axis makes a mixture."""
+        """Draw with other means of the normals (`shift`), other probabilities or other failure rates.
+
+        What is left out stays nominal. A leading axis makes a mixture.
+        """
         tilted = components_of(inputs, shift, choice_probabilities, failure_rates)
         for name, table in (("choice_probabilities", tilted.choice), ("failure_rates", tilted.count)):
             if table.size and not (

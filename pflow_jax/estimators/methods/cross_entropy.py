@@ -53,15 +53,20 @@ class CrossEntropyState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class CrossEntropy:
-    """Move a tilt toward a score above 0, by fitting it to the highest scores of each round.
+    """Importance sampling by the cross-entropy method, with one tilted distribution for each event.
 
-    A score of NaN leaves its sample out.
+    Each round fits that distribution to the samples with the highest scores, until those are above 0. A score
+    of NaN leaves its sample out.
     """
 
     round_samples: int = 5000
+    """N: the samples in each round."""
     elite_fraction: float = 0.01
+    """ρ: the share of a round's samples that the fit uses."""
     smoothing: float = 0.999
+    """α: the weight of the new fit against the last."""
     max_rounds: int = 30
+    """The most rounds of adaptation."""
 
     each_event: ClassVar[bool] = True
 
@@ -72,6 +77,7 @@ class CrossEntropy:
             raise InputError("CrossEntropy", "round_samples and max_rounds must be 1 or more")
 
     def init(self, inputs: Inputs | Events, *, key: Any = None) -> CrossEntropyState:
+        """Return the state before the first round, with no tilt."""
         inputs = inputs.inputs if isinstance(inputs, Events) else inputs
         xp, history = array_module(inputs), np.full(self.max_rounds, -np.inf)
         tables = xp.asarray(inputs.choice_probabilities, float), xp.asarray(inputs.failure_rates, float)

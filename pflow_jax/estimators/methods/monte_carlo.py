@@ -17,7 +17,9 @@ class MonteCarlo:
     """Plain sampling from the nominal inputs."""
 
     def init(self, events: Events, *, key: Any = None) -> MonteCarloState:
+        """Return a finished state, whose `proposal` is the nominal one."""
         return MonteCarloState(events.nominal)
 
     def step(self, state: MonteCarloState, events: Events, *, key: Any = None) -> MonteCarloState:
+        """Return the state unchanged."""
         return state

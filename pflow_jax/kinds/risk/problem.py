@@ -107,7 +107,11 @@ def monitored_events(study: Study) -> list[MonitoredEvent]:
 def events_of(
     study: Study, model: Scenarios | None = None, watched: Any = None, readings: Readings | None = None
 ) -> Events:
-    """Return a risk study's events. Another `model` or other limits of the same shape share their code."""
+    """Return a risk study's events, for the estimators.
+
+    The other arguments serve the package's own studies: another `model`, or other limits of the same shape,
+    share the compiled code.
+    """
     model, operation = Scenarios.of(study) if model is None else model, study.spec.operation
     monitored = monitored_events(study) if watched is None else watched
     limits = np.array([limit for entry in monitored for limit in entry.limits.values()], float)

@@ -46,12 +46,13 @@ class AcCurtailment(eqx.Module):
     solution: Solution
     """The power flow at that point."""
     shed_mw: Float[Array, " bus"]
-    """Includes the load of islands that have no capacity."""
+    """Per bus: the load shed, with that of islands that have no capacity."""
     violation_pu: Float[Array, ""]
     """The largest excess that remains of a voltage, a flow or a power balance. Below 1e-6 there is none."""
     converged: Bool[Array, ""]
     """Whether the optimiser met its tolerances. If not, the rest is its last guess, with no derivative."""
     steps: Int[Array, ""]
+    """The number of interior-point steps taken."""
 
 
 def curtail_ac(

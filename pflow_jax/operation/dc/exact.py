@@ -105,7 +105,9 @@ class DcShed(NamedTuple):
     """The least shed at each bus, and whether it is known to be the least."""
 
     shed_mw: Floats
+    """Per bus: the load shed."""
     solved: Flags
+    """Whether that is known to be the least."""
 
 
 def shed_dc(

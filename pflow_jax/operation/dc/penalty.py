@@ -24,8 +24,9 @@ class DcCurtailment(eqx.Module):
     """The point with the least shed that respects the capacities and the ratings."""
 
     point: OperatingPoint
+    """The point with the new outputs and loads."""
     shed_mw: Float[Array, " bus"]
-    """Includes the load of islands without capacity."""
+    """Per bus: the load shed, with that of islands that have no capacity."""
     violation_mw: Float[Array, ""]
     """The largest overload or imbalance that remains."""
     gap_mw: Float[Array, ""]

@@ -29,7 +29,7 @@ class Admittances(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class BranchControl(Control):
     branch: int
-    """The row in the case, from 1."""
+    """The transformer's row in the case, from 1."""
 
     def ends(self, grid: Grid) -> tuple[int, int]:
         return int(grid.branch.from_bus[self.branch - 1]), int(grid.branch.to_bus[self.branch - 1])

@@ -26,10 +26,13 @@ class PhaseShifter(BranchControl):
     """The angle of `branch` holds its `p_from_mw`, starting from the point's `branch_shift_deg`."""
 
     p_from_mw: Band
+    """The target: a flow, or a band `(low, high)`."""
     shift_min_deg: float = -30.0
+    """The lowest angle."""
     shift_max_deg: float = 30.0
+    """The highest angle."""
     positions: int | None = None
-    """How many, evenly spaced over the range. None is continuous."""
+    """The number of positions, evenly spaced over the range. None is continuous."""
 
     kind: ClassVar = "phase"
     rank: ClassVar = 0

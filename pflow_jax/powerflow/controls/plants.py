@@ -23,8 +23,11 @@ class RemoteControl(Control):
     """The generators at `bus` hold `held_bus` at `vm_pu`. Plants that hold one bus share its Mvar."""
 
     bus: int
+    """The number of the plant's bus."""
     held_bus: int
+    """The number of the bus whose voltage it holds."""
     vm_pu: float
+    """The target voltage."""
     share_pct: float = 100.0
     """Its weight among the plants that hold the same bus."""
     own_vm_pu: float | None = None

@@ -25,12 +25,17 @@ class SwitchedShunt(Control):
     """
 
     bus: int
+    """The number of the bank's bus."""
     held_bus: int
+    """The number of the bus whose voltage it holds."""
     vm_pu: Band
+    """The target: a voltage, or a band `(low, high)`."""
     b_min_mvar: float
+    """The least that it injects at 1 pu."""
     b_max_mvar: float
+    """The most that it injects at 1 pu."""
     positions: int | None = None
-    """How many, evenly spaced over the range. None is continuous."""
+    """The number of positions, evenly spaced over the range. None is continuous."""
     b_mvar: float = 0.0
     """Where it starts: its part of the bus's `shunt_b_mvar`. The rest of that is fixed."""
 

@@ -25,11 +25,15 @@ class TapChanger(BranchControl):
     """The ratio of `branch` holds `held_bus` at `vm_pu`, starting from the point's `branch_tap`."""
 
     held_bus: int
+    """The number of the bus whose voltage it holds."""
     vm_pu: Band
+    """The target: a voltage, or a band `(low, high)`."""
     tap_min: float = 0.9
+    """The lowest ratio."""
     tap_max: float = 1.1
+    """The highest ratio."""
     positions: int | None = None
-    """How many, evenly spaced over the range. None is continuous."""
+    """The number of positions, evenly spaced over the range. None is continuous."""
 
     kind: ClassVar = "taps"
     rank: ClassVar = 1

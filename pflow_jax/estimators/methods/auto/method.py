@@ -74,14 +74,15 @@ class Auto:
     """Importance sampling from a mixture that it fits to all the causes of all the events."""
 
     max_rounds: int = 30
+    """The most rounds of fitting."""
 
     def init(self, events: Events, *, key: PRNGKeyArray) -> AutoState:
-        """Sample plainly. Find the causes of the events that are not common, and start from their mixture."""
+        """Take a plain pilot sample, search for the causes of rare events, and return the first state."""
         pilot = events.collect(Source.of(subkey(key, 0), events.nominal), _PILOT_SAMPLES)
         return _searched(events, jax.device_get(_plain_means(pilot.values.score)), key, _PILOT_SAMPLES)
 
     def step(self, state: AutoState, events: Events, *, key: PRNGKeyArray, runner: Any = None) -> AutoState:
-        """Draw one round, raise the levels, and fit the mixture again."""
+        """Draw one round of samples, fit the mixture to them, and return the next state."""
         if state.finished and not state.rounds:
             return state
         probe = Probe(events)
