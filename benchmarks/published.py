@@ -1,6 +1,7 @@
 """Reproduces the published tables, with our figures beside theirs: python -m benchmarks.published [--quick]
 
 The quick form takes the smallest system of each source, at a precision of 3% in place of 1%.
+docs/sources.md has the references.
 """
 
 import argparse
@@ -20,12 +21,12 @@ from pflow_jax.report.content import Table
 STUDIES = Path(__file__).parents[1] / "studies"
 
 _RISK_NOTES = (
-    "Line 3-4: the model as written gives 7.54e-3, near the source's fixed-sample rows (7.35e-3, 7.8e-3).",
+    "Line 3-4: the model as written gives 7.54e-3, near Castro's fixed-sample rows (7.35e-3, 7.8e-3).",
     "Line 8-9: the expected excess leans on states at the edge of solvability, so it depends on the solver.",
     "Line 16-17: the two published expected excesses disagree with each other.",
 )
 _MEANS_NOTES = (
-    "The source's distorted means are those of its final sampling distribution, and have no errors. Ours are "
+    "Castro's distorted means are those of the final sampling distribution, and have no errors. Ours are "
     "means given the event, which that distribution tends to for each input, but not for a flow.",
     "Table 4.2 leaves the discrete load of bus 9 at its usual mean, though it is 5 MW lower in the event. "
     "That, and bus 4, put the slack of table 4.5 some 7 MW above ours.",
@@ -61,7 +62,9 @@ def gaussian_rounds() -> Table:
         rows.append([number, level, round(ours[0]), mean, round(ours[1], 2)])
     columns = ["Round", "Level, published", "Ours", "Mean, published", "Ours"]
     note = "Exactly, the first round gives 28,829 and 179.96, and the last a mean of 207.84."
-    return Table("gaussian_rounds", "Castro, table 3.1: the rounds of cross-entropy", columns, rows, [note])
+    return Table(
+        "gaussian_rounds", "Castro (2017), table 3.1: the rounds of cross-entropy", columns, rows, [note]
+    )
 
 
 def gaussian_tail(cov: float) -> Table:
@@ -78,7 +81,7 @@ def gaussian_tail(cov: float) -> Table:
         ["samples", 23_411_000, 38_000, risk.samples, None],
     ]
     columns = ["Index", "Published, MC", "Published, CE", "Ours, CE", "Exact"]
-    return Table("gaussian", "Castro, table 3.2: P(X² ≥ 40,000) for X ~ N(100, 30²)", columns, rows)
+    return Table("gaussian", "Castro (2017), table 3.2: P(X² ≥ 40,000) for X ~ N(100, 30²)", columns, rows)
 
 
 def risks(studies: list[str], cov: float) -> Iterator[Table]:
@@ -108,10 +111,12 @@ def risks(studies: list[str], cov: float) -> Iterator[Table]:
         "Ours, auto",
         "Independent",
     ]
-    yield Table("risk", "Castro: the risks", columns, values, _RISK_NOTES[: 1 if len(studies) == 1 else None])
+    yield Table(
+        "risk", "Castro (2017): the risks", columns, values, _RISK_NOTES[: 1 if len(studies) == 1 else None]
+    )
     columns = ["Table", "Event", "Published samples, CE at 1%", "Ours, CE", "Ours, auto"]
     note = "Ours include the adaptation. Under auto, the events of one study share all their evaluations."
-    yield Table("evaluations", f"Castro: the evaluations, ours for {cov:.0%}", columns, costs, [note])
+    yield Table("evaluations", f"Castro (2017): the evaluations, ours for {cov:.0%}", columns, costs, [note])
 
 
 def means(studies: list[str], cov: float) -> Table:
@@ -139,7 +144,7 @@ def means(studies: list[str], cov: float) -> Table:
         "Published, distorted",
         "Ours, in the event",
     ]
-    return Table("means", "Castro: the means, usually and in the event", columns, rows, _MEANS_NOTES)
+    return Table("means", "Castro (2017): the means, usually and in the event", columns, rows, _MEANS_NOTES)
 
 
 def slack_q_mvar(solution: pf.Solution) -> jax.Array:
@@ -166,7 +171,7 @@ def reliability(studies: list[str], cov: float) -> Table:
         "Ours, long-term ratings after an outage",
     ]
     note = "The published indices have errors of 3 to 5%. No one choice of ratings matches both systems."
-    return Table("reliability", "Assis, tables 1 and 2: composite reliability", columns, rows, [note])
+    return Table("reliability", "Assis et al., tables 1 and 2: composite reliability", columns, rows, [note])
 
 
 def clustering() -> Table:
@@ -203,7 +208,9 @@ def clustering() -> Table:
         "As published, without the audit: each is set against plain sampling of the same states. The doubled "
         "system has its long-term ratings after an outage, as the published indices imply."
     )
-    return Table("clustering", "Assis, tables 1 and 2: skipping states by clustering", columns, rows, [note])
+    return Table(
+        "clustering", "Assis et al., tables 1 and 2: skipping states by clustering", columns, rows, [note]
+    )
 
 
 def ranking() -> Iterator[Table]:
@@ -213,10 +220,10 @@ def ranking() -> Iterator[Table]:
         [f"{kind} {number}", published, ours.get((kind, number)), independent]
         for (kind, number), (published, independent) in figures.RELEVANCE.items()
     ]
-    note = "The source drew 360 states, so its values, and their order, are rough."
+    note = "Manso et al. drew 360 states, so their values and order are rough."
     yield Table(
         "ranking",
-        "Manso, table 1: relevance",
+        "Manso et al., table 1: relevance",
         ["Component", "Published", "Ours", "Independent"],
         rows,
         [note],
@@ -239,13 +246,14 @@ def ranking() -> Iterator[Table]:
         "Ours, in all",
     ]
     note = "The published EENS leaves out the generation's deficit. Each list is its own ranking's."
-    yield Table("ranked_indices", "Manso, table 2: the indices at the peak", columns, rows, [note])
+    yield Table("ranked_indices", "Manso et al., table 2: the indices at the peak", columns, rows, [note])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    print("MC is plain Monte Carlo, and CE cross-entropy. Each ± is one standard error.\n")
+    print("MC is plain Monte Carlo, and CE cross-entropy. Each ± is one standard error.")
+    print("The full references are in docs/sources.md.\n")
     for table in tables(parser.parse_args().quick):
         print(as_markdown(table), flush=True)
 

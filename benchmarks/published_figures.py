@@ -1,11 +1,6 @@
 """Figures from the published tables, and those of an independent implementation of the same models.
 
-Castro: A. M. de Castro, Fluxo de Potência Probabilístico via Simulação Monte Carlo e Método da Entropia
-    Cruzada, MSc dissertation, PUC-Rio, 2017.
-Assis: Assis, Coelho, Rezende, Resende and Leite da Silva, Técnicas Não Supervisionadas de Aprendizado de
-    Máquina Aplicadas na Avaliação da Confiabilidade Composta de Sistemas Elétricos de Potência.
-Manso: Manso, Manso, Leite da Silva and Castro, Lista Ranqueada de Equipamentos via Amostragem por
-    Importância para Estudos de Confiabilidade de Sistemas de Geração e Transmissão.
+The tables are those of Castro (2017), Assis et al. and Manso et al. docs/sources.md has the references.
 """
 
 from typing import NamedTuple
@@ -46,10 +41,10 @@ EVENTS = {
     },
 }
 
-# Castro, table 3.1: the level and the mean after each round.
+# Castro (2017), table 3.1: the level and the mean after each round.
 GAUSSIAN_ROUNDS = [(27_394, 174.7516), (40_000, 208.4068)]
 
-# Castro: by study, rows of the table, the quantity, its branch, and its usual and its distorted mean.
+# Castro (2017): by study, rows of the table, the quantity, its branch, and its usual and its distorted mean.
 MEANS = {
     "ieee14-overload": [
         ("4.4", "p_from_mw", "3-4", -23.15, -34.68),
@@ -69,7 +64,7 @@ MEANS = {
     ],
 }
 
-# Castro: by study, the table and what it lists, and by bus the usual and the distorted mean.
+# Castro (2017): by study, the table and what it lists, and by bus the usual and the distorted mean.
 BUS_MEANS = {
     "ieee14-overload": {
         ("4.2", "load"): {
@@ -158,7 +153,7 @@ BUS_MEANS = {
     },
 }
 
-# Assis, tables 1 and 2: the samples, and the published and independent values of each index.
+# Assis et al., tables 1 and 2: the samples, and the published and independent values of each index.
 RELIABILITY = {
     "rts79-reliability": (700_000, {"lolp": (1.119e-3, 1.20245e-3), "epns_mw": (0.1320, 0.14873)}),
     "mrts79-reliability": (300_000, {"lolp": (4.233e-3, 4.91528e-3), "epns_mw": (0.6349, 0.696894)}),
@@ -178,7 +173,7 @@ CLUSTERING = {
     },
 }
 
-# Manso, table 1, in its order: the published and the independent relevance.
+# Manso et al., table 1, in its order: the published and the independent relevance.
 RELEVANCE = {
     ("station", 14): (0.1511, 0.137),
     ("station", 10): (0.1079, 0.07041),
@@ -197,5 +192,5 @@ RELEVANCE = {
     ("branch", 14): (0.0072, 0.002816),
 }
 
-# Manso, table 2: the published LOLP and EENS (GWh a year).
+# Manso et al., table 2: the published LOLP and EENS (GWh a year).
 RANKED_INDICES = {"enumeration of the list": (0.36830, 357.429), "sampling": (0.37196, 358.214)}
