@@ -55,7 +55,7 @@ def run(
     With `fresh` it starts again, and the run in that folder is moved aside.
     `cluster` is a Dask client, a scheduler's address or `"local:N"`; without one, local `threads` work.
     `on_progress` is told each stage's name and progress. Ctrl-C returns the estimates so far.
-    With `wait` false, blocks that the study no longer needs may end in the background.
+    With `wait` false, it returns without waiting for blocks that the study no longer needs.
     """
     started = time.monotonic()
     if isinstance(study, Study) and overrides:

@@ -22,7 +22,7 @@ def load_study(source: StudySource, overrides: Mapping[str, Any] | None = None) 
     `overrides` changes keys by their dotted names, as `--set` does: `{"method.name": "monte-carlo"}`.
     In either, `case` may be a `Grid` or a `(grid, point)` pair, a table may be a pandas data frame, and a
     `quantity` may be a JAX function of a `Solution`.
-    Of a sweep, every point is checked; the study is that of the middle one, with all in its `sweep`.
+    For a sweep, every point is checked. The study returned is the middle point, and `run` runs them all.
     """
     file = changed(_with_sweep_nested(StudyFile.open(source)), overrides or {}).with_stand_ins()
     if "sweep" not in file.keys:

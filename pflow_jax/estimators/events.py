@@ -201,7 +201,7 @@ class Events(eqx.Module):
         return _joined(self.limits, blocks, int(samples), np.broadcast_to(ignored, len(self.columns)))
 
     def only(self, *numbers: int) -> Self:
-        """Return some of the events. They share the compiled score."""
+        """Return the events at these positions, from 0. They share the compiled score."""
         kept = np.r_[*map(self.spans.__getitem__, numbers), self.guides]
         sizes = tuple(self.sizes[number] for number in numbers)
         return dataclasses.replace(self, columns=self.columns[kept], offsets=self.offsets[kept], sizes=sizes)
