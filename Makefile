@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint published reference
+.PHONY: demo test test-slow lint published reference notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/pflow-jax run studies/ieee14-overload.toml
@@ -22,6 +22,11 @@ published: $(VENV)/.installed
 
 reference: $(VENV)/.installed
 	$(BIN)/python docs/make_reference.py
+
+# Stores each notebook with its outputs, so that it can be read without being run.
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	$(BIN)/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

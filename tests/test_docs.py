@@ -15,6 +15,7 @@ import pflow_jax as pf
 from pflow_jax.estimators import indices, problem
 from pflow_jax.execution.runner import Runner
 from pflow_jax.kinds import estimation
+from tests.commands import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -97,3 +98,32 @@ def test_the_example_of_a_new_kind_runs():
     value, stderr = names["run"](pf.load_study(keys), Runner())["indices"]["high"]
     other, other_stderr = pf.run(keys).events[0].probability
     assert abs(value - other) < 4 * math.hypot(stderr, other_stderr) < 0.2 * value
+
+
+def without_numbers(text):
+    return " ".join(re.sub(r"[\d.,]+|[─–]", " ", text).split())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", ROOT / "docs" / "tutorial.md"], ids=lambda page: page.stem
+)
+def test_the_commands_run_and_print_what_is_shown(page, tmp_path):
+    shutil.copytree(ROOT / "studies", tmp_path / "studies")
+    printed = ""
+    for line in re.findall(r"^pflow-jax ([^#\n]*)", "".join(examples(page, "console")), re.M):
+        arguments, _, file = line.partition(" > ")
+        finished = command(*arguments.split(), cwd=tmp_path)
+        assert finished.returncode == 0, finished.stderr
+        printed += finished.stdout
+        if file:
+            (tmp_path / file.strip()).write_text(finished.stdout)
+    shown = "".join(examples(page, "text")).splitlines()
+    assert shown and not [line for line in shown if without_numbers(line) not in without_numbers(printed)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "studies").glob("*.toml")), ids=lambda path: path.stem)
+def test_a_shipped_study_runs_with_no_warning(path):
+    result = pf.run(path)
+    assert result.reached_target and not result.warnings

@@ -35,8 +35,12 @@ def shown_by(source, names):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_stored_clean(path):
-    assert not any(cell["outputs"] or cell["execution_count"] for cell in code_cells(path))
+def test_a_notebook_is_stored_with_its_plots_and_no_error(path):
+    for cell in code_cells(path):
+        shown = [kind for output in cell["outputs"] for kind in output.get("data", [output.get("name")])]
+        assert cell["execution_count"] and None not in shown and "stderr" not in shown
+        assert ".plot(" not in "".join(cell["source"]) or "image/png" in shown
+    assert path.stat().st_size < 800_000
     assert not re.search(r'["\s]/(home|tmp|Users|work)/', path.read_text("utf-8"))
 
 

@@ -119,7 +119,8 @@ def read_units(
 def left_out_warnings(grid: Grid) -> Iterator[str]:
     """Listed units take the place of all the case's generators, also of those that are no plants."""
     gen, on = grid.gen, np.asarray(stored_values(grid).gen_on)
-    if (drawing := on & (gen.p_mw < 0) & ~gen.fixed_q).any():
+    balances = np.isin(grid.gen_bus, grid.slack_buses) & (gen.p_max_mw > 0)  # its output is only a result
+    if (drawing := on & (gen.p_mw < 0) & ~gen.fixed_q & ~balances).any():
         yield (
             f"The case has {-gen.p_mw[drawing].sum():,.6g} MW of dispatchable load, as generators with a "
             f"negative output at {name_buses(gen.bus[drawing])}. A study with listed units leaves it out; to "

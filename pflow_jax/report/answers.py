@@ -102,10 +102,10 @@ def follows_hours(document: Document) -> bool:
     return study["demand"]["profile"] != "peak" or bool(study["series"])
 
 
-def shares(rows: Iterable[Mapping[str, Any]], key: str = "share") -> str:
-    """Return the largest few, such as `branch 6 (3-4), 91%; bus 8, 5%`."""
-    large = sorted((x for x in rows if x[key].value >= 0.005), key=lambda x: -x[key].value)[:_CAUSES]
-    return "; ".join(f"{row['name']}, {row[key].value:.0%}" for row in large)
+def shares(rows: Iterable[Mapping[str, Any]], word: str, key: str = "share", most: int = _CAUSES) -> str:
+    """Return the largest few, such as `91% at branch 6 (3-4); 5% at bus 8`."""
+    large = sorted((x for x in rows if x[key].value >= 0.005), key=lambda x: -x[key].value)[:most]
+    return "; ".join(f"{row[key].value:.0%} {word} {row['name']}" for row in large)
 
 
 def labelled(parts: Mapping[str, str]) -> list[str]:

@@ -35,8 +35,8 @@ def contingency_tables(owners: Mapping[str, Document], of: str) -> list[Table]:
     return [own for own in (table, cases) if own.rows]
 
 
-def leading_outages(owner: Document) -> str:
-    return shares(owner["contingencies"]) if _has_outages(owner) else ""
+def leading_outages(owner: Document, most: int = 3) -> str:
+    return shares(owner["contingencies"], "with", most=most) if _has_outages(owner) else ""
 
 
 def contingency_charts(owner: Document, title: str, of: str) -> list[Chart]:

@@ -41,7 +41,7 @@ def summary(document: Document) -> Summary:
         for name in _leading(document, _shown_indices(document))
     ]
     causes = [
-        f"{event}, at {where(point)}: {shares(x for x in point['elements'] if x['event'] == event)}."
+        f"{event}, at {where(point)}: {shares((x for x in point['elements'] if x['event'] == event), 'at')}."
         for point in points
         for event in dict.fromkeys(x["event"] for x in point.get("elements", ()))
     ]

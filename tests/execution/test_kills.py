@@ -22,6 +22,7 @@ RUNS = {
     "reliability": ("mrts79-reliability", {"method.target_cov": 0.02}),
     "ranking": ("mrts79-ranking", {"method.target_cov": 0.05, "method.max_order": 2}),
     "stability": ("rts79-stability", {"method.target_cov": 0.2}),
+    "chronological": ("rts79-battery", {"method.target_cov": 0.003}),
     "sweep": ("ieee14-overload", {"method.samples": 50_000, "sweep": {"scale.load": [1.0, 1.02]}}),
 }
 # Saves after every block. From its `count`-th save of the files that `start` so, it has `delay` s to live:

@@ -207,6 +207,7 @@ def test_a_bad_cluster_is_named(study, cluster):
         ("mrts79-reliability", {"method.name": "clustering", "method.samples": 500_000}),
         ("mrts79-ranking", {"method.target_cov": 0.05, "method.max_order": 2}),
         ("rts79-stability", {"method.target_cov": 0.2}),
+        ("rts79-battery", {}),
     ],
 )
 def test_every_kind_gives_one_answer_on_a_thread_on_a_cluster_and_from_its_checkpoint(

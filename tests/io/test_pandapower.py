@@ -118,3 +118,10 @@ def test_what_is_not_modelled_is_refused(net):
     message = refusal(read_grid, changed)
     assert "svc 0 is in service and is not modelled" in message
     assert "load 0: bus 99 is not in the bus table" in message
+
+
+def test_coordinates_are_kept(net, saved):
+    placed, bus = copy.deepcopy(net), int(net.bus.index[1])
+    placed.bus.loc[bus, "geo"] = '{"coordinates": [7.5, 48.25], "type": "Point"}'
+    for source in (placed, saved(pp.to_json(placed), "net.json")):
+        assert read_grid(source).coordinates == ((bus, 7.5, 48.25),)

@@ -255,3 +255,9 @@ def test_a_substation_is_refused_only_if_it_splits_a_bus(saved):
 
     assert with_coupler(1).n_bus == 5
     assert "open switches split bus 7" in refusal(with_coupler, 0)
+
+
+def test_a_substations_place_is_that_of_its_buses(saved):
+    substation = "1,'S',48.25,7.5\n1,'a',7,1\n0\n0\n0\n0\nQ"
+    grid = read_grid(saved(as_version(35).replace("\nQ", f"\n{substation}"), "nodes.raw"))
+    assert grid.coordinates == ((7, 7.5, 48.25),)

@@ -175,6 +175,9 @@ def test_the_published_study_lies_within_the_bounds_of_its_enumeration():
     assert share.value + 3 * share.stderr < 1
     assert sampled["outages"][0]["name"] == listed["outages"][0]["name"]
     assert (listed["outages"][0]["kind"], listed["outages"][0]["number"]) == ("branch", 10)
+    weakest, exact = (max(x.buses, key=lambda bus: bus.collapse_share.value) for x in (sampled, listed))
+    (share, stderr), (other, other_stderr) = weakest.collapse_share, exact.collapse_share
+    assert weakest.id == exact.id == 6 and abs(share - other) < 4 * (stderr + other_stderr) < 0.2
     assert sampled.contingencies[0].branches == listed.contingencies[0].branches == [10]
     assert all(row.contribution.value > -4 * row.contribution.stderr for row in sampled.outages)
 

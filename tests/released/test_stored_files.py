@@ -113,3 +113,15 @@ def test_released_samples_of_a_slack_shared_by_installed_capacity_are_drawn_agai
     resumed, fresh = (pf.run(tmp_path / "study.toml", out=out) for out in (tmp_path, None))
     assert "4,096 samples of the checkpoint were drawn again" in resumed.warnings[-1]
     assert resumed.events[0].expected_excess == fresh.events[0].expected_excess
+
+
+def test_a_grid_keeps_the_hash_that_its_checkpoints_know_it_by():
+    grid, point = pf.load_case("ieee14")
+    keys = {
+        "kind": "adequacy",
+        "outages": {"units": [{"bus": 1, "capacity_mw": 9, "forced_outage_rate": 0.1}]},
+    }
+    study = pf.load_study(keys | {"case": (grid, point.replace(load_p_mw=1.5 * point.load_p_mw))})
+    assert study.hashes == {
+        "<Grid ieee14>": "fb4367b4ba719f57421518048b46ba917cb4fa35859f1ac8f809c34624616ed0"
+    }

@@ -79,12 +79,17 @@ def test_the_page_stands_alone_and_a_name_stays_text(result, folder):
 
 def test_csv_and_frames_keep_every_digit_and_the_errors(result, folder):
     mean = result["outputs"][0]["mean"]
-    (row,) = csv.DictReader((folder / "outputs.csv").read_text(encoding="utf-8").splitlines())
+    (row,) = csv.DictReader((folder / "outputs.csv").read_text(encoding="utf-8-sig").splitlines())
     assert (float(row["Mean"]), float(row["Mean stderr"])) == mean
     assert row["Mean"].startswith("-")
     assert row["Output"].startswith("'=1+1")
     frame = result.to_frames()["outputs"]
     assert frame.loc[0, ["Output", "Mean", "Mean stderr"]].tolist() == [AWKWARD, *mean]
+
+
+def test_a_csv_file_tells_excel_its_encoding_if_that_matters(result, folder):
+    assert (folder / "outputs.csv").read_bytes().startswith(b"\xef\xbb\xbfOutput,")
+    assert export.as_csv(Table("t", "", ["a"], [[1]])) == "a\r\n1\r\n"
 
 
 @pytest.mark.parametrize(

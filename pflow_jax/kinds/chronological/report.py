@@ -15,7 +15,7 @@ _CREDITS = {
     "eens_per_mw": ("EENS added by one more MW of flat load", "MWh per MW"),
 }
 _MONTHS = "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"
-_HOURS = [f"{hour:02}:00" for hour in range(24)]
+_HOURS = [f"{hour:02}:00 to {hour + 1:02}:00" for hour in range(24)]
 _UNDATED = "The rows have no dates, so they are taken to start on 1 January at midnight."
 
 
@@ -27,9 +27,9 @@ def summary(document: Document) -> Summary:
             f"With {stores}, the system carries {amount(credit['elcc_mw'], 'MW')} more at equal risk."
         )
     if timing := document.get("timing"):
-        for label, key, names in (("Months", "by_month", _MONTHS), ("Hours", "by_hour", _HOURS)):
-            rows = ({"name": name, "share": share} for name, share in zip(names, timing[key], strict=True))
-            parts[f"{label}, by their share of the lost energy"] = shares(rows)
+        for key, names, word in (("month", _MONTHS, "in"), ("hour", _HOURS, "from")):
+            rows = ({"name": name, "share": x} for name, x in zip(names, timing[f"by_{key}"], strict=True))
+            parts[f"Energy lost, by {key}"] = shares(rows, word)
         lolp, epns_mw = (document["indices"][key].value for key in ("lolp", "epns_mw"))
         parts["Typical failure"] = f"{rounded(epns_mw / lolp, 2)} MW is shed" if lolp > 0 else ""
     return Summary(answers, labelled(parts))

@@ -18,13 +18,14 @@ State = dict[str, Any]
 def summary(document: Document) -> Summary:
     base, states = document["base"], document["contingencies"]
     counts = {
-        "break a limit that the base case keeps": sum(any(x["new"] for x in y["violations"]) for y in states),
-        "split the grid or cut off load": len(_split(base, states).rows),
-        "do not converge": sum(not state["converged"] for state in states),
+        "break{} a limit that the base case keeps": sum(
+            any(x["new"] for x in y["violations"]) for y in states
+        ),
+        "split{0} the grid or cut{0} off load": len(_split(base, states).rows),
+        "fail{} to converge": sum(not state["converged"] for state in states),
     }
-    answers = [
-        f"Of {len(states):,} contingencies, {', '.join(f'{n:,} {text}' for text, n in counts.items())}."
-    ]
+    counted = [f"{number:,} {text.format('s' * (number == 1))}" for text, number in counts.items()]
+    answers = ["Of {:,} contingencies, {}, {}, and {}.".format(len(states), *counted)]
     if base["converged"]:
         loading = (
             f"the highest loading is {base['worst_loading_pct']:.1f}% and " if base["worst_branch"] else ""

@@ -7,10 +7,11 @@ from pflow_jax.report.loss_of_load import loss_answers
 
 
 def summary(document: Document) -> Summary:
-    answers, leading = loss_answers(document, "sampled_indices"), shares(document["ranking"], "relevance")
-    answers += [f"The equipment that matters most, by its relevance to the failures: {leading}."] * bool(
-        leading
+    answers, leading = (
+        loss_answers(document, "sampled_indices"),
+        shares(document["ranking"], "for", "relevance"),
     )
+    answers += [f"The equipment with the most relevance to those failures: {leading}."] * bool(leading)
     return Summary(answers, reliability.summary(document).causes)
 
 

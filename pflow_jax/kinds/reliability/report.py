@@ -8,6 +8,7 @@ from pflow_jax.report.loss_of_load import INDEX_NAMES, index_notes, loss_answers
 from pflow_jax.report.text import rounded
 
 _LOSS_COLUMNS = ["LOLP", "EPNS (MW)", "EENS (MWh)"]
+_CAUSES = {"generation": "too little generation", "network": "the limits of the network"}
 _SETTLED_BY = {
     "screen": "a quick check",
     "barrier": "the barrier method",
@@ -21,19 +22,15 @@ def summary(document: Document) -> Summary:
     if not epns_mw > 0:
         return Summary(loss_answers(document))
 
-    def of_energy(parts: dict[str, Document]) -> str:
-        return shares(
-            {"name": name, "share": Estimate(x["epns_mw"].value / epns_mw)} for name, x in parts.items()
-        )
+    def of_energy(parts: dict[str, Document], word: str) -> str:
+        rows = ({"name": name, "share": Estimate(x["epns_mw"].value / epns_mw)} for name, x in parts.items())
+        return shares(rows, word)
 
-    causes = {
-        "too little generation": document["causes"]["generation"],
-        "the network": document["causes"]["network"],
-    }
+    causes = {_CAUSES[key]: part for key, part in document["causes"].items()}
     parts = {
-        "Outages, by their share of the failures": leading_outages(document),
-        "Why energy is lost": of_energy(causes),
-        "Where it is lost": of_energy({f"bus {bus['id']}": bus for bus in document["buses"]}),
+        "Outages behind the failures": leading_outages(document),
+        "Why energy is lost": of_energy(causes, "from"),
+        "Where it is lost": of_energy({f"bus {bus['id']}": bus for bus in document["buses"]}, "at"),
         "Typical failure": f"{rounded(epns_mw / lolp, 2)} MW is shed",
     }
     return Summary(loss_answers(document), labelled(parts))

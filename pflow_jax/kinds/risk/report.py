@@ -52,7 +52,8 @@ def summary(document: Document) -> Summary:
     seen = sorted((x for x in events if x["probability"].value > 0), key=lambda x: -x["probability"].value)
     if len(events) == 1:
         return Summary(answers, [text for event in seen for text in _causes(event, 3)])
-    causes = [f"{event['name']}: {' '.join(own)}" for event in seen[:3] if (own := _causes(event, 1))]
+    owns = ((event["name"], _causes(event, 1 if seen[2:] else 2)) for event in seen[:3])
+    causes = ["\n".join([f"{name}: ", *own]) for name, own in owns if own]
     return Summary(answers, causes)
 
 
@@ -73,16 +74,21 @@ def _answer(document: Document, event: Event, asked: Document) -> str:
     return f"{opening} chance of {limit_words(event)}{where} is {probability}."
 
 
-def _causes(event: Event, most_means: int) -> list[str]:
-    means = [row for row in _leading_means(event, most_means) if not row["is_output"]]
-    drivers = [row["name"] for row in event["drivers"] if row["clear"]][:most_means]
+def _causes(event: Event, most: int) -> list[str]:
+    means = [row for row in _leading_means(event, most) if not row["is_output"]][: 1 if most < 3 else most]
+    drivers = [row["name"] for row in event["drivers"] if row["clear"]][:most]
     parts = {
-        "Outages": leading_outages(event),
-        "Where": shares(event["elements"]) if event["limits_watched"] > 1 else "",
-        "Typical failure": "; ".join(map(_sentence, means)),
+        "Where": shares(event["elements"], "at", most=most) if event["limits_watched"] > 1 else "",
+        "Outages": leading_outages(event, most),
+        "Typically": "; ".join(map(_in_words, means)),
         "Driven by": "" if means else ", ".join(drivers),
     }
     return labelled(parts)
+
+
+def _in_words(row: dict[str, Any]) -> str:
+    before, after = _rounded_means(row)
+    return f"{row['name']} is {after}, against {before} as a rule"
 
 
 def tables(document: Document) -> list[Table]:
@@ -215,12 +221,16 @@ def _change(row: dict[str, Any]) -> float:
 
 
 def _sentence(row: dict[str, Any]) -> str:
-    """Round both to two digits of their difference."""
-    before, after, unit = row["usually"].value, row["in_the_event"].value, f" {row['unit']}".rstrip()
-    if not math.isfinite(after - before):
+    if not math.isfinite(row["in_the_event"].value - row["usually"].value):
         return f"{row['name']}: not known, for lack of samples with a solution"
+    return "{}: usually {}, {} in the event".format(row["name"], *_rounded_means(row))
+
+
+def _rounded_means(row: dict[str, Any]) -> list[str]:
+    """Round both to two digits of their difference."""
+    before, after = row["usually"].value, row["in_the_event"].value
     digits = max(1 - math.floor(math.log10(max(abs(after - before), 1e-3 * abs(before), 1e-4))), 0)
-    return f"{row['name']}: usually {before:z.{digits}f}{unit}, {after:z.{digits}f}{unit} in the event"
+    return [f"{x:z.{digits}f} {row['unit']}".rstrip() for x in (before, after)]
 
 
 def _ranked_elements(events: list[Event]) -> Table:

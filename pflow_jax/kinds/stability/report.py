@@ -33,13 +33,14 @@ def summary(document: Document) -> Summary:
     if not (whole := indices["instability"].value) > 0:
         return Summary(answers)
     states = [
-        {"name": _MEANINGS[x], "share": Estimate(indices[x].value / whole)} for x in list(_MEANINGS)[2:]
+        {"name": _MEANINGS[x].removeprefix("solved, with "), "share": Estimate(indices[x].value / whole)}
+        for x in list(_MEANINGS)[2:]
     ]
     collapse, shed_mw = indices["collapse"].value, document["expected_shed_mw"].value
     parts = {
-        "The weakest bus": shares(_collapsing(document), "collapse_share"),
+        "Where it gives way": shares(_collapsing(document), "at", "collapse_share"),
         "Outages": leading_outages(document),
-        "What happens": shares(states),
+        "What happens": shares(states, "with"),
         "Typical collapse": f"{rounded(shed_mw / collapse, 2)} MW must be shed"
         if collapse * shed_mw > 0
         else "",
