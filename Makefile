@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow lint published reference notebooks
 
 demo: $(VENV)/.installed
-	$(BIN)/pflow-jax run studies/ieee14-overload.toml
+	$(BIN)/pflow-jax run studies/rts79-overload.toml
 
 # The two processes fill the cores.
 test: export PFLOW_JAX_THREADS = 1

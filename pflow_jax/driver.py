@@ -111,10 +111,15 @@ def _was_another_model(study: Study) -> bool:
 
 
 def _was_revised(study: Study) -> bool:
-    """DC lines once ignored outages, static generators were loads, and each row of branches failed as one."""
+    """Whether earlier releases sampled another model.
+
+    Their DC lines ignored outages, static generators were loads, each row of branches failed as one, and a
+    table's totals and repeated rows counted as data.
+    """
     grid, circuits = study.grid, circuits_of(study.grid)
     regrouped = (circuits.has_parallel or circuits.three_winding) and len(study.outages.branches)
-    return bool(grid.dcline.on.any() or grid.gen.fixed_q.any() or regrouped)
+    left_out = any("the totals at" in x or "repeat earlier ones" in x for x in study.warnings)
+    return bool(grid.dcline.on.any() or grid.gen.fixed_q.any() or regrouped or left_out)
 
 
 def _run_sweep(study: Study, runner: Runner) -> dict[str, Any]:

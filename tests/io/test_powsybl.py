@@ -170,6 +170,6 @@ def test_what_cannot_be_read_says_why(saved, monkeypatch):
 
 
 def test_a_substations_place_is_that_of_its_buses():
-    network = bundled("eurostag_tutorial_example1_network")
+    network = bundled(EUROSTAG)
     network.create_extensions("substationPosition", id="P1", latitude=48.25, longitude=7.5)
     assert [place for _, *place in read_grid(network).coordinates] == [[7.5, 48.25]] * 2
