@@ -79,7 +79,11 @@ def one_in(probability: float) -> str:
     number = 1 / probability
     for size, word in ((1e15, ""), (1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
         if number >= size:
-            return f"1 in {rounded(number / size, 2)} {word}" if word else f"1 in {rounded(number, 2)}"
+            return (
+                f"1 in {rounded(number / size, 2).removesuffix('.0')} {word}"
+                if word
+                else f"1 in {rounded(number, 2)}"
+            )
     return f"1 in {rounded(number, 2)}"
 
 

@@ -42,7 +42,9 @@ def assumptions(document: Document) -> list[str]:
     study = document["study"]
     if document["kind"] == "contingency":
         after = "outputs stay as in the case, and the slack makes up any loss; no load is shed"
-        return labelled({"Network": _power_flow(study["network"], study["solver"]), "Operation": after})
+        limits = "the case's continuous ratings and voltage limits, unless a list's .mon file sets others"
+        network = _power_flow(study["network"], study["solver"])
+        return labelled({"Network": network, "Operation": after, "Limits": limits})
     has_operation = document["kind"] not in ("adequacy", "chronological")
     parts = {
         "Network": _network(document),
@@ -129,10 +131,10 @@ def _spread(entry: Document) -> str:
     where = "every bus" if buses == "all" else f"bus {buses[0]}" if len(buses) == 1 else f"{len(buses)} buses"
     quantity = "with Mvar " * (entry["quantity"] == "q")
     if entry["distribution"] == "discrete":
-        return f"{quantity}taking {len(entry['values'])} values at {where}"
+        return f"{quantity}at one of {len(entry['values'])} levels at {where}"
     correlation = entry.get("correlation")
     tied = f", correlated by {correlation}" if correlation else ""
-    return f"{quantity}normal at {where} (standard deviation {_span(entry['std_pct'])}%{tied})"
+    return f"{quantity}varying randomly at {where} (standard deviation {_span(entry['std_pct'])}%{tied})"
 
 
 def _span(values: Any) -> str:

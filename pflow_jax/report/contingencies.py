@@ -36,7 +36,11 @@ def contingency_tables(owners: Mapping[str, Document], of: str) -> list[Table]:
 
 
 def leading_outages(owner: Document, most: int = 3) -> str:
-    return shares(owner["contingencies"], "with", most=most) if _has_outages(owner) else ""
+    if not _has_outages(owner):
+        return ""
+    leading = shares(rows := owner["contingencies"], "with", most=most)
+    is_spread = sum(row["share"].value for row in rows[:most]) < 0.5
+    return leading + "; most is spread over other combinations" * bool(leading and is_spread)
 
 
 def contingency_charts(owner: Document, title: str, of: str) -> list[Chart]:

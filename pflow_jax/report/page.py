@@ -13,12 +13,18 @@ from pflow_jax.report.text import cost, heading
 _MOST_ANSWERS = 6
 _CLEAR = 2  # standard errors: a shorter bar may be noise
 _ELEMENT = re.compile(r"\b(bus|generator) (\d+)\b(?![.,]\d| \")|(?<=\d )\((\d+)-(\d+)\)")
+_NOTES = {
+    "chance": "A chance is at any one moment, and not per year.",
+    "interval": "Intervals cover the error of sampling, not that of the data.",
+}
 _SHORT = "The study ended short of its precision, so the intervals are wider than was asked."
 
 
 class Page(NamedTuple):
     heading: str
     answers: Sequence[str]
+    note: str
+    """How to read the answers."""
     causes: Sequence[str]
     assumptions: Sequence[str]
     warnings: Sequence[str]
@@ -28,12 +34,13 @@ class Page(NamedTuple):
     @classmethod
     def of(cls, document: Document, summary: Summary, tables: Sequence[Table], on_target: bool) -> "Page":
         answers, rest = list(summary.answers[:_MOST_ANSWERS]), len(summary.answers) - _MOST_ANSWERS
-        answers += [f"The table has {rest} more."] * (rest > 0) + [_SHORT] * (not on_target)
+        answers += [f"The tables below have {rest} more."] * (rest > 0) + [_SHORT] * (not on_target)
         names = Names(document.get("names") or {})
         texts = answers, summary.causes, assumptions(document), document["warnings"]
         answers, causes, assumed, warnings = (list(map(names.in_text, own)) for own in texts)
         shown = [names.in_table(table) for table in tables]
-        return cls(heading(document), answers, causes, assumed, warnings, shown, cost(document))
+        note = " ".join(text for word, text in _NOTES.items() if word in " ".join(summary.answers))
+        return cls(heading(document), answers, note, causes, assumed, warnings, shown, cost(document))
 
 
 class Names(NamedTuple):

@@ -32,7 +32,7 @@ _NAMED = 6
 _WIDE_INCHES = (11.2, 7.0)
 _MOST_IN_LEGEND = 10
 # A logarithmic scale shows no more than this ratio, or one tiny value would flatten the rest.
-_MOST_DECADES = 1e8
+_MOST_DECADES, _MOST_ON_A_MAP = 1e8, 1e4
 
 
 class _Figure(Figure):
@@ -101,7 +101,7 @@ def _height(chart: Chart) -> float:
 
 
 def _bar_labels(chart: Bars) -> list[str]:
-    return [_text(label, 40, lines=2) for label in chart.labels[:_MOST_BARS]]
+    return [_text(label, 40, lines=3) for label in chart.labels[:_MOST_BARS]]
 
 
 def _text(text: str, width: int = 60, lines: int = 1) -> str:
@@ -279,7 +279,7 @@ def is_wide(chart: Chart, network: Document | None) -> bool:
 def _colour_scale(chart: GridMap, values: np.ndarray) -> ScalarMappable:
     values, shades = values[np.isfinite(values)], _RISK.reversed() if chart.low_is_bad else _RISK
     if chart.log and (values > 0).any():
-        low = np.clip(values[values > 0].min(), values.max() / _MOST_DECADES, values.max() / 10)
+        low = np.clip(values[values > 0].min(), values.max() / _MOST_ON_A_MAP, values.max() / 10)
         return ScalarMappable(colors.LogNorm(low, values.max(), clip=True), shades)
     low, high = (values.min(), values.max()) if len(values) else (0, 1)
     low = low if chart.low_is_bad else min(low, 0)

@@ -32,13 +32,17 @@ def summary(document: Document) -> Summary:
         return ", ".join(f"{key} = {value:g}" for key, value in point["values"].items())
 
     def told(name: str, point: Document) -> str:
-        estimate = point["indices"][name]
-        is_chance = name.rpartition(": ")[2] in ("probability", "lolp", "instability")
-        return f"{chance(estimate, document) if is_chance else amount(estimate)} at {where(point)}"
+        estimate, (owner, _, key) = point["indices"][name], name.rpartition(": ")
+        if key not in ("probability", "lolp", "instability"):
+            return f"With {where(point)}, {_worded(name)} is {amount(estimate)}."
+        event = (
+            f'"{owner}"' if owner else {"lolp": "a loss of load", "instability": "voltage instability"}[key]
+        )
+        return f"With {where(point)}, the chance of {event} is {chance(estimate, document)}."
 
+    ends = points[:1] + points[1:][-1:]
     answers = [
-        f"{_worded(name)} goes from {told(name, points[0])} to {told(name, points[-1])}."
-        for name in _leading(document, _shown_indices(document))
+        told(name, point) for name in _leading(document, _shown_indices(document))[:3] for point in ends
     ]
     causes = [
         f"{event}, at {where(point)}: {shares((x for x in point['elements'] if x['event'] == event), 'at')}."

@@ -21,6 +21,8 @@ def print_page(console: Console, page: Page) -> None:
     console.print(Text(f"{page.heading}\n", style="bold"), soft_wrap=True)
     for answer in page.answers:
         console.print(Text(printable(answer), style="bold"), soft_wrap=True)
+    if page.note:
+        console.print(Text(page.note, style="dim"), soft_wrap=True)
     print_tables(console, [table for table in page.tables if not table.is_diagnostic])
     console.print(Text("\nAssumptions", style="bold cyan"))
     for assumption in page.assumptions:

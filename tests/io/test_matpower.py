@@ -145,4 +145,5 @@ def test_every_case_of_matpower_agrees_with_powerio(matpower_data):
         # The peer does not apply all the statements of these, which the test above covers.
         if path.stem not in ("case141", "case533mt_hi", "case533mt_lo"):
             peer = dataclasses.replace(read_grid(powerio.parse(str(path)).value.to_ppc()), dcline=grid.dcline)
-            assert_same_tables(grid, peer, but=["name"], rtol=1e-12)
+            # A PYPOWER dictionary has no text.
+            assert_same_tables(grid, peer, but=["name", "fuel", "unit_type"], rtol=1e-12)

@@ -23,9 +23,8 @@ def summary(document: Document) -> Summary:
     answers, parts = loss_answers(document), {}
     if (credit := document.get("capacity_credit")) and math.isfinite(credit["elcc_mw"].value):
         stores = " and ".join(f'"{name}"' for name in document["study"]["capacity_credit"]["of"])
-        answers.append(
-            f"With {stores}, the system carries {amount(credit['elcc_mw'], 'MW')} more at equal risk."
-        )
+        more = amount(credit["elcc_mw"], "MW more load")
+        answers.append(f"At equal risk, {stores} lets the system carry {more}.")
     if timing := document.get("timing"):
         for key, names, word in (("month", _MONTHS, "in"), ("hour", _HOURS, "from")):
             rows = ({"name": name, "share": x} for name, x in zip(names, timing[f"by_{key}"], strict=True))

@@ -33,10 +33,12 @@ def summary(document: Document) -> Summary:
         answers.append(f"In the base case {loading}the lowest voltage is {base['lowest_vm_pu']:.4f} pu.")
     new = [(x, state) for state in states for x in state["violations"] if x["new"]]
     worst = {x["kind"]: (x, state) for x, state in sorted(new, key=lambda pair: excess(pair[0]))}
-    parts = {f"Worst {kind}": f"{_worded(x)}, without {state['name']}" for kind, (x, state) in worst.items()}
+    parts = {
+        f"Worst {kind}": f"{_worded(x)}, after losing {state['name']}" for kind, (x, state) in worst.items()
+    }
     if split := _split(base, states).rows:
-        parts["Most load cut off"] = f"{split[0][2]:g} MW, without {split[0][0]}" * bool(split[0][2])
-    parts["No solution without"] = first_few(state["name"] for state in states if not state["converged"])
+        parts["Most load cut off"] = f"{split[0][2]:g} MW, after losing {split[0][0]}" * bool(split[0][2])
+    parts["No solution after losing"] = first_few(state["name"] for state in states if not state["converged"])
     return Summary(answers, labelled(parts))
 
 

@@ -28,16 +28,19 @@ def summary(document: Document) -> Summary:
     widest = {x["quantity"]: x for x in sorted(varying, key=lambda x: x["std"].value)}
     spreads = list(map(_spread, outputs if listed else widest.values()))
     if listed:
-        return Summary([*answers, *spreads])
+        return Summary([*answers, *spreads[: max(4 - len(answers), 1)]])
     return Summary(answers, [f"Widest spread of its kind: {text}" for text in spreads])
 
 
 def _spread(output: Document) -> str:
-    mean, std, unit = output["mean"], output["std"].value, output["unit"]
+    mean, unit, quantiles = output["mean"], output["unit"], output["quantiles"]
     if not math.isfinite(mean.value):
         return f"{output['name']}: {NO_ESTIMATE}"
-    spread = f", with a standard deviation of {with_unit(rounded(std, 3), unit)}" * math.isfinite(std)
-    return f"{output['name']} averages {amount(mean, unit)}{spread}."
+    spread = ""
+    if "0.01" in quantiles and "0.99" in quantiles:
+        low, high = (rounded(quantiles[level].value, 3) for level in ("0.01", "0.99"))
+        spread = f" is from {low} to {with_unit(high, unit)} for 98% of the time, and"
+    return f"{output['name']}{spread} averages {amount(mean, unit)}."
 
 
 def tables(document: Document) -> list[Table]:

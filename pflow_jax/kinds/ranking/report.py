@@ -5,13 +5,18 @@ from pflow_jax.report.answers import shares
 from pflow_jax.report.content import Bars, Chart, Document, Summary, Table
 from pflow_jax.report.loss_of_load import loss_answers
 
+_RELEVANCE = (
+    "Relevance is the share of the failures that putting it back would cure. For a station that means one "
+    "unit, and each failure counts by the share of its units that are out."
+)
+
 
 def summary(document: Document) -> Summary:
     answers, leading = (
         loss_answers(document, "sampled_indices"),
         shares(document["ranking"], "for", "relevance"),
     )
-    answers += [f"The equipment with the most relevance to those failures: {leading}."] * bool(leading)
+    answers += [f"Equipment to blame, by the failures that its repair would cure: {leading}."] * bool(leading)
     return Summary(answers, reliability.summary(document).causes)
 
 
@@ -31,14 +36,16 @@ def tables(document: Document) -> list[Table]:
 
 def _listed(document: Document, key: str, title: str, terminal_rows: int) -> Table:
     rows = [[entry["name"], entry["relevance"]] for entry in document[key]]
-    return Table(key, title, ["Component", "Relevance"], rows, (), terminal_rows)
+    return Table(
+        key, title, ["Component", "Relevance"], rows, [_RELEVANCE] * (key == "ranking"), terminal_rows
+    )
 
 
 def charts(document: Document) -> list[Chart]:
     first = [*document["ranking"], *document["unranked"]][:25]
     bars = Bars(
         "Relevance",
-        "Relevance: its mean part in a failure",
+        "Relevance: the share of failures that its repair cures",
         [x["name"] for x in first],
         [x["relevance"] for x in first],
     )

@@ -37,6 +37,10 @@ Event = dict[str, Any]
 _DRIVERS_SHOWN = 3
 _BARS = 12
 _CLEAR = 4  # standard errors
+_EXCESS = "The excess is how far past the limit: its mean over all moments, and over those in the event."
+_WORST = (
+    "Of the failures: the share in which it is the worst element, and that in which it is past its limit."
+)
 _MINOR = 0.02  # of the largest change
 
 
@@ -75,8 +79,11 @@ def _answer(document: Document, event: Event, asked: Document) -> str:
 
 
 def _causes(event: Event, most: int) -> list[str]:
-    means = [row for row in _leading_means(event, most) if not row["is_output"]][: 1 if most < 3 else most]
     drivers = [row["name"] for row in event["drivers"] if row["clear"]][:most]
+    # A load that is far from its usual range says more than a large unit that moves more MW.
+    first = [row for row in event.get("conditional_means", ()) if row["name"] in drivers[:1] and _change(row)]
+    others = [row for row in _leading_means(event, most) if not row["is_output"] and row not in first]
+    means = (first + others)[: 1 if most < 3 else most]
     parts = {
         "Where": shares(event["elements"], "at", most=most) if event["limits_watched"] > 1 else "",
         "Outages": leading_outages(event, most),
@@ -88,7 +95,7 @@ def _causes(event: Event, most: int) -> list[str]:
 
 def _in_words(row: dict[str, Any]) -> str:
     before, after = _rounded_means(row)
-    return f"{row['name']} is {after}, against {before} as a rule"
+    return f"{row['name']} is {after}, against {before} on average"
 
 
 def tables(document: Document) -> list[Table]:
@@ -133,7 +140,7 @@ def _risk(events: list[Event]) -> Table:
     ]
     notes = [f"{event['name']}: {event['statement']}" for event in events if event["statement"]]
     columns = ["Event", "Limit", "Probability", "Expected excess", "Excess in the event", "Unit"]
-    return Table("events", "Risk", columns, rows, notes)
+    return Table("events", "Risk", columns, rows, [*notes, _EXCESS])
 
 
 def _probability(event: Event) -> Cell:
@@ -265,7 +272,7 @@ def _elements(events: list[Event]) -> Table:
     ]
     rows, shown = leading_first(groups, [5] * len(groups))
     columns = ["Event", "Element", "Side", "Share as the worst", "Share beyond its limit"]
-    return Table("elements", "Where each event happens", columns, rows, terminal_rows=shown)
+    return Table("elements", "Where each event happens", columns, rows, [_WORST], shown)
 
 
 def _sensitivities(events: list[Event]) -> Table:
@@ -365,7 +372,12 @@ def _event_charts(event: Event) -> Iterator[Chart]:
         )
     yield from contingency_charts(event, f"{name}: which outages make it up", "the event")
     if drivers := [row for row in event["drivers"] if row["clear"]][:_BARS]:
-        yield _bars(f"{name}: what drives it", "Shift in the event, in standard deviations", drivers, "shift")
+        yield _bars(
+            f"{name}: what drives it",
+            "Above 0: higher, or out more often (standard deviations)",
+            drivers,
+            "shift",
+        )
     if event["limits_watched"] > 1 and (elements := event["elements"]):
         label, key = ("Probability", "probability") if _each(event) else ("Share of the event", "share")
         yield _bars(f"{name}: where it happens", label, elements[:_BARS], key)

@@ -12,7 +12,7 @@ _MEANINGS = {
     "instability": "any state but healthy",
     "healthy": "solved, with every margin above 0",
     "marginal": "solved, with a margin of 0 or less",
-    "emergency": "no solution until controls move",
+    "emergency": "no solution until set points are changed",
     "collapse": "no solution until load is shed",
 }
 _COLUMNS = {
@@ -82,9 +82,10 @@ def _indices(document: Document) -> Table:
         [name, document["indices"][name], *(document["bounds"][name][side] for side in sides), meaning]
         for name, meaning in _MEANINGS.items()
     ]
+    margin_pct = 100 * (math.nan if (margin := document["base_loading_margin"]) is None else margin)
     notes = [
-        f"Base loading margin: {show_cell(document['base_loading_margin'])}. "
-        f"Expected shed in restoration: {show_cell(document['expected_shed_mw'])} MW.",
+        f"Base loading margin: all loads can grow by {rounded(margin_pct, 3)}%. " * math.isfinite(margin_pct)
+        + f"Expected shed in restoration: {show_cell(document['expected_shed_mw'])} MW.",
         f"Apart from these, outages cut off load with a probability of "
         f"{show_cell(document['cut_off']['probability'])}.",
     ]
