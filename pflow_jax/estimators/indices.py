@@ -170,7 +170,8 @@ class Mean(Index):
             stderr**2 + misfits**2 + ((statistics.nominal_weight < 1) * heaviest) ** 2 + unexamined**2
         )
         unseen = self.largest * self.bound(statistics) / 2
-        return value, xp.where(hits > 0, xp.fmax(stderr, unseen * self._may_be_missed(statistics)), unseen)
+        missed = xp.where(self._may_be_missed(statistics), unseen, np.nan)
+        return value, xp.where(hits > 0, xp.fmax(stderr, missed), unseen)
 
     def _size(self, statistics: Statistics, value: Any) -> Any:
         """Return the output's usual size in the event."""

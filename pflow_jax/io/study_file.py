@@ -276,6 +276,10 @@ class _Resolver:
             if other.step_h != timing.step_h:
                 steps = f"{other.step_h:g} h apart, but those of {first} are {timing.step_h:g} h apart"
                 raise place.error(f"its rows are {steps}; they apply together, so they need the same rows")
+            starts = [x.local_times[0] for x in (other, timing) if x.local_times is not None]
+            if len(set(starts)) > 1:
+                both = f"starts at {starts[0]}, and {first} at {starts[1]}"
+                self.warnings.append(f"The table of {place.key} {both}. They are paired row by row.")
         breaks = ((row, f"{name}, {text}") for _, name, own in self.timings for row, text in own.breaks)
         return timing._replace(breaks=tuple(breaks))
 

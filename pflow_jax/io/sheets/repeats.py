@@ -64,8 +64,9 @@ def may_change_clock(times: Times) -> Flags:
 
 def skips_by_calendar(times: Times, skipped: NDArray[np.timedelta64]) -> Flags:
     """Tell whether the time skipped before each is a clock change, or a 29 February that was left out."""
-    is_march_1 = (_month(times) == 3) & (times.astype("M8[D]") == times.astype("M8[M]"))
-    return ((skipped == HOUR) & may_change_clock(times)) | ((skipped == _DAY) & is_march_1)
+    before = (times - _DAY).astype("M8[D]")
+    is_leap_day = (_month(before) == 2) & (before - before.astype("M8[M]") == np.timedelta64(28, "D"))
+    return ((skipped == HOUR) & may_change_clock(times)) | ((skipped == _DAY) & is_leap_day)
 
 
 def _month(times: Times) -> NDArray[np.int64]:

@@ -29,9 +29,10 @@ from pflow_jax.kinds.estimation import stream, target_of
 
 KEYS = "elcc_mw", "efc_mw", "eens_per_mw", "marginal"
 
-_MOST_STEPS = 12
+_MOST_STEPS = 20
 _ROUGH = Target(cov=0.05, max_samples=2**17)
-_NEAR = 0.1  # in log EENS
+_FINE = 1e-4  # of the credit, where it has no sampling error
+_PAST_TIES_MW = 1e-3
 _FLOOR = 0.02  # of the stores' power: a smaller credit needs only the error that this one would
 _UNKNOWN = Estimate(math.nan, math.nan)
 _ENERGY = OUTPUTS.index("mwh")
@@ -85,7 +86,7 @@ def capacity_credit(simulation: Simulation, runner: Runner) -> Credit:
         return Credit(dict.fromkeys(KEYS, _UNKNOWN) | nothing, 0, True, [])
     solver = _Solver(simulation, runner, named, power_mw / total_mw, total_mw)
     found = {"elcc_mw": solver.root("ELCC", True), "efc_mw": solver.root("EFC", False), **solver.slopes()}
-    unknown = "The capacity credit is not known: too few samples failed with the stores, or without them."
+    unknown = "The capacity credit is not known: too few samples failed, or the stores changed none of them."
     warnings = [unknown] * (not runner.stopped and not all(math.isfinite(x.value) for x in found.values()))
     return Credit(found, solver.evaluations, solver.reached and not warnings, warnings)
 
@@ -102,33 +103,45 @@ class _Solver:
     reached: bool = True
 
     def root(self, name: str, adds_load: bool) -> Estimate:
-        """Take rough steps within a bracket until the two energies are near, and then one to the target."""
-        low, high, mw, is_near = 0.0, self.power_mw, self.power_mw / 2, False
-        model, sign = self.simulation.model, 1.0 if adds_load else -1.0
+        """Find it roughly, and then from there to the target."""
+        found = Estimate(self.power_mw / 2)
+        for to_target in (False, True):
+            found = (
+                self._newton(name, adds_load, found.value, to_target) if math.isfinite(found.value) else found
+            )
+        self.reached &= math.isfinite(found.value)
+        return found
+
+    def _newton(self, name: str, adds_load: bool, mw: float, to_target: bool) -> Estimate:
+        """Step on the same histories until a step is within its error. Bisect if one leaves the bracket."""
+        model, sign, floor_mw = self.simulation.model, 1.0 if adds_load else -1.0, _FLOOR * self.power_mw
+        low, high, direction = (
+            -floor_mw,
+            self.power_mw + floor_mw,
+            Change(sign * self.shares, 0.0 * self.named),
+        )
         for _ in range(_MOST_STEPS):
-            raised_mw, direction = mw * adds_load, Change(sign * self.shares, 0.0 * self.named)
+            raised_mw = max(sign * mw, 0)
             moved = model.varied(sign * mw * self.shares, raised_mw, self.named & (not adds_load))
             fixed = model.varied(0 * self.shares, raised_mw, self.named & adds_load)
-            index = _NewtonStep("first", offset=mw, target=name, floor=_FLOOR * self.power_mw)
-            found = self._sampled(name, (moved, fixed), (direction, direction), {"mw": index}, is_near)
+            index = _NewtonStep("first", offset=mw, target=name, floor=floor_mw)
+            found = self._sampled(name, (moved, fixed), (direction, direction), {"mw": index}, to_target)
             first, second = (float(found.statistics.of("mean", x)[0]) for x in ("first", "second"))
             answer = found.part()["mw"]
-            if self.runner.stopped or not second > 0:
+            if self.runner.stopped or not second > 0 or (first == second and math.isnan(answer.value)):
                 break
-            gap = abs(math.log(first / second)) if first > 0 else math.inf
-            if is_near and gap <= _NEAR:
-                self.reached &= bool(found.reached.all())
-                # Allow for the last step's own error, which is of the second order.
-                return Estimate(answer.value, math.hypot(answer.stderr, gap * (answer.value - mw) / 2))
-            is_near = gap <= 2 * _NEAR or abs(answer.value - mw) <= 2 * answer.stderr
-            if not is_near:
-                low, high = (low, mw) if sign * (first - second) > 0 else (mw, high)
-            mw = answer.value if is_near or low <= answer.value <= high else (low + high) / 2
-        self.reached = False
+            low, high = (low, mw) if sign * (first - second) > 0 else (mw, high)
+            tolerance_mw = max(answer.stderr, (_FINE if to_target else _ROUGH.cov) * max(mw, floor_mw))
+            if abs(answer.value - mw) <= tolerance_mw:
+                self.reached &= not to_target or bool(found.reached.all())
+                return answer
+            mw = answer.value if low < answer.value < high else (low + high) / 2
         return _UNKNOWN
 
     def slopes(self) -> dict[str, Estimate]:
-        model, still = self.simulation.model, Change(0 * self.shares, 0.0 * self.named)
+        """Whole MW make shortages tie with the stores' limits, where the two sides have different slopes."""
+        model = self.simulation.model.varied(_PAST_TIES_MW * self.shares, _PAST_TIES_MW)
+        still = Change(0 * self.shares, 0.0 * self.named)
         changes = still._replace(load_mw=self.shares), still._replace(size=self.named / self.power_mw)
         indices = {
             "eens_per_mw": Mean("first_slope", target="EENS per MW"),

@@ -23,7 +23,7 @@ class Periods(Sampler):
 
     def at(self, keys: Array, for_states: Array, uniforms: Array) -> Draws:
         row = jnp.zeros(len(keys), jnp.int32)
-        return Draws(keys, self.steady_states(for_states).T, row, standard_normal(uniforms[0]))
+        return Draws(keys, self.steady_states(for_states).T, row, standard_normal(uniforms[: self.periods]).T)
 
     def __call__(self, draws: Draws, wanted: Any, change: Change | None = None) -> Simulated:
         return _simulated(self, draws, change)
@@ -34,7 +34,7 @@ class Periods(Sampler):
         rows = jax.tree.map(lambda x: x[..., None], model.rows)
         place = (12 * model.rows.period + self.month) * 24 + self.hour
         counted = jnp.ones((model.n_rows, 1), bool)
-        return Histories(rows, outages, counted, place, draws.forecast, jnp.zeros(1)), draws.row
+        return Histories(rows, outages, counted, place, draws.forecast.T, jnp.zeros(1)), draws.row
 
 
 @compiled

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from pflow_jax.errors import first_few
 from pflow_jax.estimators.adaptation import Plan
 from pflow_jax.estimators.estimate import Estimates, estimate
 from pflow_jax.estimators.events import Events
@@ -127,4 +128,9 @@ def posed(simulation: Simulation) -> Posed:
             "failed_periods", largest=1.0
         )
     found = Posed.of(simulation, sampler, sampler, Shortfalls(), indices)
-    return found._replace(warnings=tuple(period_warnings(period_h)))
+    tied = {area for tie in system.ties for area in tie.areas}
+    alone = [name for area, name in enumerate(system.areas) if area not in tied and len(system.areas) > 1]
+    isolated = (
+        f"No tie reaches area {first_few(alone)}, which must serve its own load; branches are not ties."
+    )
+    return found._replace(warnings=(*period_warnings(period_h), *[isolated] * bool(alone)))

@@ -33,7 +33,10 @@ class CapacityCredit(Record):
     efc_mw: Estimate
     """The firm capacity that could replace the stores at equal EENS."""
     eens_per_mw: Estimate
-    """The EENS that one more MW of flat load adds, as a derivative of the simulation."""
+    """The EENS that one more MW of flat load adds, as a derivative of the simulation.
+
+    It and `marginal` are taken at 0.001 MW more load, past the kinks that whole MW make.
+    """
     marginal: Estimate
     """The firm MW that one more MW of the stores is worth, at the same duration; also a derivative."""
 

@@ -28,6 +28,7 @@ class Draws(NamedTuple):
     """`[sample, component]`, in the row that the history starts from."""
     row: Array
     forecast: Array
+    """`[sample, period]`."""
 
 
 class Simulated(NamedTuple):
@@ -80,7 +81,7 @@ class Sampler(eqx.Module):
         raise NotImplementedError
 
     def at(self, keys: Array, for_states: Array, uniforms: Array) -> Draws:
-        """Return the draws for uniform numbers: one for each component, and three more."""
+        """Return the draws for uniform numbers: one for each component, and one for each period or three."""
         raise NotImplementedError
 
     def whole_histories(self, draws: Draws) -> tuple[Histories, Array]:
@@ -100,11 +101,12 @@ class Sampler(eqx.Module):
 def in_batches(function: Any, draws: Draws, lanes: int) -> Any:
     """Apply a function of `lanes` samples to them all, so that their rows stay in the cache."""
     lanes = min(lanes, len(draws.row))
-    found = lax.map(function, jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), draws))
+    found = lax.map(function, jax.tree.map(lambda x: x.reshape(len(x) // lanes, lanes, *x.shape[1:]), draws))
     return jax.tree.map(lambda x: x.reshape(len(draws.row), *x.shape[2:]), found)
 
 
 @compiled
 def _drawn(sampler: Sampler, key_data: Array, start: Array, size: int) -> Draws:
-    uniforms = random_points(key_data, start, size, 5 + len(sampler.model.chains.steady)).T
-    return sampler.at((uniforms[:2] * 2.0**32).astype("u4").T, uniforms[5:], uniforms[2:5])
+    own = 2 + max(sampler.periods, 3)
+    uniforms = random_points(key_data, start, size, own + len(sampler.model.chains.steady)).T
+    return sampler.at((uniforms[:2] * 2.0**32).astype("u4").T, uniforms[own:], uniforms[2:own])

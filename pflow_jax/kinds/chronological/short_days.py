@@ -72,7 +72,7 @@ class ShortDays(Sampler):
         states = (
             self.steady_states(for_states).at[units].set(lax.scan(state_given, level, given, reverse=True)[1])
         )
-        return Draws(keys, states.T, row, jnp.zeros(len(keys)))
+        return Draws(keys, states.T, row, jnp.zeros((len(keys), 0)))
 
     def __call__(self, draws: Draws, wanted: Any, change: Change | None = None) -> Simulated:
         look_back = self.look_back
@@ -99,7 +99,9 @@ class ShortDays(Sampler):
         shape = len(place), len(model.totals)
         outages = changes(model.chains, draws.keys.T, draws.states.T, shape, draws.row - first)
         fullness = jnp.arange(1.0 + bool(len(model.stores)))
-        return Histories(rows, outages, counted, (place - look_back).clip(0), draws.forecast, fullness), first
+        return Histories(
+            rows, outages, counted, (place - look_back).clip(0), draws.forecast.T, fullness
+        ), first
 
 
 def _first(holds: Any, length: int) -> Array:

@@ -26,7 +26,7 @@ class Histories(NamedTuple):
     bin: Array
     """`[row]`: where in `Counts.binned_mw` its shed goes."""
     forecast: Array
-    """`[sample]`: the error, in standard deviations."""
+    """`[period, sample]`: the error, in standard deviations."""
     fullness: Array
     """`[start]`: each history runs once from each of these charges, unless a period begins."""
 
@@ -105,7 +105,7 @@ def _changed(model: Model, change: Change, step: Array) -> Model:
 
 
 def _scan(model: Model, histories: Histories, bins: int) -> tuple[Counts, Trace]:
-    shape = len(histories.fullness), len(histories.forecast)
+    shape = len(histories.fullness), histories.changes.shape[-1]
     zeros, none, flat = jnp.zeros(shape), jnp.zeros(shape, jnp.int32), jnp.zeros(shape[1])
     events = jnp.zeros((len(model.durations), *shape), jnp.int32)
     counts = Counts(none, zeros, none, events, none, (flat,) * CONTROLS, jnp.zeros((bins, shape[1])))
@@ -115,7 +115,7 @@ def _scan(model: Model, histories: Histories, bins: int) -> tuple[Counts, Trace]
     return last.counts, traced
 
 
-def _step(model: Model, forecast: Array, state: _State, now: Any) -> tuple[_State, Trace]:
+def _step(model: Model, forecasts: Array, state: _State, now: Any) -> tuple[_State, Trace]:
     row, changes, counted, place = now
     total, stores, counts = state.lost + changes, model.stores, state.counts
     lost = dict(zip(model.totals, total, strict=True))
@@ -128,6 +128,7 @@ def _step(model: Model, forecast: Array, state: _State, now: Any) -> tuple[_Stat
         margins_mw[area] -= row.capacity_mw[profile] * lost["profile", profile]
     reserve_mw = functools.reduce(jnp.add, row.margin_mw) - model.raised_mw + nothing[0]
     if row.std_mw is not None:
+        forecast = forecasts[row.period[0]]
         margins_mw = [mw - forecast * std_mw for mw, std_mw in zip(margins_mw, row.std_mw, strict=True)]
         rounded = FORECAST_CLASS * jnp.round(forecast / FORECAST_CLASS).clip(-MOST_CLASSES, MOST_CLASSES)
         reserve_mw -= rounded * functools.reduce(jnp.add, row.std_mw)

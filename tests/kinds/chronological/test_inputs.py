@@ -46,6 +46,10 @@ def maintained(values, unit="gas"):
         ({"capacity_credit": {"of": ["t"]}}, "capacity_credit.of: there is no store 't'"),
         ({"series": [*study()["series"], WIND]}, r"series\[2\]: its table has 48 rows and the first has 72"),
         ({"index": HOURS.delete(30)}, "07:00:00: this row comes 2 h after the one before"),
+        (
+            {"index": pd.date_range("2023-02-27", periods=96, freq="h").delete(range(24, 48))},
+            "comes 25 h after",
+        ),
         ({"index": HOURS[:0:-1]}, "this row comes -1 h after"),
         ({"tie": [{"areas": [1, 2], "capacity_mw": 9}]}, r"tie\[1\].areas: there is no area 2"),
         ({"tie": [{"areas": [1, 1], "capacity_mw": 9}]}, "a tie joins two different areas"),
@@ -79,6 +83,12 @@ def test_leap_years_and_clock_changes_are_ordinary(with_offsets):
     assert np.bincount(np.bincount(found.model.rows.day))[23:].tolist() == [2, 727, 2]
     with pytest.raises(pf.InputError, match="needs every row"):
         simulation(keys)
+
+
+def test_tables_of_different_dates_get_a_warning():
+    table = pd.DataFrame({"a": np.ones(72)}, HOURS[:72] + pd.Timedelta(days=9))
+    loaded = pf.load_study(study(index=HOURS[:72], maintenance=[{"table": table, "units": {"a": 2}}]))
+    assert "maintenance[1] starts at 2024-07-10T00:00:00" in " ".join(loaded.warnings)
 
 
 def core(**columns):

@@ -100,17 +100,18 @@ def test_the_credit_of_a_store():
 
 
 @pytest.mark.slow
-def test_the_marginal_credit_matches_differences():
+@pytest.mark.parametrize("flat_mw", [0, 2.5])
+def test_the_marginal_credit_matches_differences(flat_mw):
     def eens_mwh(added_mw=0.0, scale=1.0):
-        return right(2.5 + added_mw, scale)["eens_mwh"]
+        return right(flat_mw + 1e-3 + added_mw, scale)["eens_mwh"]
 
     per_mw = (eens_mwh(1e-4) - eens_mwh(-1e-4)) / 2e-4
-    per_store_mw = (eens_mwh(scale=1 + 1e-5) - eens_mwh(scale=1 - 1e-5)) / (20 * 2e-5)
+    per_store_mw = (eens_mwh(scale=1 + 2e-6) - eens_mwh(scale=1 - 2e-6)) / (20 * 4e-6)
     efc_mw = optimize.brentq(lambda mw: eens_mwh(-mw, 0) - eens_mwh(), 0, 20, xtol=1e-3)
     expected = {"eens_per_mw": per_mw, "marginal": -per_store_mw / per_mw, "efc_mw": efc_mw}
     for method in ("monte-carlo", "short-days"):
         result = pf.run(
-            study(capacity_credit={"of": ["s"]}, demand={"added_mw": 2.5}), {"method.name": method}
+            study(capacity_credit={"of": ["s"]}, demand={"added_mw": flat_mw}), {"method.name": method}
         )
         assert_agrees(result, {f"capacity_credit.{key}": x for key, x in expected.items()})
 
@@ -154,11 +155,55 @@ def test_a_forecast_error_is_drawn_once_a_period():
     assert_agrees(alone, {f"periods.{key}": x for key, x in expected.items()}, 0.05)
 
 
-def test_areas_with_a_tie_that_fails(tmp_path):
-    (case := tmp_path / "two.m").write_text(
+@pytest.fixture
+def case(tmp_path):
+    (path := tmp_path / "two.m").write_text(
         "mpc.baseMVA = 100;\nmpc.gen = [1 0 0 9 -9 1 100 1 200 0];\nmpc.branch = [1 2 0 0.1 0 0 0 0 0 0 1];\n"
         "mpc.bus = [1 3 30 0 0 0 4 1 0 138 1 1.1 0.9; 2 1 80 0 0 0 7 1 0 138 1 1.1 0.9];"
     )
+    return path
+
+
+@pytest.mark.slow
+def test_another_areas_shortage_leaves_a_credit_as_it_is(case):
+    keys = study(LOAD_MW - 32.5, case=case, storage=[STORE | {"bus": 2, "power_mw": 60, "energy_mwh": 60}])
+    keys |= {"capacity_credit": {"of": ["s"]}, "operation": {"network": "transport"}}
+    credits = []
+    for firm_mw in (30, 1):  # the other area has just enough, and then is always short
+        units = [{"bus": 1, "capacity_mw": firm_mw, "forced_outage_rate": 0}, UNITS[1]]
+        result = pf.run(keys, {"series.areas": {"mw": 7}, "outages.units": units})
+        assert result.reached_target and "No tie reaches area 7; 4" in " ".join(result.warnings)
+        credits.append({f"capacity_credit.{key}": x for key, x in result["capacity_credit"].items()})
+    assert_agrees(result, credits[0])
+    idle = pf.run(
+        keys,
+        {
+            "series.areas": {"mw": 7},
+            "storage.bus": 1,
+            "outages.units": [units[0] | {"capacity_mw": 200}, UNITS[1]],
+        },
+    )
+    assert np.isnan(idle.capacity_credit.elcc_mw.value) and "changed none of them" in " ".join(idle.warnings)
+
+
+@pytest.mark.slow
+def test_each_weather_year_has_a_forecast_error_of_its_own():
+    firm = {"units": [{"bus": 1, "capacity_mw": 110, "forced_outage_rate": 0}]}
+    keys = study([100.0] * 30, outages=firm, storage=[], demand={"forecast_std_pct": 10, "weather_years": 30})
+    found = np.array(
+        [pf.run(keys | {"seed": k}, {"method.samples": 256}).periods.cvar_mwh for k in range(40)]
+    )
+    z = (found[:, 0] - (10 * stats.norm.pdf(stats.norm.isf(0.05)) / 0.05 - 10)) / found[:, 1]
+    assert abs(z.mean()) < 0.6 and 0.65 < z.std() < 1.35
+
+
+def test_one_sample_has_no_known_error():
+    assert np.isnan(
+        pf.run(study(method={"samples": 1, "name": "monte-carlo"}, scale={"load": 2})).indices.lole_h.stderr
+    )
+
+
+def test_areas_with_a_tie_that_fails(case):
     tie = {"areas": [7, 4], "capacity_mw": 20, "mttf_h": 100, "mttr_h": 10}
     keys = study(LOAD_MW - 30, case=case, tie=[tie], storage=[STORE | {"bus": 2}])
     result = pf.run(keys, {"series.areas": {"mw": 7}, "operation.network": "transport"})
