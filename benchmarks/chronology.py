@@ -25,7 +25,9 @@ CASES = {"rts79-battery": {}, "rts79-rare": {"scale.load": 0.785}}
 def sampled(changes, method, samples):
     """Return the seconds per sample, and the estimates. Setting up and compiling are not timed."""
     problem = posed(Simulation.of(pf.load_study(BATTERY, changes | {"method.name": method})))
-    problem.estimate(Runner(1), target=pf.Target(samples=problem.sampler.block_rows))
+    # A day that needs a longer look-back compiles it, and the first may come late.
+    first = samples if method == "short-days" else problem.sampler.block_rows
+    problem.estimate(Runner(1), target=pf.Target(samples=first))
     started = time.perf_counter()
     found = problem.estimate(Runner(1), target=pf.Target(samples=samples))
     return (time.perf_counter() - started) / samples, found
