@@ -63,7 +63,7 @@ def test_the_single_outages_of_39_buses_agree_with_pypower(cli, tmp_path):
     stored = pf.load_result(tmp_path / "out")
     check_keys(stored, Result, {})
     assert stored.to_dict() == result and stored.contingencies[1].violations[0].new
-    assert "branch 38 (23-24) at 161.8%" in repr(stored) and "1 do not converge" in repr(stored)
+    assert "branch 38 (23-24) at 161.8%" in repr(stored) and "1 fails to converge" in repr(stored)
     assert len((tmp_path / "out" / "contingencies.csv").read_text().splitlines()) == 57
     assert "Overloads" in (tmp_path / "out" / "report.html").read_text()
     assert (tmp_path / "out" / "unsolved.csv").exists()

@@ -83,6 +83,9 @@ def by_hand():
             verdict = "healthy" if margin > 0 else "marginal"
             sums.update({"margin": p * margin, "solved": p})
         sums[verdict] += p
+        # The line that is further past its most power reaches its nose first.
+        weakest = 2 if line * load_2 > max(100, load_3 / (1 + condenser)) else 3
+        sums[f"bus {weakest}"] += p * (verdict != "healthy")
         sums["unstable with the line in"] += p * (verdict != "healthy" and line)
     return sums
 
@@ -109,7 +112,10 @@ def test_margins_influence_and_outages_are_those_worked_out_by_hand(enumerated, 
     assert bus_2["expected_margin"].value == pytest.approx(margin_by_hand(50, held=False))
     assert (bus_3["base_margin"], bus_3["expected_margin"].value) == pytest.approx((base, expected))
     assert bus_3["influence_pct"].value == pytest.approx(100 * (expected / base - 1), rel=1e-5)
-    assert enumerated["areas"][1] == bus_3 | {"id": 2}
+    for bus in (bus_2, bus_3):
+        share = by_hand[f"bus {bus['id']}"] / (1 - by_hand["healthy"])
+        assert bus["collapse_share"] == pytest.approx((share, 0))
+    assert enumerated["areas"][1] | {"collapse_share": bus_3["collapse_share"]} == bus_3 | {"id": 2}
 
     (line,) = (outage for outage in enumerated["outages"] if outage["kind"] == "branch")
     risk_with_line = by_hand["unstable with the line in"] / (1 - BRANCH_RATE)
