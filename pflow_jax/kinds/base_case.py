@@ -29,6 +29,15 @@ def unsolved_warnings(model: Scenarios) -> list[str]:
     return [UNSOLVED] * (model.base is not None and not np.asarray(model.base.solved).item())
 
 
+def shortage_warnings(short_mw: float) -> list[str]:
+    """For a study with no network: `short_mw` is the most by which the load exceeds all that is installed."""
+    warning = (
+        f"The base case lacks {short_mw:,.6g} MW at its peak, with everything in service. Check the units, "
+        "and that any scale is a factor such as 1.1 and not a percentage."
+    )
+    return [warning] * bool(short_mw > 1e-6)
+
+
 def broken_limit(
     event: str, elements: Sequence[str], value: float, unit: str, side: str, limit: float
 ) -> str:

@@ -4,6 +4,7 @@ import pytest
 
 import pflow_jax as pf
 from pflow_jax.cli.checks import check_file
+from pflow_jax.kinds.chronological.study import pose
 
 STUDY = """case = "ieee14"
 load = [{ buses = "all", distribution = "normal", std_pct = 5 }]
@@ -40,3 +41,10 @@ def test_a_base_case_that_sheds_load():
     study = {"kind": "reliability", "case": "rts79", "outages": {"units": "case"}, "scale": {"load": 1.2}}
     result = pf.run(study | {"method": {"name": "monte-carlo", "samples": 4096}})
     assert result.warnings[0].startswith(f"The base case already sheds {1.2 * 2850 - 3405:.0f} MW")
+
+
+def test_a_load_beyond_all_the_units_is_said_first():
+    keys = {"kind": "adequacy", "case": "rts79", "outages": {"units": "case"}, "scale": {"load": 110}}
+    assert pf.run(keys).warnings[0].startswith("The base case lacks 310,095 MW")
+    hourly = pose(pf.load_study(keys | {"kind": "chronological"}), None)
+    assert hourly.warnings[0].startswith("The base case lacks 310,095 MW")

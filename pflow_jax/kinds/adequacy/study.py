@@ -11,6 +11,7 @@ from pflow_jax.kinds.adequacy.capacity import CapacityTable, Lattice, Unit, unit
 from pflow_jax.kinds.adequacy.firm import firm_capacity, firm_shares
 from pflow_jax.kinds.adequacy.indices import UncertainLoad
 from pflow_jax.kinds.adequacy.spec import AddedUnit
+from pflow_jax.kinds.base_case import shortage_warnings
 from pflow_jax.network.equipment import UnitTable
 from pflow_jax.network.tables import Floats
 from pflow_jax.network.timing import Timing
@@ -36,6 +37,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         f"of {table.lattice.step_mw:g} MW, keeping its mean."
     )
     installed_mw = float(rows.capacity_mw @ rows.count)
+    base = shortage_warnings(load.hourly.net_mw.max() - installed_mw)
     indices, period_h = load.indices(by_hour), load.hourly.period_h
     return {
         "method": "convolution",
@@ -50,7 +52,7 @@ def run(study: Study, runner: Runner) -> dict[str, Any]:
         "firm_capacity": _firm(table, rows, kinds, spec.firm_capacity.shortfall),
         "added_units": [_added(unit, spec.scale.generation, units, table, load) for unit in spec.added_unit],
         "outage_table": _outage_table(table, installed_mw),
-        "warnings": [rounded] * (not table.lattice.exact) + period_warnings(period_h),
+        "warnings": [*base, *[rounded] * (not table.lattice.exact), *period_warnings(period_h)],
     }
 
 

@@ -17,6 +17,7 @@ from pflow_jax.estimators.indices import Index, Mean, Probability, Ratio
 from pflow_jax.estimators.problem import Outputs, Problem
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.runner import Runner
+from pflow_jax.kinds.base_case import shortage_warnings
 from pflow_jax.kinds.chronological import tail
 from pflow_jax.kinds.chronological.bound import CONTROLS
 from pflow_jax.kinds.chronological.methods import Simulation
@@ -133,4 +134,5 @@ def posed(simulation: Simulation) -> Posed:
     isolated = (
         f"No tie reaches area {first_few(alone)}, which must serve its own load; branches are not ties."
     )
-    return found._replace(warnings=(*period_warnings(period_h), *[isolated] * bool(alone)))
+    base = shortage_warnings(-(simulation.model.reserve_mw + simulation.model.stores_mw).min())
+    return found._replace(warnings=(*base, *period_warnings(period_h), *[isolated] * bool(alone)))
