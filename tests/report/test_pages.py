@@ -163,9 +163,10 @@ def test_every_kind_of_report_in_a_browser(named, tmp_path):
                     page.on(event, lambda what, seen=seen: seen.append(getattr(what, "url", what)))
                 page.goto(path.as_uri())
                 assert [x for x in seen if not str(x).startswith("data:")] == [path.as_uri()]
-                assert page.locator(".summary").bounding_box()["y"] < height / 2
-                if width > 400:
-                    assert page.locator(".summary li").last.bounding_box()["y"] < height
+                # The first screen holds the whole summary. On a phone it holds at least the first line of it.
+                lines = page.locator(".summary li")
+                box = (lines.last if width > 400 else lines.first).bounding_box()
+                assert box["y"] + box["height"] < height, result.kind
                 page.evaluate("document.querySelectorAll('details').forEach(x => x.open = true)")
                 assert page.evaluate("[...document.images].every(x => x.naturalWidth > 0)")
                 assert page.evaluate("document.documentElement.scrollWidth") <= width
