@@ -37,6 +37,16 @@ def exact(components, hours, hour, first_charge=0.0, step_h=1.0):
     return found
 
 
+def histories(components, hours, n, rng):
+    """Each component's MW in each hour of `n` histories that start in the steady state."""
+    for mw, rates in components:
+        step = linalg.expm(np.array(rates) - np.diag(np.sum(rates, 1)))
+        states = [rng.choice(len(mw), n, p=np.linalg.matrix_power(step, 10_000)[0])]
+        for _ in range(hours - 1):
+            states.append((rng.random((n, 1)) > step.cumsum(1)[states[-1], :-1]).sum(1))
+        yield np.array(mw, np.int16)[np.array(states)]
+
+
 def one_store(margin_mw, charge, power_mw, size_mwh, efficiency=1.0, step_h=1.0):
     if margin_mw < 0:
         given = min(-margin_mw, power_mw, charge / step_h)

@@ -9,7 +9,15 @@ from scipy import integrate, optimize, stats
 
 import pflow_jax as pf
 from tests.commands import assert_same_result
-from tests.kinds.chronological.referee import assert_agrees, exact, least_shed, named, one_store, two_states
+from tests.kinds.chronological.referee import (
+    assert_agrees,
+    exact,
+    histories,
+    least_shed,
+    named,
+    one_store,
+    two_states,
+)
 
 METHODS = pytest.mark.parametrize("method", ["monte-carlo", "short-days"])
 LOAD_MW = np.tile(np.repeat([60.0, 70, 90, 100, 110, 110, 90, 70], 3), 3)
@@ -102,12 +110,24 @@ def test_the_credit_of_a_store():
 @pytest.mark.slow
 @pytest.mark.parametrize("flat_mw", [0, 2.5])
 def test_the_marginal_credit_matches_differences(flat_mw):
-    def eens_mwh(added_mw=0.0, scale=1.0):
-        return right(flat_mw + 1e-3 + added_mw, scale)["eens_mwh"]
+    # A small step gives the store too many charges to enumerate, so the differences share sampled histories.
+    first, gas_1, gas_2, store_on = histories(COMPONENTS, len(LOAD_MW), 400_000, np.random.default_rng(0))
+    margins_mw = first + gas_1 + gas_2 - LOAD_MW[:, None]
 
+    def eens_mwh(added_mw=0.0, scale=1.0):
+        charge, shed = 60 * scale, 0.0
+        for margin_mw, on in zip(margins_mw, store_on, strict=True):
+            left_mw = margin_mw - (flat_mw + 1e-3 + added_mw)
+            taken_mw = np.clip(left_mw, -np.minimum(20 * scale * on, charge), 20 * scale * on)
+            charge = np.minimum(charge + np.minimum(taken_mw, 0.5 * taken_mw), 120 * scale)
+            shed += np.maximum(taken_mw - left_mw, 0).mean()
+        return shed
+
+    assert eens_mwh(-flat_mw - 1e-3) == pytest.approx(right()["eens_mwh"], rel=0.01)
     per_mw = (eens_mwh(1e-4) - eens_mwh(-1e-4)) / 2e-4
     per_store_mw = (eens_mwh(scale=1 + 2e-6) - eens_mwh(scale=1 - 2e-6)) / (20 * 4e-6)
-    efc_mw = optimize.brentq(lambda mw: eens_mwh(-mw, 0) - eens_mwh(), 0, 20, xtol=1e-3)
+    with_store_mwh = eens_mwh()
+    efc_mw = optimize.brentq(lambda mw: eens_mwh(-mw, 0) - with_store_mwh, 0, 20, xtol=1e-3)
     expected = {"eens_per_mw": per_mw, "marginal": -per_store_mw / per_mw, "efc_mw": efc_mw}
     for method in ("monte-carlo", "short-days"):
         result = pf.run(
