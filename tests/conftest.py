@@ -18,6 +18,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    marks = {mark.name for mark in item.iter_markers()}
+    brief = "unoptimised" in marks and "slow" not in marks and jax.default_backend() == "cpu"
+    jax.config.update("jax_disable_most_optimizations", brief)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(brief)  # for the commands that the test starts
+
+
 @pytest.fixture(scope="session")
 def public_cases():
     """The folder of other people's case files."""

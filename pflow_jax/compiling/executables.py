@@ -58,7 +58,7 @@ def _note(event: str, **_: Any) -> None:
 def executable_of(traced: Traced, device: Any, optimised: bool) -> tuple[str | None, Executable]:
     """Return the key of its code, if that can be kept, and the executable, which may still be compiling."""
     lowered = traced.lower()
-    options = (_CPU_OPTIONS | ({} if optimised else _UNOPTIMISED)) if device.platform == "cpu" else {}
+    options = (_CPU_OPTIONS if device.platform == "cpu" else {}) | ({} if optimised else _UNOPTIMISED)
     key = _key(traced, lowered, device, options)
     with _lock_of(key):
         if (executable := _kept(key, device)) is None:

@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 
 _MOST_PROGRAMS = 512  # in memory. Each takes memory mappings, and Linux allows a process 65,530
 _SETTINGS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
+_NO_OPTIMISATION = "jax_disable_most_optimizations"
 
 _rehearsal = contextvars.ContextVar[Callable[["_Program"], Any] | None]("rehearsal", default=None)
 
@@ -57,14 +58,15 @@ def compiled(
         device = devices.pop() if devices else default
         settings = tuple(getattr(config, f"jax_{name}") for name in _SETTINGS)
         types = tuple((x.shape, x.dtype) for x in arrays)
-        program = _program(_Signature(bound, types, device, device != default, settings, optimised, donated))
+        optimise = (optimised or device.platform != "cpu") and not config.read(_NO_OPTIMISATION)
+        program = _program(_Signature(bound, types, device, device != default, settings, optimise, donated))
         return rehearse(program) if (rehearse := _rehearsal.get()) else program(arrays)
 
     return call
 
 
 def compiled_quickly(function: Callable[..., Result]) -> Callable[..., Result]:
-    """As `compiled`, for what runs so briefly that optimising it would take longer."""
+    """As `compiled`, for what runs so briefly that optimising it for a CPU would take longer."""
     return compiled(function, optimised=False)
 
 

@@ -27,9 +27,6 @@ from pflow_jax.powerflow.outage import OTHER, single_outage
 from pflow_jax.powerflow.state import State, as_tile, state_like, unsolved_states, widen
 from pflow_jax.sparse.batching import count_scenarios, over_tiles
 
-# Sharing pays from case118 up. On a smaller grid it could save about 1 µs, for a second route to compile.
-_LEAST_BRANCHES_TO_SHARE = 100
-
 
 @compiled
 def dc_state(layout: Layout, solver: Dc, point: OperatingPoint, wanted: Array | bool) -> State:
@@ -77,7 +74,7 @@ def _shares_factors(layout: Layout, points: OperatingPoint) -> bool:
     """Whether the scenarios' matrices differ by outages, and by nothing else."""
     fixed = points.branch_x_pu, points.branch_tap, points.branch_share
     return (
-        layout.grid.n_branch >= _LEAST_BRANCHES_TO_SHARE
+        layout.updates_for_outages
         and count_scenarios((points.branch_on, points.gen_on)) > 1
         and count_scenarios(fixed) == 1
     )

@@ -60,7 +60,7 @@ def without_branch(
     The angles z of a transfer between its ends give its outage distribution factors. The flow F that it would
     carry moves every angle by z F / (1 - b Δz).
     """
-    ends = jnp.asarray(np.array(layout.branch_nodes, np.int32))[:, outaged.clip(min=0)]
+    ends = layout.ends_of(outaged.clip(min=0))
     b = jnp.where(outaged >= 0, susceptance[outaged.clip(min=0), 0], 0)
     node = jnp.arange(layout.n_node, dtype=ends.dtype)[:, None]
 

@@ -93,7 +93,7 @@ def _first_stage(layout: Layout, solver: Newton, inputs: Batch) -> tuple[State, 
 
     states, outaged = unsolved_states(layout, solver, wanted), single_outage(layout, points.branch_on)
     states = run(states, None, shares & (outaged == INTACT), tile)
-    if len(outaged) < 2 or not layout.grid.n_branch:  # N-1 is then not worth compiling
+    if len(outaged) < 2 or not layout.updates_for_outages:  # N-1 is then not worth compiling
         return states, usable
     rank = jnp.where(shares & (outaged >= 0), severity(absorbed_pu(layout, base.v))[outaged], 0)
     return run(states, outaged, rank, layout.own_tile_for(scenarios)), usable

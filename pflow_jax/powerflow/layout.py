@@ -31,6 +31,9 @@ from pflow_jax.sparse.pattern import Pattern, analyse
 from pflow_jax.sparse.tape import Tape, add, combine_into, combine_rows, raise_to
 from pflow_jax.sparse.tuning import Tuning
 
+# On a smaller grid an outage's own factors cost about 1 µs more, and a second route takes seconds to compile.
+_LEAST_BRANCHES_TO_UPDATE = 100
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +129,15 @@ class Layout:
         """The slots of all from-from admittances, then the from-to, to-from and to-to ones."""
         f, t = self.branch_nodes
         return self.pattern.slot(np.concatenate([f, f, t, t]), np.concatenate([f, t, f, t])).astype(np.int64)
+
+    @property
+    def updates_for_outages(self) -> bool:
+        """Whether a scenario with one branch out keeps the stored point's factors, by a low-rank update."""
+        return self.grid.n_branch >= _LEAST_BRANCHES_TO_UPDATE
+
+    def ends_of(self, branches: Array) -> Array:
+        """Return the from and to nodes of these branches, as `[2, scenario]`."""
+        return jnp.asarray(np.array(self.branch_nodes, np.int32))[:, branches]
 
     @functools.cached_property
     def branch_on_a_loop(self) -> Flags:

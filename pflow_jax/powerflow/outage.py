@@ -100,7 +100,7 @@ def build_outage(
     factors: Array,
 ) -> Outage:
     """`factors` are those of the stored point at the voltages `v`."""
-    ends = jnp.asarray(np.array(layout.branch_nodes, np.int32))[:, outaged]
+    ends = layout.ends_of(outaged)
     # The four columns of U stand side by side, so that one sweep solves them all.
     four_times, columns = jnp.tile(ends, _RANK), np.eye(_RANK).repeat(len(outaged), axis=1).reshape(2, 2, -1)
     entries = (_at(four_times, free) * columns).astype(factors.dtype)

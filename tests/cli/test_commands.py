@@ -19,6 +19,8 @@ from pflow_jax.report.text import show_estimate
 from tests.commands import command
 from tests.powerflow.referees import CASE_FOLDER
 
+pytestmark = pytest.mark.unoptimised
+
 TWO_BUSES = """function mpc = two
 mpc.version = '2';
 mpc.baseMVA = 100;

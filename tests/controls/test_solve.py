@@ -26,7 +26,9 @@ from tests.controls.grids import (
     random_points,
     scaled,
 )
-from tests.powerflow.grids import copies, row
+from tests.powerflow.grids import copies, row, with_spare_branches
+
+pytestmark = pytest.mark.unoptimised
 
 with (DATA / "reference.csv").open() as file:
     REFERENCE = list(csv.DictReader(file))
@@ -110,9 +112,21 @@ def test_an_outage_that_takes_a_taps_support_idles_it_in_a_batch_too():
         GenTable.of(bus=[1]),
         BranchTable.of(from_bus=[1, 1, 2], to_bus=[2, 3, 3], x_pu=0.1),
     )
-    grid = pf.with_controls(grid, [pf.TapChanger(3, 3, 1.05, 0.98, 1.02)])
-    solved = solve(stored_point(grid).replace(branch_on=~np.eye(2, 3, -1, bool)), grid)
+    grid = pf.with_controls(with_spare_branches(grid), [pf.TapChanger(3, 3, 1.05, 0.98, 1.02)])
+    branch_on = grid.branch.on & ~np.eye(2, grid.n_branch, -1, bool)
+    solved = solve(stored_point(grid).replace(branch_on=branch_on), grid)
     np.testing.assert_allclose(solved.branch_tap[:, 2], [0.98, 1])
+
+
+@SLOW
+def test_controls_act_alike_where_an_outage_keeps_the_bases_factors():
+    grid, n = with_spare_branches(EVERY_KIND), EVERY_KIND.n_branch
+    points = copies(grid)
+    points.branch_on[np.arange(BATCH), np.arange(BATCH) % n] = False
+    updated = lawful_states(grid, points)[0]
+    own = solve(copies(EVERY_KIND).replace(branch_on=points.branch_on[:, :n]))
+    np.testing.assert_array_equal(updated.converged, own.converged)
+    np.testing.assert_allclose(updated.vm_pu[own.converged], own.vm_pu[own.converged], atol=1e-7)
 
 
 @SLOW

@@ -11,6 +11,8 @@ from scipy import stats
 
 import pflow_jax as pf
 
+pytestmark = pytest.mark.unoptimised
+
 KEY = jax.random.key(0)
 
 

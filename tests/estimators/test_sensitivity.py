@@ -120,7 +120,7 @@ def capacity(score):
 
 def slopes_of(events):
     proposal = Auto().adapt(events, key=KEY).proposal
-    (risk,) = estimate_risk(events, key=KEY, method=proposal)
+    (risk,) = estimate_risk(events, key=KEY, method=proposal, target=Target(max_samples=200_000))
     return find_sensitivities(events, capacity, proposal, risk, key=jax.random.key(1))
 
 

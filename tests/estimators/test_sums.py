@@ -8,6 +8,8 @@ from pflow_jax.estimators.indices import Mean, Probability, Ratio, Statistics, S
 from pflow_jax.estimators.stopping import Target, upper_bound
 from pflow_jax.estimators.sums import WeightedSums, Weights, merge_trees
 
+pytestmark = pytest.mark.unoptimised
+
 RNG = np.random.default_rng(0)
 
 

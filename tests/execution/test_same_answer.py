@@ -62,7 +62,7 @@ def test_two_threads(study, on_one_thread):
 
 
 def test_two_devices(study, on_one_thread):
-    finished = command("run", study, "--json", XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    finished = command("run", study, "--json", JAX_NUM_CPU_DEVICES="2")
     assert_same_result(json_of(finished), on_one_thread)
 
 
@@ -98,7 +98,7 @@ def saved_samples(folder):
         return int(arrays.get("0/samples", 0))
 
 
-def signalled_once_saved(study, folder, signal_number, *arguments, meanwhile=lambda: None):
+def signalled_once_saved(study, folder, signal_number, *arguments, meanwhile=lambda process: None):
     """Start a run that would take hours, and signal it as soon as it has saved some samples."""
     line = [*COMMAND, "run", study, "--json", "--out", folder, "--set", "method.samples=4e9", *arguments]
     with subprocess.Popen(
@@ -110,7 +110,7 @@ def signalled_once_saved(study, folder, signal_number, *arguments, meanwhile=lam
                 assert process.poll() is None, process.stderr.read()
                 assert time.monotonic() < deadline
                 time.sleep(0.02)
-            meanwhile()
+            meanwhile(process)
             os.killpg(process.pid, signal_number)
             return *process.communicate(timeout=120), process.returncode
         finally:
@@ -118,7 +118,8 @@ def signalled_once_saved(study, folder, signal_number, *arguments, meanwhile=lam
 
 
 def test_a_run_holds_its_folder_until_it_is_killed_and_then_resumes_to_the_same_result(study, tmp_path):
-    def second_run():
+    def second_run(first):
+        first.send_signal(signal.SIGSTOP)  # or it takes samples that the comparison must take too
         refused = command("run", study, "--out", tmp_path)
         assert refused.returncode == 2 and "another run is using this folder" in refused.stderr
 

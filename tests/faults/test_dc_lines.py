@@ -14,6 +14,8 @@ from pflow_jax.network.tables import BranchTable, BusTable, DcLineTable, GenTabl
 from pflow_jax.operation.dc import shed_dc
 from tests.powerflow import referees
 
+pytestmark = pytest.mark.unoptimised
+
 # Bus 1 feeds buses 2 and 3, and the DC line sends 40 MW from 2 to 3.
 DEAD_END = pf.Grid(
     "dead end",

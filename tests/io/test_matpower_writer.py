@@ -15,6 +15,8 @@ from pflow_jax.network.tables import BranchTable, BusTable, DcLineTable, GenTabl
 from tests.io import referee
 from tests.io.samples import assert_same_tables, refusal
 
+pytestmark = pytest.mark.unoptimised
+
 FLOATS = st.floats(-1e9, 1e9, allow_subnormal=False)
 POSITIVE = st.floats(1e-6, 1e3)
 NAMES = st.text(st.sampled_from("aZ9 '\"%;]}…é"), max_size=8).map(lambda name: " ".join(name.split()))

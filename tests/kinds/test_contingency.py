@@ -14,6 +14,8 @@ from tests.io.samples import refusal
 from tests.powerflow.referees import CASE_FOLDER, pypower
 from tests.report.test_typed_results import check_keys
 
+pytestmark = pytest.mark.unoptimised
+
 CASE39 = CASE_FOLDER / "case39.m"
 
 

@@ -12,6 +12,8 @@ import pytest
 import pflow_jax as pf
 from pflow_jax.kinds.stability import report
 
+pytestmark = pytest.mark.unoptimised
+
 STUDIES = Path(__file__).parents[2] / "studies"
 STATES = ("healthy", "marginal", "emergency", "collapse")
 

@@ -122,6 +122,13 @@ def renumbered(grid, seed):
     return dataclasses.replace(grid, **tables), order
 
 
+def with_spare_branches(grid):
+    """With enough branches, out of service, for a single outage to keep the base's factors."""
+    columns = {name: np.append(x, x[[0] * 100]) for name, x in grid.branch.columns().items()}
+    columns["on"][grid.n_branch :] = False
+    return dataclasses.replace(grid, branch=BranchTable.of(**columns))
+
+
 def random_grid(seed):
     """A random tree with some extra branches, and one to three slack buses."""
     random = np.random.default_rng(seed)

@@ -9,6 +9,8 @@ import pflow_jax as pf
 from pflow_jax.network.point import FIELDS, stored_point
 from tests.powerflow.grids import MOTLEY, RADIAL_BRANCH, copies, random_points
 
+pytestmark = pytest.mark.unoptimised
+
 FLOATS = [name for name in FIELDS if not name.endswith("_on")]
 TIGHT = pf.Newton(tol=1e-12)
 EVERYTHING = pf.Newton(tol=1e-12, q_limits=True, distributed_slack=True)

@@ -13,6 +13,8 @@ from pflow_jax.network.tables import BranchTable, BusTable, GenTable
 from tests.powerflow import referees
 from tests.powerflow.grids import MOTLEY
 
+pytestmark = pytest.mark.unoptimised
+
 # 0.5 pu of reactance carries at most 100 MW to bus 4. Bus 6 is cut off.
 FEEDER = pf.Grid(
     "feeder",

@@ -15,6 +15,8 @@ from pflow_jax.powerflow.margins import nodal_margins
 from tests.powerflow import referees
 from tests.powerflow.grids import MOTLEY, random_points
 
+pytestmark = pytest.mark.unoptimised
+
 # A load behind a reactance, beside a condenser that can give 1 pu.
 TWO_BUSES = pf.Grid(
     "two buses",

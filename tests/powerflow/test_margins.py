@@ -16,6 +16,8 @@ from pflow_jax.sparse.inverse import selected_inverse
 from pflow_jax.sparse.pattern import analyse
 from tests.powerflow.grids import copies
 
+pytestmark = pytest.mark.unoptimised
+
 # Without reactive limits, from an independent dense implementation. Bus 13 is the slack.
 RTS79_MARGINS = [
     *(0.9783164, 0.9742404, 0.8658475, 0.9329780, 0.9477542, 0.8863105, 0.7977207, 0.8745919),

@@ -20,6 +20,8 @@ from tests.powerflow.grids import (
     row,
 )
 
+pytestmark = pytest.mark.unoptimised
+
 seeds = st.integers(0, 2**32)
 LIMITED = pf.Newton(q_limits=True)
 SHARED = pf.Newton(distributed_slack=True)
@@ -148,7 +150,7 @@ def test_a_scenario_never_depends_on_its_neighbours(solver):
 
 
 @pytest.mark.parametrize("solver", [None, LIMITED, SHARED], ids=["plain", "limits", "distributed"])
-def test_single_outages_on_the_shared_factors_balance_too(solver):
+def test_single_outages_balance_too(solver):
     points, lost = random_points(MOTLEY, 4, outages=False), np.arange(BATCH) % MOTLEY.branch.on.sum()
     points = points.replace(load_p_mw=copies(MOTLEY).load_p_mw, gen_vm_pu=copies(MOTLEY).gen_vm_pu)
     points.branch_on[np.arange(BATCH), lost] = False

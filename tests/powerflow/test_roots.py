@@ -12,6 +12,8 @@ from pflow_jax.network.tables import BranchTable, BusTable, GenTable
 from tests.powerflow import referees
 from tests.powerflow.grids import MOTLEY, RADIAL_BRANCH, copies
 
+pytestmark = pytest.mark.unoptimised
+
 LIMITED = pf.Newton(q_limits=True)
 NEIGHBOURS = pf.Grid(
     "neighbours",

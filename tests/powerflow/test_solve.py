@@ -11,6 +11,8 @@ from pflow_jax.network.tables import BranchTable, BusTable, GenTable
 from tests.powerflow import referees
 from tests.powerflow.grids import MOTLEY, RADIAL_BRANCH, copies, random_points
 
+pytestmark = pytest.mark.unoptimised
+
 TWO_BUSES = pf.Grid(
     "two buses",
     100.0,

@@ -58,7 +58,7 @@ def run_in(folder, changes):
 
 
 @folders_with("checkpoint.npz")
-def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
+def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path, monkeypatch):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     stored, method = (
         json.loads((folder / "result.json").read_bytes()),
@@ -75,6 +75,7 @@ def test_a_checkpoint_gives_its_result_again_and_carries_on(folder, tmp_path):
         controlled = method.control_variates and at.endswith("conditional_excess")
         assert again[at][1] is None or again[at][1] >= (0.5 if controlled else 0.999) * stderr, at
 
+    monkeypatch.setattr("pflow_jax.report.plots.as_svg", lambda *_: b"")  # the first run drew these charts
     count = "max_samples" if method.name == "enumeration" else "samples"
     changes = {f"method.{count}": 2 * getattr(method, count)}
     (longer, starts), fresh = run_in(tmp_path, changes), pf.run(folder / "study.toml", changes).to_dict()

@@ -13,6 +13,8 @@ from pflow_jax.scenarios.quantities import MonitoredQuantity
 from pflow_jax.study.spec import Quantity
 from pflow_jax.uncertainty.proposal import Proposal
 
+pytestmark = pytest.mark.unoptimised
+
 STUDIES = Path(__file__).parents[2] / "studies"
 SAMPLES = 20_000
 UNITS = [

@@ -19,6 +19,8 @@ from pflow_jax.uncertainty.points import (
 from pflow_jax.uncertainty.proposal import Proposal
 from tests.estimators.problems import inputs_of
 
+pytestmark = pytest.mark.unoptimised
+
 KEY = jax.random.key(0)
 INPUTS = inputs_of(3, sizes=[1, 4, 2], rates=[0.01, 0.1, 0.0], choices=[[0.2, 0.8, 0.0], [0.0, 0.3, 0.7]])
 

@@ -11,6 +11,8 @@ from scipy import optimize
 from pflow_jax.kinds.chronological.dispatch import Stores, dispatch, room_for_stores
 from tests.kinds.chronological.referee import least_shed
 
+pytestmark = pytest.mark.unoptimised
+
 LINKS = [(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2), (3, 0)]
 
 

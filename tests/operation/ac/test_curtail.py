@@ -14,6 +14,8 @@ from tests.operation.ac.referee import least_shed_mw, stressed_points
 from tests.powerflow import referees
 from tests.powerflow.grids import MOTLEY, random_points, row
 
+pytestmark = pytest.mark.unoptimised
+
 RTS, _ = pf.load_case("rts79")
 COUNT = 48
 CABLE, TO_BUS_7, TO_BUS_5 = 9, 10, [2, 8]

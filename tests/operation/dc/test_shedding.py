@@ -23,6 +23,8 @@ from pflow_jax.operation.dc.highs import HighsShedding
 from pflow_jax.operation.dc.problem import DcProblem, dc_problem
 from pflow_jax.powerflow.layout import layout_of
 
+pytestmark = pytest.mark.unoptimised
+
 RTS = cases.built_in_grid("rts79")
 OUTAGES = cases.built_in_outages("rts79")
 BATCH = 40
