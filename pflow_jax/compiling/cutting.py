@@ -100,7 +100,7 @@ def cut(function: ClosedJaxpr, host_memory: bool) -> tuple[list[Part], list[Step
     for number, equation in enumerate(jaxpr.eqns, 1):
         if _is_kernel(equation):
             later = [*jaxpr.outvars, *(name for x in jaxpr.eqns[number:] for name in x.invars)]
-            add_step(equation.invars, later, equation.params["on_host"])
+            add_step(equation.invars, later, equation.params["kernel"])
             learn(equation.outvars)
         elif _only_reshapes(equation) and id(equation.invars[0]) in places:
             places[id(equation.outvars[0])] = places[id(equation.invars[0])]
@@ -127,7 +127,7 @@ def _only_reshapes(equation: Any) -> bool:
 
 
 def _is_kernel(equation: Any) -> bool:
-    return bool(equation.params.get("on_host")) and any(result.aval.size for result in equation.outvars)
+    return equation.params.get("apart", False) and any(result.aval.size for result in equation.outvars)
 
 
 def _called(function: ClosedJaxpr, *arguments: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from pflow_jax.arrays import take
-from pflow_jax.compiling.programs import compiled, is_rehearsal, rehearsing
+from pflow_jax.compiling.programs import compiled, is_rehearsal, is_tracing, rehearsing
 from pflow_jax.network.point import OperatingPoint, stored_values
 from pflow_jax.powerflow.bus_types import keeps_roles
 from pflow_jax.powerflow.layout import Layout
@@ -40,28 +40,25 @@ class Batch(NamedTuple):
 def solve_state(layout: Layout, solver: Newton, base: Base, point: OperatingPoint, wanted: Array) -> State:
     """Solve one scenario, such that `vmap` batches the call. It has no derivative."""
     inputs = Batch(base, point, wanted)
-    return layout.call_batched(all_stages, (solver,), inputs, state_like(layout, solver), stages_as_needed)
+    return layout.call_batched(solve_in_stages, (solver,), inputs, state_like(layout, solver), apart=True)
 
 
-def all_stages(layout: Layout, solver: Newton, inputs: Batch) -> State:
-    states, usable = _first_stage(layout, solver, inputs)
-    for stage in get_args(_Stage):
-        states = _later_stage(layout, solver, stage, (inputs, states, usable))
-    return states
-
-
-def stages_as_needed(layout: Layout, solver: Newton, inputs: Batch) -> State:
-    """As `all_stages`, on the host. A later stage compiles only once a scenario needs it."""
+def solve_in_stages(layout: Layout, solver: Newton, inputs: Batch) -> State:
+    """On the host, a later stage compiles only once a scenario needs it. A trace holds them all."""
     states, usable = _compiled_first_stage(layout, solver, inputs)
     foreseen = is_rehearsal() and max(len(inputs.points.gen_on), len(inputs.points.branch_on)) > 1
     for stage in get_args(_Stage):
         foreseen &= stage != "damped" or len(inputs.points.load_p_mw) > 1  # outages alone seldom need it
-        unsolved = np.asarray(states.status) != Status.CONVERGED.value
-        if foreseen or (unsolved.any() and (unsolved & np.asarray(usable)).any()):
+        if foreseen or is_tracing() or _any_pending(states, usable):
             states = _compiled_later_stage(layout, solver, stage, inputs, states, usable)
         elif is_rehearsal():
             rehearsing(only_kept=True)(_compiled_later_stage)(layout, solver, stage, inputs, states, usable)
     return states
+
+
+def _any_pending(states: State, usable: Array) -> bool:
+    unsolved = np.asarray(states.status) != Status.CONVERGED.value
+    return bool(unsolved.any() and (unsolved & np.asarray(usable)).any())
 
 
 @compiled

@@ -94,16 +94,16 @@ class Layout:
         static: tuple[Any, ...],
         inputs: Any,
         like: Outputs,
-        on_host: Callable[..., Outputs] | None = None,
+        apart: bool = False,
     ) -> Outputs:
         """Evaluate `kernel(layout, *static, inputs)` for one scenario, such that `vmap` batches it."""
-        return batching.call_batched(kernel, self.bundle, (self.kernel, *static), inputs, like, on_host)
+        return batching.call_batched(kernel, self.bundle, (self.kernel, *static), inputs, like, apart)
 
     def call_apart(
         self, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any, like: Outputs
     ) -> Outputs:
         """As `call_batched`, for a large kernel: it compiles on its own, and once for all callers."""
-        return self.call_batched(_called, (kernel, static), inputs, like, _called_apart)
+        return self.call_batched(_called_apart, (kernel, static), inputs, like, apart=True)
 
     def map_tiles(
         self, solve_tile: Callable[[Any], Outputs], inputs: Any, like: Outputs, wanted: Array | bool = True
@@ -252,10 +252,6 @@ class Layout:
             per_gen_node[self.gen_node_of_node.clip(max=self.n_gen_node - 1)],
             jnp.zeros((), per_gen_node.dtype),
         )
-
-
-def _called(layout: Layout, kernel: Callable[..., Outputs], static: tuple[Any, ...], inputs: Any) -> Outputs:
-    return kernel(layout, *static, inputs)
 
 
 @compiled

@@ -1,6 +1,5 @@
 """Where a continuation starts: at the point itself, or at the first lighter load that has a solution."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax.typing import ArrayLike
 from pflow_jax.arrays import is_traced
 from pflow_jax.compiling.programs import compiled
 from pflow_jax.network.point import OperatingPoint
-from pflow_jax.powerflow.kernel import Batch, all_stages, stages_as_needed
+from pflow_jax.powerflow.kernel import Batch, solve_in_stages
 from pflow_jax.powerflow.layout import Layout, layout_of
 from pflow_jax.powerflow.options import Newton, Status
 from pflow_jax.powerflow.solve import Network
@@ -56,17 +55,14 @@ def find_start(network: Network, points: Points, wanted: Array, skip_point: Arra
     layout = layout_of(network.grid, network.solver).unloaded
     inputs = Batch(network.base, points[0], wanted), points[1], skip_point
     like: Any = np.zeros(()), *[state_like(layout, network.solver)] * 2
-    return layout.call_batched(_search, (network.solver,), inputs, Start(*like), _search)
+    return layout.call_batched(_search, (network.solver,), inputs, Start(*like), apart=True)
 
 
 def _search(layout: Layout, solver: Newton, inputs: tuple[Batch, OperatingPoint, Array]) -> Start:
-    """In a kernel, or on the host, where the stages compile apart."""
-    stages: Callable[..., State] = all_stages if is_traced(inputs) else stages_as_needed
-
     def attempt(search: _Search) -> _Search:
         points, wanted = _next_attempt(inputs, search.attempts, search.unsettled)
         batch = inputs[0]._replace(points=inputs[0].points.replace(**points), wanted=wanted)
-        return _after(search, wanted, stages(layout, solver, batch))
+        return _after(search, wanted, solve_in_stages(layout, solver, batch))
 
     search = _untried(layout, solver, inputs)
     if is_traced(inputs):

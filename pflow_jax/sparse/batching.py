@@ -24,7 +24,7 @@ def call_batched(
     static: tuple[Any, ...],
     inputs: Any,
     like: Outputs,
-    on_host: Callable[..., Outputs] | None = None,
+    apart: bool = False,
 ) -> Outputs:
     """Evaluate one scenario such that any `vmap` around the call ends up inside `kernel`.
 
@@ -33,18 +33,18 @@ def call_batched(
     of one scenario's outputs. With a `bundle` of 1 the kernel is compiled by `call_native`, whose rules
     it must follow. The call has no derivative: put a `custom_jvp` around it.
 
-    `on_host` does the same as `kernel` with compiled calls of its own. A `compiled` caller takes that.
+    A kernel that is `apart` makes its own `compiled` calls to `run_kernel` instead. A `compiled` caller runs
+    it on the host, so that each compiles once for all callers. In a plain `jit` they stay separate native
+    functions, which compile faster than one long one.
     """
     leaves, in_tree = jax.tree.flatten(inputs)
     out_leaves, out_tree = jax.tree.flatten(like)
     outputs = _batched_p.bind(
         *(jnp.asarray(leaf)[None] for leaf in leaves),
-        kernel=kernel,
+        kernel=_Flattened(kernel, static, in_tree),
         bundle=bundle,
-        static=static,
-        in_tree=in_tree,
         out_types=tuple((leaf.shape, jnp.dtype(leaf.dtype)) for leaf in out_leaves),
-        on_host=on_host and _Flattened(on_host, static, in_tree),
+        apart=apart,
     )
     return jax.tree.unflatten(out_tree, [output[0] for output in outputs])
 
@@ -154,19 +154,11 @@ def blank(like: Outputs, scenarios: int) -> Outputs:
     return jax.tree.map(lambda leaf: jnp.zeros((scenarios, *leaf.shape), leaf.dtype), like)
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "bundle", "static", "in_tree", "out_types", "on_host"))
-def _run(
-    *leaves: Array,
-    kernel: Callable[..., Any],
-    bundle: int,
-    static: tuple[Any, ...],
-    in_tree: Any,
-    out_types: Any,
-    on_host: Any,
-) -> list[Array]:
+@functools.partial(jax.jit, static_argnames=("kernel", "bundle", "out_types", "apart"))
+def _run(*leaves: Array, kernel: _Flattened, bundle: int, out_types: Any, apart: bool) -> list[Array]:
     if not count_scenarios(leaves):
         return [jnp.zeros((0, *shape), dtype) for shape, dtype in out_types]
-    return run_kernel(_Flattened(kernel, static, in_tree), bundle, leaves)
+    return kernel(leaves) if apart else run_kernel(kernel, bundle, leaves)
 
 
 def _output_types(*leaves: Any, out_types: Any, **_: Any) -> list[Any]:
