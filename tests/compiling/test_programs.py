@@ -96,6 +96,14 @@ def test_another_machine_compiles_again_and_other_source_traces(
     assert (work["traced"], work["compiled"]) == (1, compiles)
 
 
+def test_unoptimised_code_never_stands_in_for_optimised_code(restart, work):
+    for unoptimised in (True, False):
+        jax.config.update("jax_disable_most_optimizations", unoptimised)
+        assert_normals()
+        assert work == {"traced": 1, "compiled": 1}
+        restart()
+
+
 class Scaled(eqx.Module):
     def __call__(self, x):
         return x * FACTORS
