@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from IPython.core.formatters import DisplayFormatter
 
+pytestmark = pytest.mark.unoptimised
+
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 

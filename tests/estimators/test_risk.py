@@ -18,6 +18,8 @@ from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.proposal import Proposal
 from tests.estimators.problems import agrees, failing_units, inputs_of
 
+pytestmark = pytest.mark.unoptimised
+
 KEY = jax.random.key(0)
 METHODS = [Auto(), CrossEntropy(), MonteCarlo()]
 sf = stats.norm.sf

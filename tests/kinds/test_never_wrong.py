@@ -11,6 +11,8 @@ from tests.kinds import hard_studies
 from tests.kinds.hard_studies import DATA, HARD
 from tests.kinds.random_studies import CASE, FAMILIES, LOAD_MW, RATING_MW, loading_per_mw, random_study
 
+pytestmark = pytest.mark.unoptimised
+
 
 def z_of(seed, folder, grids):
     keys, exact = random_study(seed, folder)

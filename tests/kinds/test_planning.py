@@ -22,6 +22,8 @@ from tests.kinds.test_risk import LOADS_MW, MEAN_MW, STD_MW, dc_study
 from tests.powerflow.referees import CASE_FOLDER, as_pypower_case, pypower
 from tests.report.test_typed_results import check_keys
 
+pytestmark = pytest.mark.unoptimised
+
 STUDIES = Path(__file__).parents[2] / "studies"
 UNITS = [
     {"bus": 1, "gen": 1, "count": 2, "capacity_mw": 70, "mttf_h": 90, "mttr_h": 10},

@@ -14,6 +14,8 @@ from pflow_jax.estimators.methods.auto.method import Auto
 from pflow_jax.kinds.risk import report
 from tests.estimators.problems import agrees
 
+pytestmark = pytest.mark.unoptimised
+
 STUDIES = Path(__file__).parents[2] / "studies"
 
 # From an independent implementation, checked against PYPOWER: probability and expected excess, with errors.

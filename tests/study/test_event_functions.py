@@ -9,6 +9,8 @@ import pytest
 import pflow_jax as pf
 from pflow_jax.scenarios.quantities import MonitoredQuantity
 
+pytestmark = pytest.mark.unoptimised
+
 STUDY = {
     "kind": "risk",
     "case": "ieee14",

@@ -24,7 +24,7 @@ _CPU_TILE = 8
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def find_optimum(variables: Variables, problem: Problem, wanted: Array) -> Saddle:
     """Return the saddle point, or zeros if it is not `wanted`. Only `x` has a derivative."""
-    return variables.layout.call_batched(_find_optima, (variables,), (problem, wanted), _like(variables))
+    return variables.layout.call_apart(_find_optima, (variables,), (problem, wanted), _like(variables))
 
 
 def _find_optima(layout: Layout, variables: Variables, inputs: tuple[Problem, Array]) -> Saddle:

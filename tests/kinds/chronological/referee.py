@@ -7,6 +7,8 @@ import itertools
 import numpy as np
 from scipy import linalg, optimize
 
+INDICES = "lole_h", "eens_mwh", "lolf_per_yr", "durations.4", "lole_d"
+
 
 def two_states(mw, mttf_h, mttr_h):
     return [mw, 0], [[0, 1 / mttf_h], [1 / mttr_h, 0]]
@@ -18,20 +20,21 @@ def exact(components, hours, hour, first_charge=0.0, step_h=1.0):
     step = functools.reduce(np.kron, [linalg.expm(q * step_h) for q in generators])
     steady = abs(linalg.null_space(step.T - np.eye(len(step)), 1e-10)[:, 0])
     states = list(itertools.product(*(mw for mw, _ in components)))
-    now, found = {(first_charge, 0, False): steady / steady.sum()}, collections.Counter()
+    now, found = {(first_charge, 0, False): steady / steady.sum()}, dict.fromkeys(INDICES, 0.0)
     for t in range(hours):
-        after, outcome = collections.defaultdict(lambda: np.zeros(len(step))), functools.cache(hour)
+        after, outcome = collections.defaultdict(lambda: [0.0] * len(step)), functools.cache(hour)
         for (charge, run, failed_today), probabilities in now.items():
             today = failed_today and t * step_h % 24 > 0
-            for k, probability in enumerate(probabilities):
-                shed, left = outcome(t, states[k], charge)
+            for k, probability in enumerate(probabilities.tolist()):
+                shed, left = map(float, outcome(t, states[k], charge))
                 failed = shed > 1e-6
                 longer = min(run + step_h, 5) * failed
-                found["lole_h"] += probability * failed * step_h
-                found["eens_mwh"] += probability * shed * step_h
-                found["lolf_per_yr"] += probability * (longer == step_h)
-                found["durations.4"] += probability * (longer == 4)
-                found["lole_d"] += probability * (failed and not today)
+                if failed:
+                    found["lole_h"] += probability * step_h
+                    found["eens_mwh"] += probability * shed * step_h
+                    found["lolf_per_yr"] += probability * (longer == step_h)
+                    found["durations.4"] += probability * (longer == 4)
+                    found["lole_d"] += probability * (not today)
                 after[round(left, 9), longer, today or failed][k] += probability
         now = {state: probabilities @ step for state, probabilities in after.items()}
     return found

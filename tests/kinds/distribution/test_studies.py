@@ -8,6 +8,8 @@ from scipy import integrate, stats
 
 import pflow_jax as pf
 
+pytestmark = pytest.mark.unoptimised
+
 STUDIES = Path(__file__).parents[3] / "studies"
 IEEE14 = STUDIES / "ieee14-distribution.toml"
 OVERLOAD = 7.542e-3  # of line 3-4, to ± 1.2e-5, from an independent implementation

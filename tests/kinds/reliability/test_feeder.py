@@ -18,6 +18,8 @@ from pflow_jax.execution.runner import Runner
 from pflow_jax.operation.dc import exact
 from pflow_jax.operation.dc.highs import HighsShedding
 
+pytestmark = pytest.mark.unoptimised
+
 CASE = """function mpc = feeder
 mpc.version = '2';
 mpc.baseMVA = 100;
