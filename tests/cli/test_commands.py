@@ -109,9 +109,8 @@ def test_a_new_study_runs_as_it_is(cli, tmp_path, case, kind):
     if kind == "risk":
         for event in answer["events"]:
             assert 0 < event["probability"]["value"] < 0.5 and event["reached_target"]
-        status, printed, _ = cli(
-            "run", "s.toml", "--set", "method.max_samples=100", "--set", "title=a[red]\x1b[2J"
-        )
+        changes = "method.name=monte-carlo", "method.max_samples=100", "title=a[red]\x1b[2J"
+        status, printed, _ = cli("run", "s.toml", *(f"--set={change}" for change in changes))
         assert status == 1 and "a[red]\\x1b[2J" in printed and "±" in printed
 
 
