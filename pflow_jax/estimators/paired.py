@@ -29,6 +29,7 @@ from pflow_jax.estimators.sampling import Source
 from pflow_jax.estimators.stopping import Target
 from pflow_jax.estimators.sums import WeightedSums, Weights
 from pflow_jax.execution.blocks import Block, Progress, Stop
+from pflow_jax.execution.cancellation import check_cancelled
 from pflow_jax.execution.checkpoint import restored
 from pflow_jax.execution.runner import Runner
 from pflow_jax.uncertainty.points import Sampling
@@ -76,6 +77,7 @@ class Joint:
         solved = functools.lru_cache(1)(lambda k: self.samplers[k].evaluate(drawn(self.source[k])[0], wanted))
         terms: Any = [np.zeros((self.size, self.parts, self.width))] * len(running)
         for k in sorted(np.flatnonzero(running), key=lambda k: (self.source[k], self.stream[k])):
+            check_cancelled()
             terms[k] = _terms(self.samplers[k].outputs, solved(self.stream[k]), drawn(self.source[k])[1])
         return _summed(terms, np.asarray(block.size), first.group)
 

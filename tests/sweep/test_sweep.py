@@ -1,6 +1,8 @@
 """On the DC model the slack makes the load less 40 MW, so every point and difference has a closed form."""
 
+import contextvars
 import itertools
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 from scipy import stats
 
 import pflow_jax as pf
+from pflow_jax.estimators import paired
+from pflow_jax.execution.cancellation import Cancelled, Scope
 
 STUDIES = Path(__file__).parents[2] / "studies"
 INDEX = "slack: probability"
@@ -52,6 +56,17 @@ def test_two_keys_give_every_combination_with_the_first_fastest():
     result = pf.run(RISK, {"sweep": sweep, "method.target_cov": 0.02})
     assert_agrees(result, [exact(scale, rate=rate) for rate in (0, 0.02) for scale in (0.9, 1.0, 0.95)])
     assert len(result.charts()[0].curves) == 2
+
+
+def test_an_abandoned_block_solves_no_further_point(monkeypatch):
+    blocks, solve = [], paired.Joint.__call__
+    monkeypatch.setattr(paired.Joint, "__call__", lambda *block: blocks.append(block) or solve(*block))
+    pf.run(RISK, {"sweep.scale.load": [0.9, 1.0], "method": {"name": "monte-carlo", "samples": 100}})
+    scope, points = Scope(threading.Event()), []
+    monkeypatch.setattr(paired, "_terms", lambda *_: points.append(scope.cancelled.set()))
+    with pytest.raises(Cancelled):
+        contextvars.copy_context().run(scope.run, solve, *blocks[0])
+    assert len(points) == 1
 
 
 def test_new_points_compile_no_new_power_flow():
