@@ -97,6 +97,14 @@ def random_points(grid, seed, outages=True, scenarios=BATCH):
     return points
 
 
+def single_outages(grid):
+    """Random points at the stored loads and set points, and the one branch that each has lost."""
+    points, lost = random_points(grid, 4, outages=False), np.arange(BATCH) % grid.branch.on.sum()
+    points = points.replace(load_p_mw=copies(grid).load_p_mw, gen_vm_pu=copies(grid).gen_vm_pu)
+    points.branch_on[np.arange(BATCH), lost] = False
+    return points, lost
+
+
 def row(points, k):
     return jax.tree.map(lambda x: x[k], points)
 

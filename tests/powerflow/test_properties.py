@@ -13,11 +13,11 @@ from tests.powerflow.grids import (
     BATCH,
     MOTLEY,
     RADIAL_BRANCH,
-    copies,
     random_grid,
     random_points,
     renumbered,
     row,
+    single_outages,
 )
 
 pytestmark = pytest.mark.unoptimised
@@ -151,9 +151,7 @@ def test_a_scenario_never_depends_on_its_neighbours(solver):
 
 @pytest.mark.parametrize("solver", [None, LIMITED, SHARED], ids=["plain", "limits", "distributed"])
 def test_single_outages_balance_too(solver):
-    points, lost = random_points(MOTLEY, 4, outages=False), np.arange(BATCH) % MOTLEY.branch.on.sum()
-    points = points.replace(load_p_mw=copies(MOTLEY).load_p_mw, gen_vm_pu=copies(MOTLEY).gen_vm_pu)
-    points.branch_on[np.arange(BATCH), lost] = False
+    points, lost = single_outages(MOTLEY)
     solved = solve(points, solver)
     assert solved.converged.all() and referees.unbalanced_mva(MOTLEY, points, solved).max() < 2e-6
     np.testing.assert_array_equal(solved.lost_load_mw > 0, lost == RADIAL_BRANCH)

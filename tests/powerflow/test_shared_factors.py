@@ -11,7 +11,7 @@ from pflow_jax.powerflow import dc, kernel
 from pflow_jax.powerflow.layout import layout_of
 from pflow_jax.sparse.batching import over_tiles, run_kernel
 from tests.powerflow import referees
-from tests.powerflow.grids import BATCH, MOTLEY, RADIAL_BRANCH, copies, random_points, with_spare_branches
+from tests.powerflow.grids import MOTLEY, RADIAL_BRANCH, single_outages, with_spare_branches
 
 
 @pytest.fixture
@@ -22,10 +22,8 @@ def first_stage_alone(monkeypatch):
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("solver", [pf.Newton(), pf.Newton(q_limits=True, distributed_slack=True)])
 def test_single_outages_balance_on_the_bases_factors(first_stage_alone, solver):
-    grid, lost = with_spare_branches(MOTLEY), np.arange(BATCH) % MOTLEY.branch.on.sum()
-    points = random_points(grid, 4, outages=False)
-    points = points.replace(load_p_mw=copies(grid).load_p_mw, gen_vm_pu=copies(grid).gen_vm_pu)
-    points.branch_on[np.arange(BATCH), lost] = False
+    grid = with_spare_branches(MOTLEY)
+    points, lost = single_outages(grid)
     ours = referees.solved_batch(grid, points, solver)
     assert ours.converged.sum() > 30 and not ours.converged[lost == RADIAL_BRANCH].any()
     assert referees.unbalanced_mva(grid, points, ours)[ours.converged].max() < 2e-6
